@@ -8,15 +8,15 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from danser_tf.batch import Batch, Neighborhood, Opinions, Targets
     from danser_tf.config import Settings, preset
-    from danser_tf.data.options import ReadOptions
     from danser_tf.data.scale import Scale
     from danser_tf.errors import DanserError
+    from danser_tf.explaining.values import Explanation
+    from danser_tf.graph.batch import Batch, Neighborhood, Opinions, Targets
     from danser_tf.layers.dual import Sizes
     from danser_tf.model import Danser
+    from danser_tf.reading.options import ReadOptions
     from danser_tf.recommender import Recommender
-    from danser_tf.serving.explanation import Explanation
 
 __version__ = "0.1.0"
 __all__ = [
@@ -35,12 +35,12 @@ __all__ = [
     "preset",
 ]
 _HOMES = {
-    **dict.fromkeys(["Batch", "Neighborhood", "Opinions", "Targets"], "batch"),
+    **dict.fromkeys(["Batch", "Neighborhood", "Opinions", "Targets"], "graph.batch"),
     **dict.fromkeys(["Settings", "preset"], "config"),
     "Danser": "model",
     "DanserError": "errors",
-    "Explanation": "serving.explanation",
-    "ReadOptions": "data.options",
+    "Explanation": "explaining.values",
+    "ReadOptions": "reading.options",
     "Recommender": "recommender",
     "Scale": "data.scale",
     "Sizes": "layers.dual",

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import keras
 import tensorflow as tf
 
-from danser_tf import chance
-from danser_tf.batch import Attended, Batch, Factors, Neighborhood, Targets
 from danser_tf.config import Settings
 from danser_tf.data.scale import Scale
+from danser_tf.graph import noise
+from danser_tf.graph.batch import Batch, Factors, Neighborhood, Targets
 from danser_tf.layers import fusion, output
 from danser_tf.layers.dual import DualGAT, Sizes, real
 from danser_tf.layers.embedding import register
@@ -22,7 +22,6 @@ class Forward(NamedTuple):
 
     user: Factors
     item: Factors
-    attention: tuple[Attended, ...]  # GATs I to IV
     features: tf.Tensor  # [4, batch, width] s_a
     shares: tf.Tensor  # [4, batch] the fusion's weight on each
     logits: tf.Tensor  # [batch, units]
@@ -72,30 +71,35 @@ class Danser(keras.Model):
 
     def call(self, batch: Batch) -> tf.Tensor:
         """[batch]: the predicted rating, clipped to the scale, or the chance of a click."""
-        return self._prediction(self._forward(batch).logits)
+        user, item = self.attend(batch)  # embeddings, then the four GATs
+        forward = self.interact(user, item)  # towers, fusion and the output layer
+        return self.outputs(forward.logits)["prediction"]
 
-    def _forward(self, batch: Batch, seed: tf.Tensor | None = None) -> Forward:
-        """The whole pass; a `seed` turns dropout on."""
-        user, *social = self.user_domain.call(batch.user, batch.item.nodes[:, 0])
-        item, *related = self.item_domain.call(batch.item, batch.user.nodes[:, 0])
-        return Forward(user, item, (*social, *related), *self._interact(user, item, seed))
-
-    def _interact(
-        self, user: Factors, item: Factors, seed: tf.Tensor | None = None
-    ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """Towers, fusion and output. The factors broadcast, and the pairs come out flat."""
-        features = self.towers(
-            (user.static, user.dynamic),
-            (item.static, item.dynamic),
-            training=seed is not None,
-            seed=seed,
+    def attend(self, batch: Batch) -> tuple[Factors, Factors]:
+        """The user's factors from GATs I and II, and the item's from GATs III and IV."""
+        return (
+            self.user_domain.call(batch.user, batch.item.nodes[:, 0]),
+            self.item_domain.call(batch.item, batch.user.nodes[:, 0]),
         )
-        fused, shares = self.fusion(features, user.inherent, item.inherent)
-        return features, shares, self.head(fused, tf.reshape(user.offset + item.offset, [-1]))
 
-    def _prediction(self, logits: tf.Tensor) -> tf.Tensor:
-        mean = self.head.mean(logits)
-        return mean if self.settings.task == "click" else self._on_scale(mean)
+    def interact(self, user: Factors, item: Factors, seed: tf.Tensor | None = None) -> Forward:
+        """The factors broadcast, and the pairs come out flat. A `seed` turns dropout on."""
+        features = self.towers.call(
+            (user.static, user.dynamic), (item.static, item.dynamic), seed is not None, seed
+        )
+        fused, shares = self.fusion.call(features, user.inherent, item.inherent)
+        logits = self.head.call(fused, tf.reshape(user.offset + item.offset, [-1]))
+        return Forward(user, item, features, shares, logits)
+
+    def outputs(self, logits: tf.Tensor) -> dict[str, tf.Tensor]:
+        """`prediction` and, from a distribution, `median` and `std`."""
+        if self.settings.task == "click":
+            return {"prediction": self.head.mean(logits)}
+        result = {"prediction": self._on_scale(self.head.mean(logits))}
+        if isinstance(self.head, output.DistributionOutput):
+            result["median"] = self._on_scale(self.head.median(logits))
+            result["std"] = self.head.std(logits) * self.scale.unit
+        return result
 
     def _on_scale(self, standard: tf.Tensor) -> tf.Tensor:
         levels = self.scale.levels
@@ -171,7 +175,7 @@ class Danser(keras.Model):
         replicas = self.distribute_strategy.num_replicas_in_sync
         weights = targets.weights / tf.maximum(tf.reduce_sum(targets.weights), 1.0)
         with tf.GradientTape() as tape:
-            forward = self._forward(batch, targets.seed)
+            forward = self.interact(*self.attend(batch), targets.seed)
             losses, arm_losses = self._pair_losses(forward, targets)
             loss = tf.reduce_sum(weights * losses)
             penalty = tf.reduce_sum(weights * self._penalties(batch))
@@ -251,6 +255,6 @@ class Danser(keras.Model):
 
 def draw_arms(chances: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
     """[4, batch]: the share of the heads that drew each arm, from [heads, 4, batch] chances."""
-    luck = chance.uniform(tf.shape(chances[:, :1]), seed)
-    arms = tf.reduce_sum(tf.cast(tf.cumsum(chances, axis=1)[:, :-1] <= luck, tf.int32), axis=1)
+    draws = noise.uniform(tf.shape(chances[:, :1]), seed)
+    arms = tf.reduce_sum(tf.cast(tf.cumsum(chances, axis=1)[:, :-1] <= draws, tf.int32), axis=1)
     return tf.reduce_mean(tf.one_hot(arms, ARMS, axis=1), axis=0)

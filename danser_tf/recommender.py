@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 
 from danser_tf import config
-from danser_tf.data import tables
 from danser_tf.data.corpus import UNKNOWN
-from danser_tf.data.options import DETECT, ReadOptions
-from danser_tf.data.tables import Source, as_ids
 from danser_tf.errors import DanserError
-from danser_tf.graph import build_graph
+from danser_tf.explaining.values import Explanation, neighbors
+from danser_tf.layers.towers import INTERACTIONS
 from danser_tf.model import Danser
-from danser_tf.serving import evaluation, explanation, scorer, weights
-from danser_tf.serving.explanation import Explanation
-from danser_tf.training import job, run, store
+from danser_tf.reading import tables
+from danser_tf.reading.options import DETECT, ReadOptions
+from danser_tf.reading.tables import Source, as_ids
+from danser_tf.runs import exports, store
+from danser_tf.serving import attention, evaluation, scorer
+from danser_tf.training import plan, run
 
 Path = str | PathLike[str]
 Ids = Iterable[Any]
@@ -35,7 +36,6 @@ class Recommender:
 
     def __init__(self, trained: store.Trained) -> None:
         self._trained, self._corpus = trained, trained.corpus
-        self._ready: scorer.Scorer | None = trained.scorer
 
     @classmethod
     def fit(
@@ -69,9 +69,9 @@ class Recommender:
             progress: report to standard error.
             settings: any field of `Settings`, overriding the `preset`.
         """
-        source = job.Sources(ratings, social, dataset, data_dir, test_ratings, read)
-        plan = job.plan(source, split, task, preset, settings, progress)
-        return cls(run.train(plan, out, resume, overwrite, strategy, progress))
+        source = plan.Sources(ratings, social, dataset, data_dir, test_ratings, read)
+        job = plan.plan(source, split, task, preset, settings, progress)
+        return cls(run.train(job, out, resume, overwrite, strategy, progress))
 
     @classmethod
     def load(cls, path: Path) -> "Recommender":
@@ -84,7 +84,7 @@ class Recommender:
 
     def export(self, path: Path, *, versioned: bool = False, overwrite: bool = False) -> str:
         """Write a SavedModel to `path`, or to its next numbered folder; return where."""
-        return str(store.export(self._scorer, self._corpus, path, versioned, overwrite))
+        return str(exports.export(self._scorer, self._corpus, path, versioned, overwrite))
 
     @property
     def model(self) -> Danser:
@@ -166,16 +166,16 @@ class Recommender:
         """The policy's and the four GATs' weights for one pair."""
         (user,), (item,) = as_ids([user]), as_ids([item])
         users, items = self._corpus.users(np.array([user])), self._corpus.items(np.array([item]))
-        columns = self._scorer.call(weights.explain, users, items, whole=False)
+        columns = self._scorer.call(attention.explain, users, items, whole=False)
         return Explanation(
             user,
             item,
             self.settings.task,
             float(columns["prediction"][0]),
             bool(UNKNOWN in (users[0], items[0])),
-            dict(zip(explanation.INTERACTIONS, columns["policy"][0].tolist(), strict=True)),
-            explanation.neighbors(columns, "friend", user, self._corpus.user_ids),
-            explanation.neighbors(columns, "related", item, self._corpus.item_ids),
+            dict(zip(INTERACTIONS, columns["policy"][0].tolist(), strict=True)),
+            neighbors(columns, "friend", user, self._corpus.user_ids),
+            neighbors(columns, "related", item, self._corpus.item_ids),
         )
 
     def update(
@@ -234,10 +234,7 @@ class Recommender:
 
     @property
     def _scorer(self) -> scorer.Scorer:
-        if self._ready is None:
-            graph = build_graph(self._corpus, self.settings, self.model.scale)
-            self._ready = scorer.Scorer(self.model, graph)
-        return self._ready
+        return self._trained.scorer
 
     def _allowed(self, k: int, candidates: Ids | None, exclude: Ids) -> np.ndarray:
         if not isinstance(k, int | np.integer) or k < 1:

@@ -1,6 +1,7 @@
 import functools
 import gc
 import os
+import shutil
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
@@ -8,6 +9,7 @@ import pytest
 
 import danser_tf
 from danser_tf.data.synthetic import planted
+from tests import tiny_job
 
 gc.set_threshold(200_000)  # tracing makes many lasting objects, which need no sweeping
 
@@ -28,3 +30,16 @@ def trained(tiny):
         return danser_tf.Recommender.fit(*tiny(task), preset=preset, task=task, **quick)
 
     return lambda preset="tuned", task="rating": fit(preset, task)
+
+
+@pytest.fixture(scope="session")
+def reference(tmp_path_factory):
+    """The tiny job's uninterrupted run, as (folder, recommender). It is shared: only read."""
+    folder = tmp_path_factory.mktemp("reference") / "run"
+    return folder, tiny_job.fit(folder)
+
+
+@pytest.fixture
+def run(reference, tmp_path):
+    """A copy of the reference run's folder."""
+    return shutil.copytree(reference[0], tmp_path / "run")

@@ -11,8 +11,8 @@ from typing import Any
 from absl import flags
 
 from danser_tf import config
-from danser_tf.data.options import ReadOptions
 from danser_tf.errors import DanserError
+from danser_tf.reading.options import ReadOptions
 
 _DEFINERS: dict[type, Any] = {
     bool: flags.DEFINE_bool,

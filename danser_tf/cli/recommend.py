@@ -4,8 +4,8 @@ danser recommend --model=RUN [--rated=A=5,B=3] [--friends=A,B] [FLAGS]"""
 import danser_tf
 from danser_tf.cli import output, visitor
 from danser_tf.cli.flags import Flags
-from danser_tf.data.writing import write_csv
 from danser_tf.errors import DanserError
+from danser_tf.reading.writing import write_csv
 
 
 def define(flags: Flags) -> None:

@@ -1,1 +1,1 @@
-"""Files, ids, splits and graphs, in pandas, numpy and scipy: no TensorFlow."""
+"""The corpus, its splits and scale, and the named and synthetic data sets. No TensorFlow."""

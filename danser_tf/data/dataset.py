@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from danser_tf.data.options import DETECT, ReadOptions
-from danser_tf.data.tables import Source, read_links, read_ratings_and_task
 from danser_tf.errors import DanserError
+from danser_tf.reading.options import DETECT, ReadOptions
+from danser_tf.reading.tables import Source, read_links, read_ratings_and_task
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from danser_tf.data.dataset import Dataset, read_dataset
-from danser_tf.data.options import DETECT, ReadOptions
 from danser_tf.data.synthetic import planted
 from danser_tf.errors import DanserError
+from danser_tf.reading.options import DETECT, ReadOptions
 
 HOST = "https://raw.githubusercontent.com"
 MAX_DOWNLOAD_BYTES = 64 << 20

@@ -5,7 +5,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from danser_tf.batch import Attended
+from danser_tf.graph.batch import Attended
 from danser_tf.layers.embedding import register
 
 LEAKY_SLOPE = 0.2

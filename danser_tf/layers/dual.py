@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import keras
 import tensorflow as tf
 
-from danser_tf.batch import Attended, Factors, Neighborhood
 from danser_tf.config import Settings
+from danser_tf.graph.batch import Attended, Factors, Neighborhood
 from danser_tf.layers import gats
 from danser_tf.layers.embedding import NodeEmbedding
 from danser_tf.layers.history import HistoryPooling
@@ -57,12 +57,9 @@ class DualGAT(keras.layers.Layer):
     def tables(self) -> list[NodeEmbedding]:
         return [t for t in (self.embedding, self.pooling, self.offset) if t is not None]
 
-    def call(
-        self, around: Neighborhood, candidates: tf.Tensor
-    ) -> tuple[Factors, Attended, Attended]:
-        """The factors, then the homophily and the influence GAT's whole answers."""
+    def call(self, around: Neighborhood, candidates: tf.Tensor) -> Factors:
         if around.envelopes is None:
-            pooled = self.pooling(around.histories, candidates)
+            pooled = self.pooling.call(around.histories, candidates)
         else:
             pooled = self.pooling.from_envelopes(around.envelopes, candidates)
         inherent, static, offset = self.static(around)
@@ -70,21 +67,21 @@ class DualGAT(keras.layers.Layer):
         dynamic = self.influence.call(
             pooled, real(around.nodes), around.edges, own, around.opinions
         )
-        return Factors(inherent, static.factor, dynamic.factor, offset), static, dynamic
+        return Factors(inherent, static.factor, dynamic.factor, offset, (static, dynamic))
 
     def static(self, around: Neighborhood) -> tuple[tf.Tensor, Attended, tf.Tensor]:
         """All that does not depend on the candidate: inherent embedding, homophily, offset."""
-        nodes = self.embedding(around.nodes)
+        nodes = self.embedding.call(around.nodes)
         inherent = nodes[:, 0]
         if around.evidence is not None:
             inherent = tf.concat([inherent, around.evidence[:, 0]], axis=-1)
             nodes = tf.concat([nodes, around.evidence[..., :SHARED_EVIDENCE]], axis=-1)
-        static = self.homophily(
+        static = self.homophily.call(
             nodes, real(around.nodes), around.edges, inherent if self.skip else None
         )
         if self.offset is None:
             return inherent, static, tf.zeros_like(inherent[:, 0])
-        return inherent, static, self.offset(around.nodes[:, 0])[:, 0]
+        return inherent, static, self.offset.call(around.nodes[:, 0])[:, 0]
 
 
 def real(nodes: tf.Tensor) -> tf.Tensor:

@@ -4,7 +4,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from danser_tf.batch import Attended, Opinions
+from danser_tf.graph.batch import Attended, Opinions
 from danser_tf.layers.attention import GraphAttention, normalize, project
 
 HIDDEN = 16
@@ -34,8 +34,9 @@ class InfluenceAttention(GraphAttention):
             features = opinions_shape[-1][-1]
             self.reader = self.add_weight(shape=(features, HIDDEN), name="reader")
             self.reader_bias = self.add_weight((HIDDEN,), "zeros", name="reader_bias")
-            self.judge = self.add_weight((HIDDEN, MESSAGE), "random_normal", name="judge")
-            self.judge_bias = self.add_weight((MESSAGE,), "zeros", name="judge_bias")
+            # The names in quotes are those of stored runs.
+            self.scorer = self.add_weight((HIDDEN, MESSAGE), "random_normal", name="judge")
+            self.scorer_bias = self.add_weight((MESSAGE,), "zeros", name="judge_bias")
             self.opinion_kernel = self.add_weight((MESSAGE + 1, self.width), name="opinion_kernel")
 
     def call(
@@ -50,18 +51,18 @@ class InfluenceAttention(GraphAttention):
             return super().call(nodes, mask, edges, own)
         message, weights = self._pool(nodes, mask, edges)
         pairs, _, features = opinions
-        voices = self.weigh(features)
-        heard = tf.math.unsorted_segment_sum(voices, pairs, tf.shape(nodes)[0])
-        total = 1 + heard[:, 0]
-        shares = tf.where(pairs < 0, 0.0, voices[:, 0] / tf.gather(total, tf.maximum(pairs, 0)))
-        factor = tf.nn.elu(self._blend(message, heard) + self._base(own))
+        messages = self.weigh(features)
+        sums = tf.math.unsorted_segment_sum(messages, pairs, tf.shape(nodes)[0])
+        total = 1 + sums[:, 0]
+        shares = tf.where(pairs < 0, 0.0, messages[:, 0] / tf.gather(total, tf.maximum(pairs, 0)))
+        factor = tf.nn.elu(self._blend(message, sums) + self._base(own))
         return Attended(factor, weights / total[:, None], shares)
 
     def weigh(self, features: tf.Tensor) -> tf.Tensor:
         """[opinions, MESSAGE]: each opinion's weight, then its message times that weight."""
         hidden = tf.tanh(features @ self.reader.value + self.reader_bias.value)
-        judged = hidden @ self.judge.value + self.judge_bias.value
-        score, gate, rest = tf.split(judged, [1, 1, MESSAGE - 2], axis=1)
+        scored = hidden @ self.scorer.value + self.scorer_bias.value
+        score, gate, rest = tf.split(scored, [1, 1, MESSAGE - 2], axis=1)
         weight = tf.exp(tf.minimum(2 * score - 2, 20.0)) if self.attend else tf.ones_like(score)
         return weight * tf.concat([tf.ones_like(score), features[:, :1] * (1 + gate), rest], axis=1)
 
@@ -98,7 +99,7 @@ class InfluenceAttention(GraphAttention):
             message = self._blend(message, heard)
         return tf.nn.elu(message + self._base(own)[..., None, :])
 
-    def _blend(self, message: tf.Tensor, heard: tf.Tensor) -> tf.Tensor:
-        total = 1 + heard[..., :1]
-        spoken = tf.concat([heard / total, tf.math.log(total)], axis=-1)
-        return message / total + project(spoken, self.opinion_kernel.value)
+    def _blend(self, message: tf.Tensor, sums: tf.Tensor) -> tf.Tensor:
+        total = 1 + sums[..., :1]
+        summary = tf.concat([sums / total, tf.math.log(total)], axis=-1)
+        return message / total + project(summary, self.opinion_kernel.value)

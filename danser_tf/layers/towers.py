@@ -7,10 +7,16 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from danser_tf import chance
+from danser_tf.graph import noise
 from danser_tf.layers.embedding import register
 
-ARMS = 4
+INTERACTIONS = (
+    "social homophily x item homophily",
+    "social homophily x item influence",
+    "social influence x item homophily",
+    "social influence x item influence",
+)
+ARMS = len(INTERACTIONS)
 
 
 def stacked_kernel(layer: keras.layers.Layer, shape: tuple[int, ...], name: str) -> keras.Variable:
@@ -51,8 +57,8 @@ class InteractionTowers(keras.layers.Layer):
         for n, (kernel, bias) in enumerate(zip(self.kernels, self.biases, strict=True)):
             if training and self.dropout:
                 shape = tf.shape(values)
-                luck = tf.random.uniform(shape) if seed is None else chance.uniform(shape, seed + n)
-                values = tf.where(luck < self.dropout, 0.0, values / (1 - self.dropout))
+                draws = tf.random.uniform(shape) if seed is None else noise.uniform(shape, seed + n)
+                values = tf.where(draws < self.dropout, 0.0, values / (1 - self.dropout))
             values = tf.tanh(values @ kernel.value + bias.value)
         return values
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from danser_tf import lists, opinions, sampling
-from danser_tf.batch import Factors
-from danser_tf.data.graphs import KEY_BASE, Lists
-from danser_tf.graph import Graph
+from danser_tf.graph import adjacency, opinions, sampling
+from danser_tf.graph.adjacency import KEY_BASE, Adjacency
+from danser_tf.graph.batch import Factors
+from danser_tf.graph.sides import Graph
 from danser_tf.layers.dual import real
 from danser_tf.layers.influence import MESSAGE
 from danser_tf.model import Danser
@@ -34,11 +34,11 @@ def describe_items(model: Danser, graph: Graph, items: tf.Tensor) -> Catalogue:
     return Catalogue(around.nodes, inherent, static.factor, offset)
 
 
-def backlinks(graph: Graph) -> Lists:
+def backlinks(graph: Graph) -> Adjacency:
     """For each item, the items that it is related to, with the position of each such link."""
     keys = graph.item.links.keys.numpy()[:-1]
     positions = np.arange(len(keys), dtype=np.int32)
-    arrays = Lists.of(keys % KEY_BASE, keys // KEY_BASE, positions, len(graph.item.recent))
+    arrays = Adjacency.of(keys % KEY_BASE, keys // KEY_BASE, positions, len(graph.item.recent))
     return tf.nest.map_structure(tf.constant, arrays)
 
 
@@ -55,7 +55,7 @@ def logits(model: Danser, tables: Tables, profiles: Profiles, items: tf.Tensor) 
     around, social, related = profiles.around, model.user_domain, model.item_domain
     inherent, static, offset = social.static(around)
     as_candidates = related.pooling.signed(around.nodes[:, 0])
-    heard = _hear(model, tables, profiles, items) if model.settings.opinions else None
+    sums = _message_sums(model, tables, profiles, items) if model.settings.opinions else None
     users, skip = tf.shape(around.nodes)[0], model.settings.skip
     step = tf.maximum(TILE_PAIRS // users, 1)
 
@@ -71,7 +71,7 @@ def logits(model: Danser, tables: Tables, profiles: Profiles, items: tf.Tensor) 
             real(around.nodes),
             around.edges,
             inherent if skip else None,
-            heard and heard[0][:, part],
+            sums and sums[0][:, part],
         )
         attribute = related.influence.across(
             tf.gather(tables.envelopes[1], slots),
@@ -79,13 +79,13 @@ def logits(model: Danser, tables: Tables, profiles: Profiles, items: tf.Tensor) 
             real(slots),
             None,
             rows.inherent if skip else None,
-            heard and heard[1][part],
+            sums and sums[1][part],
         )
         user = Factors(inherent, static.factor, tf.transpose(preference, (1, 0, 2)), offset)
         item = Factors(
             rows.inherent[:, None], rows.static[:, None], attribute, rows.offset[:, None]
         )
-        return model._interact(user, item)[2]
+        return model.interact(user, item).logits
 
     flat = concatenated(tile, -(-tf.size(items) // step), tf.TensorSpec([None, model.head.units]))
     return tf.reshape(flat, (-1, users, model.head.units))
@@ -112,7 +112,7 @@ def places(tables: Tables, items: tf.Tensor) -> tf.Tensor:
     return tf.math.unsorted_segment_sum(tf.range(1, tf.size(items) + 1), items, size) - 1
 
 
-def _hear(
+def _message_sums(
     model: Danser, tables: Tables, profiles: Profiles, items: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """The sums of weighed opinions: friends' [users, items, :], related items' [items, users, :].
@@ -125,9 +125,9 @@ def _hear(
     assert around.evidence is not None, "opinions come with evidence"
     own, item_evidence = around.evidence[:, 0], graph.item.evidence[0]
 
-    def reach(source: Lists, nodes: tf.Tensor) -> list[tf.Tensor]:
+    def reach(source: Adjacency, nodes: tf.Tensor) -> list[tf.Tensor]:
         """(which of `nodes`, position in `source`, item) for entries that are among `items`."""
-        which, position = lists.entries(source, nodes)
+        which, position = adjacency.entries(source, nodes)
         item = tf.gather(source.members, position)
         wanted = tf.where(tf.gather(place, item) >= 0)[:, 0]
         return [tf.gather(column, wanted) for column in (which, position, item)]
@@ -140,19 +140,19 @@ def _hear(
         tf.gather(item_evidence, item),
     )
     ratings = tf.gather(graph.user.rated.values, entry) if rated else None
-    voices = model.user_domain.influence.weigh(opinions.features(ratings, edges, overlap, ends))
+    messages = model.user_domain.influence.weigh(opinions.features(ratings, edges, overlap, ends))
     social = tf.math.unsorted_segment_sum(
-        voices, user * count + tf.gather(place, item), users * count
+        messages, user * count + tf.gather(place, item), users * count
     )
 
     row, back, item = reach(tables.backlinks, rows.items)
     user, sender, ratings = (tf.gather(column, row) for column in rows)
     overlap = tf.gather(graph.item.overlap, tf.gather(tables.backlinks.values, back))
     ends = tf.gather(item_evidence, item), tf.gather(item_evidence, sender), tf.gather(own, user)
-    voices = model.item_domain.influence.weigh(
+    messages = model.item_domain.influence.weigh(
         opinions.features(ratings if rated else None, None, overlap, ends)
     )
     related = tf.math.unsorted_segment_sum(
-        voices, tf.gather(place, item) * users + user, users * count
+        messages, tf.gather(place, item) * users + user, users * count
     )
     return tf.reshape(social, (users, count, MESSAGE)), tf.reshape(related, (count, users, MESSAGE))

@@ -5,7 +5,7 @@ import pandas as pd
 
 from danser_tf import metrics
 from danser_tf.data.corpus import UNKNOWN, Corpus
-from danser_tf.data.graphs import KEY_BASE
+from danser_tf.graph.adjacency import KEY_BASE
 from danser_tf.serving.scorer import Scorer
 
 TEST_PAIRS = 200_000_000

@@ -8,7 +8,7 @@ import pandas as pd
 import tensorflow as tf
 
 from danser_tf.data.corpus import UNKNOWN, Corpus
-from danser_tf.serving import scorer, weights
+from danser_tf.serving import attention, scorer
 from danser_tf.serving.catalogue import Tables
 
 _SPECS = {
@@ -72,7 +72,7 @@ class _Service:
 
     def explain(self, user: tf.Tensor, item: tf.Tensor) -> dict:
         users, items = self._pairs(user, item)
-        columns = weights.explain(self.model, self.tables(), users, items)
+        columns = attention.explain(self.model, self.tables(), users, items)
         for name, own, ids in (("friend_id", user, self.users), ("related_id", item, self.items)):
             columns[name] = tf.concat([own[:, None], ids.id(columns[name][:, 1:])], axis=1)
         return columns | {"fallback": (users == UNKNOWN) | (items == UNKNOWN)}

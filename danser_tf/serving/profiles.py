@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from danser_tf import evidence, lists, sampling
-from danser_tf.batch import Neighborhood
-from danser_tf.graph import Graph, overlap_terms
+from danser_tf.graph import adjacency, evidence, sampling
+from danser_tf.graph.batch import Neighborhood
+from danser_tf.graph.sides import Graph, overlap_terms
 from danser_tf.model import Danser
 
 
@@ -32,8 +32,8 @@ class Profiles(NamedTuple):
 def stored(model: Danser, graph: Graph, envelopes: tf.Tensor, users: tf.Tensor) -> Profiles:
     side, count = graph.user, sampling.slot_counts(model.settings)[0]
     around = sampling.neighborhood(side, users, count, tf.zeros_like(users), edges=True)
-    raters, entry = lists.entries(side.rated, users)
-    owners, link = lists.entries(side.links, users)
+    raters, entry = adjacency.entries(side.rated, users)
+    owners, link = adjacency.entries(side.links, users)
     overlap = tf.gather(side.overlap, link) if model.settings.opinions else None
     return Profiles(
         around._replace(envelopes=tf.gather(envelopes, around.nodes)),
@@ -96,7 +96,7 @@ def visiting(
 
 
 def _overlap(graph: Graph, rows: Rows, friends: tf.Tensor) -> tf.Tensor:
-    link, entry = lists.entries(graph.user.rated, friends)
+    link, entry = adjacency.entries(graph.user.rated, friends)
     items, size = tf.gather(graph.user.rated.members, entry), graph.item.means.shape[0]
     own = tf.math.unsorted_segment_sum(rows.ratings, rows.items, size)
     shared = tf.math.unsorted_segment_sum(tf.ones_like(rows.ratings), rows.items, size)

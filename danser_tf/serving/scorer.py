@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from danser_tf import opinions, sampling
-from danser_tf.batch import Batch
-from danser_tf.graph import Graph
-from danser_tf.layers import DistributionOutput
+from danser_tf.graph import opinions, sampling
+from danser_tf.graph.batch import Batch
+from danser_tf.graph.sides import Graph
 from danser_tf.model import Danser, Forward
 from danser_tf.serving import catalogue, profiles
 from danser_tf.serving.catalogue import Tables
@@ -22,7 +21,7 @@ GRID_USERS = 64
 
 def predict(model: Danser, tables: Tables, users: tf.Tensor, items: tf.Tensor) -> dict:
     """`prediction` and, from a distribution, `median` and `std`."""
-    return columns(model, forward(model, tables, users, items)[1].logits)
+    return model.outputs(forward(model, tables, users, items)[1].logits)
 
 
 def forward(
@@ -31,19 +30,11 @@ def forward(
     """The model's pass over these pairs, always with the same neighbours."""
     settings, pairs = model.settings, opinions.Pairs.unseen(users, items)
     rated = settings.task == "rating"
-    heard = opinions.ask(tables.graph, pairs, rated) if settings.opinions else None
-    batch = sampling.sample(tables.graph, settings, sampling.Request(pairs, heard, None))
+    asked = opinions.ask(tables.graph, pairs, rated) if settings.opinions else None
+    batch = sampling.sample(tables.graph, settings, sampling.Request(pairs, asked, None))
     sides = zip(batch, tables.envelopes, strict=True)
     batch = Batch(*(side._replace(envelopes=tf.gather(known, side.nodes)) for side, known in sides))
-    return batch, model._forward(batch)
-
-
-def columns(model: Danser, logits: tf.Tensor) -> dict[str, tf.Tensor]:
-    result = {"prediction": model._prediction(logits)}
-    if isinstance(model.head, DistributionOutput):
-        result["median"] = model._on_scale(model.head.median(logits))
-        result["std"] = model.head.std(logits) * model.scale.unit
-    return result
+    return batch, model.interact(*model.attend(batch))
 
 
 def recommend(
@@ -72,7 +63,7 @@ def predict_visitor(model: Danser, tables: Tables, visitor: tuple, items: tf.Ten
     """`predict` for one visitor: (rated items, their ratings, friends)."""
     distinct, place = tf.unique(tf.pad(items, [[1, 0]]))
     logits = catalogue.logits(model, tables, _visiting(model, tables, visitor), distinct)
-    return columns(model, tf.gather(logits[:, 0], place[1:]))
+    return model.outputs(tf.gather(logits[:, 0], place[1:]))
 
 
 def recommend_visitor(
@@ -100,7 +91,9 @@ def _best(
     include_seen: tf.Tensor,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     k, items = tf.minimum(k, tf.size(items)), tf.pad(items, [[0, 1]])  # never an empty grid
-    scores = tf.transpose(model._prediction(catalogue.logits(model, tables, known, items)))
+    scores = tf.transpose(
+        model.outputs(catalogue.logits(model, tables, known, items))["prediction"]
+    )
     place = tf.gather(catalogue.places(tables, items), known.rows.items)
     seen = tf.stack([known.rows.owners, place], axis=1)[(place >= 0) & ~include_seen]
     scores = tf.tensor_scatter_nd_update(scores, seen, tf.fill(tf.shape(seen)[:1], -np.inf))

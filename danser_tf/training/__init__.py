@@ -1,1 +1,1 @@
-"""The run: planning, the training loop, checkpoints, logs and the run folder."""
+"""One training run: its plan, pipeline, callbacks and strategies."""

@@ -17,11 +17,11 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 from danser_tf.data.corpus import Corpus
 from danser_tf.layers.dual import real
+from danser_tf.layers.towers import INTERACTIONS
 from danser_tf.model import Danser
-from danser_tf.serving.explanation import INTERACTIONS
+from danser_tf.runs import files
 from danser_tf.serving.scorer import Scorer, forward
-from danser_tf.training import files
-from danser_tf.training.job import Job
+from danser_tf.training.plan import Job
 
 PROBE_PAIRS = 256
 PROJECTOR_ROWS = 5000
@@ -60,7 +60,8 @@ class Board:
                 arms = dict(zip(INTERACTIONS, chances.mean(axis=1), strict=True))
                 scalars[f"policy_head_{number}"] = arms | {"entropy": entr(chances).sum(0).mean()}
         histograms = []
-        for number, (name, attended) in enumerate(zip(GATS, result.attention, strict=True)):
+        attention = (*result.user.attention, *result.item.attention)
+        for number, (name, attended) in enumerate(zip(GATS, attention, strict=True)):
             shares = attended.weights.numpy()[real(batch[number // 2].nodes).numpy()]
             shares = np.append(shares, attended.opinion_weights)
             histograms.append(histogram_pb(f"attention/{name}", shares))

@@ -11,13 +11,14 @@ import numpy as np
 from danser_tf.data.corpus import Corpus
 from danser_tf.errors import DanserError
 from danser_tf.model import Danser
-from danser_tf.pipeline import Pipeline
+from danser_tf.runs import files, store, weights
+from danser_tf.runs.checkpoint import Checkpoint
 from danser_tf.serving import evaluation
 from danser_tf.serving.scorer import Scorer
-from danser_tf.training import files, store, strategies, weights
+from danser_tf.training import strategies
 from danser_tf.training.board import Board
-from danser_tf.training.checkpoint import Checkpoint
-from danser_tf.training.job import Job
+from danser_tf.training.pipeline import Pipeline
+from danser_tf.training.plan import Job
 from danser_tf.training.progress import Progress, brief
 from danser_tf.training.signals import HeldSignals
 

@@ -14,19 +14,20 @@ from typing import Any
 
 import tensorflow as tf
 
-from danser_tf.assembly import new_model
 from danser_tf.data.corpus import Corpus
 from danser_tf.errors import DanserError
-from danser_tf.graph import build_graph
+from danser_tf.graph.sides import build_graph
 from danser_tf.model import Danser
-from danser_tf.pipeline import Pipeline
+from danser_tf.runs import files, store, weights
+from danser_tf.runs.checkpoint import Checkpoint, check_same
 from danser_tf.serving import evaluation
 from danser_tf.serving.scorer import Scorer
-from danser_tf.training import files, store, strategies, weights
+from danser_tf.training import strategies
+from danser_tf.training.assembly import new_model
 from danser_tf.training.board import Board
-from danser_tf.training.checkpoint import Checkpoint, check_same
-from danser_tf.training.job import Job
 from danser_tf.training.monitor import Monitor
+from danser_tf.training.pipeline import Pipeline
+from danser_tf.training.plan import Job
 from danser_tf.training.progress import Progress
 
 
@@ -121,19 +122,19 @@ class _Run:
 
     def finish(self, model: Danser, corpus: Corpus) -> store.Trained:
         """Test the model on a graph that the validation rows have joined, and close the folder."""
-        job, metrics, scorer = self.job, self.state.metrics, None
+        job, metrics = self.job, self.state.metrics
         gc.collect()  # the training graph is held in cycles, and the next is about to be built
         self.progress.say(f"Keeping epoch {metrics['best_epoch']} of {self.state.epochs}.")
-        if len(job.test):
-            scorer = Scorer(model, build_graph(corpus, job.settings, job.scale))
-            metrics["test"] = evaluation.evaluate(scorer, corpus, job.test)
         record = self.record | {"state": "finished"}
+        trained = store.Trained(model, corpus, record, metrics)
+        if len(job.test):
+            metrics["test"] = evaluation.evaluate(trained.scorer, corpus, job.test)
         if self.folder:
             Board(self.folder / store.TENSORBOARD, job, corpus).end(model, metrics)
             last = {store.METRICS: metrics, store.WEIGHTS: self.state.best, store.RECORD: record}
             files.write(self.folder, last)
             files.remove(self.folder / store.CHECKPOINT)
-        return store.Trained(model, corpus, record, metrics, scorer)
+        return trained
 
     def _check_workers(self) -> None:
         digest = zlib.crc32(json.dumps([self.record, self.state.epochs]).encode())

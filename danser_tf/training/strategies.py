@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from danser_tf.errors import DanserError
 from danser_tf.model import Danser
-from danser_tf.pipeline import Pipeline
+from danser_tf.training.pipeline import Pipeline
 
 STRATEGIES = ("default", "mirrored", "multi_worker")
 

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from danser_tf import ReadOptions, Recommender, Settings, cli, preset
-from danser_tf.training import store
+from danser_tf.runs import store
 
 
 @pytest.fixture

@@ -31,7 +31,8 @@ def start(tmp_path):
 def test_help_mistakes_and_inspect_leave_tensorflow_unloaded(start):
     script = """if True:
         import sys
-        from danser_tf.cli import COMMANDS, main
+        from danser_tf.cli import COMMANDS
+        from danser_tf.cli import main
         assert not any(main([command, "--help"]) for command in COMMANDS)
         assert all(main([command]) == 2 for command in COMMANDS)
         assert main(["train", "--dataset=demo", "--out=run", "--dim=0"]) == 2

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from literal import Literal, slope
-from worlds import World, awkward
 
-from danser_tf import Targets, chance
+from danser_tf import Targets
+from danser_tf.graph import noise
 from danser_tf.serving.scorer import Scorer
+from tests.worlds import World, awkward
 
 SMALL = {"dim": 3, "history": 2, "neighbors": 6, "item_threshold": 1, "heads": 2, "dropout": 0.0}
 LAMBDA = 0.05
@@ -103,10 +104,10 @@ def test_every_forward_path_agrees(task):
 @pytest.mark.parametrize(("task", "xla"), [("rating", True), ("click", False)])
 def test_loss_and_feedforward_gradients_agree(task, xla):
     case = Case(task, xla=xla)
-    literal, luck = case.literal, chance.uniform((2, len(case.rows)), SEED - 1).numpy()
+    literal, draws = case.literal, noise.uniform((2, len(case.rows)), SEED - 1).numpy()
     drawn = [
         [
-            np.searchsorted(np.cumsum(p), luck[head, n])
+            np.searchsorted(np.cumsum(p), draws[head, n])
             for head, p in enumerate(literal.policy(case.w, u, i))
         ]
         for n, (u, i, _) in enumerate(case.rows)

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import tensorflow as tf
-from worlds import World, awkward
 
 from danser_tf import Opinions, Recommender
 from danser_tf.data.splits import split_test
 from danser_tf.data.synthetic import planted
+from tests.worlds import World, awkward
 
 QUICK = {"xla": False, "batch_size": 256}
 
@@ -82,11 +82,17 @@ def test_padding_changes_nothing(preset):
         pairs, senders, features = user.opinions
         more = tf.pad(features, [[0, 3], [0, 0]], constant_values=2)
         user = user._replace(opinions=Opinions(tf.concat([pairs, [-1] * 3], 0), senders, more))
-    forward = loose.model._forward(batch._replace(user=user))
+    forward = loose.model.interact(*loose.model.attend(batch._replace(user=user)))
     np.testing.assert_allclose(
-        forward.logits, tight.model._forward(tight.training_batch()).logits, atol=1e-5
+        forward.logits,
+        tight.model.interact(*tight.model.attend(tight.training_batch())).logits,
+        atol=1e-5,
     )
-    for attended, side in zip(forward.attention, (user, user, batch.item, batch.item), strict=True):
+    for attended, side in zip(
+        forward.user.attention + forward.item.attention,
+        (user, user, batch.item, batch.item),
+        strict=True,
+    ):
         assert not attended.weights[side.nodes == 0].numpy().any()
 
 

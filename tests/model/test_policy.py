@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from worlds import World, awkward
 
 from danser_tf import Targets
 from danser_tf.model import draw_arms
+from tests.worlds import World, awkward
 
 
 def snapshot(variables):
@@ -53,14 +53,14 @@ def test_the_policy_learns_each_groups_best_arm(tiny, gradient, normalized, rate
     table = model_users.numpy()
     table[:, 0] = np.where(np.arange(len(table)) % 2, 2, -2)  # the context tells odd from even
     model_users.assign(table)
-    forward, odd = model._forward(batch), batch.user.nodes.numpy()[:, 0] % 2 == 1
+    forward, odd = model.interact(*model.attend(batch)), batch.user.nodes.numpy()[:, 0] % 2 == 1
     by_arm = model.head(forward.features, forward.user.offset + forward.item.offset).numpy()[..., 0]
     best = np.where(odd, 0, 3)
     ratings = tf.constant(by_arm[best, np.arange(200)])  # that arm is exactly right
     targets = Targets(ratings, tf.ones(200), tf.zeros(200), tf.constant([0, 0], tf.int64))
     model.compile()
     model.fit(tf.data.Dataset.from_tensors((batch, targets)).repeat(300), verbose=0, shuffle=False)
-    shares = model._forward(batch).shares.numpy()
+    shares = model.interact(*model.attend(batch)).shares.numpy()
     assert shares[0, odd].mean() > 0.7 and shares[3, ~odd].mean() > 0.7
 
 

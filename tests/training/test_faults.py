@@ -6,12 +6,12 @@ import signal
 
 import numpy as np
 import pytest
-import tiny_job
-from tiny_job import EPOCHS, LINKS, RATINGS, STEPS, assert_same_weights, fit, hooked
 
 from danser_tf import DanserError, Recommender
-from danser_tf.training import files
-from danser_tf.training.checkpoint import Checkpoint
+from danser_tf.runs import files
+from danser_tf.runs.checkpoint import Checkpoint
+from tests import tiny_job
+from tests.tiny_job import EPOCHS, LINKS, RATINGS, STEPS, assert_same_weights, fit, hooked
 
 
 def test_a_run_killed_at_random_moments_ends_as_an_uninterrupted_one(reference, tmp_path):

@@ -4,10 +4,10 @@ import socket
 
 import numpy as np
 import pytest
-import tiny_job
 
 from danser_tf import DanserError, Recommender
 from danser_tf.training import strategies
+from tests import tiny_job
 
 
 def assert_as_good(folder, reference):

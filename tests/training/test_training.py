@@ -5,15 +5,16 @@ import sys
 import numpy as np
 import pytest
 import tensorflow as tf
-import tiny_job
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 from tensorboard.plugins.hparams import metadata
-from tiny_job import EPOCHS, RATINGS, STEPS, fit, weights_of
 
 from danser_tf import Recommender
+from danser_tf.runs import weights
 from danser_tf.serving import evaluation
-from danser_tf.training import board, strategies, weights
+from danser_tf.training import board, strategies
 from danser_tf.training.progress import Progress
+from tests import tiny_job
+from tests.tiny_job import EPOCHS, RATINGS, STEPS, fit, weights_of
 
 
 def test_the_job_learns_and_reports_its_figures(reference):

@@ -1,0 +1,1 @@
+"""An explanation: its values, its table and its page."""

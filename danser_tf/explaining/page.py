@@ -1,0 +1,148 @@
+"""An explanation as one HTML page: inline SVG and CSS, no script, nothing to fetch."""
+
+import html
+import unicodedata
+from typing import Any
+
+from danser_tf.explaining.table import FALLBACK, opinion, outcome, visible
+
+DRAWN = 12  # nodes in a drawing; the rest are summed there and listed below it
+ROW = 32  # pixels
+_GATS = ("homophily", "influence")
+_STYLE = """
+:root { color-scheme: light dark; --page: #f4f5f7; --card: #fff; --ink: #1b2230; --soft: #5b6474;
+  --line: #d5d9e0; --homophily: #2569c3; --influence: #c2500f }
+@media (prefers-color-scheme: dark) { :root { --page: #14171c; --card: #1e232b; --ink: #e8ebf0;
+  --soft: #a0a9b8; --line: #414957; --homophily: #74aaf2; --influence: #f59a5b } }
+body { font: 15px/1.45 system-ui, sans-serif; color: var(--ink); background: var(--page);
+  max-width: 1200px; margin: 0 auto; padding: 12px 20px }
+h1 { font-size: 22px; font-weight: 400; margin: 0 } h2 { font-size: 17px; margin: 0 }
+bdi { overflow-wrap: anywhere } p, summary { color: var(--soft); margin: 4px 0 10px }
+header { display: flex; flex-wrap: wrap; justify-content: space-between; align-items: baseline }
+header p b { font-size: 34px; color: var(--ink) }
+main { display: flex; flex-wrap: wrap; gap: 0 16px } main section { flex: 1 440px; min-width: 0 }
+section { background: var(--card); border: 1px solid var(--line); border-radius: 10px;
+  padding: 16px; margin-bottom: 16px }
+table { border-collapse: collapse; width: 100% } th { font-weight: 400; color: var(--soft) }
+td, th { text-align: left; padding: 4px 10px 4px 0 } details tr { border-top: 1px solid #8884 }
+.policy td { width: 42% } .policy div { border-radius: 5px; padding: 7px 10px; font-weight: 600;
+  background: linear-gradient(90deg, #7d8ba466 var(--share), var(--page) 0) }
+section > svg { width: 100%; font-size: 13px }
+text, circle { fill: currentColor; dominant-baseline: central }
+circle + text { fill: var(--card); text-anchor: middle; font-size: 12px }
+rect { fill: var(--page); stroke: var(--line) } .self rect { stroke: var(--ink) }
+.rest rect { fill: none; stroke-dasharray: 4 3 }
+path { fill: none; stroke: currentColor; opacity: .5 }
+.homophily { color: var(--homophily) } .influence { color: var(--influence) }
+"""
+
+
+def render(why: dict[str, Any]) -> str:
+    user, item = (
+        f'<b><bdi title="{_text(name)}">{_text(_shortened(name, 60))}</bdi></b>'
+        for name in (why["user"], why["item"])
+    )
+    measure, value = outcome(why)
+    cells = [f'<td><div style="--share: {w:.1%}">{w:.1%}</div>' for w in why["policy"].values()]
+    homophily, influence = (f'<span class="{gat}">{gat}</span>' for gat in _GATS)
+    return f"""<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<title>DANSER: user {_text(why["user"])}, item {_text(why["item"])}</title>
+<style>{_STYLE}</style>
+<header><h1>User {user} and item {item}</h1>
+<p>{measure} <b>{value}</b></p></header>
+{f"<section><b>{FALLBACK}</b></section>" * why["fallback"]}
+<section><h2>The policy</h2>
+<p>How much each pairing of a user's and an item's view counts here. A {homophily} view is the same
+in every pair; an {influence} view answers to the other side of the pair.</p>
+<table class="policy"><tr><th><th>item {homophily}<th>item {influence}
+<tr><th>social {homophily}{cells[0]}{cells[1]}
+<tr><th>social {influence}{cells[2]}{cells[3]}</table></section>
+<main>
+{_side("Friends", "user", "what each made of this item", why["friends"], why["task"])}
+{_side("Related items", "item", "what this user made of each", why["related_items"], why["task"])}
+</main>
+</html>"""
+
+
+def _side(title: str, own: str, opinions: str, entries: list[dict[str, Any]], task: str) -> str:
+    nodes = [
+        entry
+        | {
+            "kind": "self" if entry["self"] else "neighbor",
+            "label": f"the {own} alone" if entry["self"] else visible(entry["id"]),
+            "opinion": opinion(entry, task),
+        }
+        for entry in entries
+    ]
+    rows = "".join(
+        f"<tr><td><bdi>{_text(node['label'])}</bdi><td>{node['homophily']:.3f}"
+        f"<td>{node['influence']:.3f}<td>{node['opinion']}\n"
+        for node in nodes
+    )
+    about = f"Width is attention. In bold: {opinions}."
+    if len(nodes) == 1:
+        about = f"The model uses no {title.lower()} for this {own}."
+    return f"""<section><h2>{title}</h2><p>{about}</p>
+{_drawing(own, _heaviest(nodes))}
+<details><summary>As a table, in full</summary>
+<table><tr><th>id<th>homophily<th>influence<th>{task}\n{rows}</table></details></section>"""
+
+
+def _heaviest(nodes: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The node itself and those that either GAT weighs most, in order, then one for the rest."""
+    if len(nodes) <= DRAWN + 1:
+        return nodes
+    weight = [node["self"] + max(node["homophily"], node["influence"]) for node in nodes]
+    order = sorted(range(len(nodes)), key=lambda n: -weight[n])
+    rest = {gat: sum(nodes[n][gat] for n in order[DRAWN:]) for gat in _GATS}
+    others = {"kind": "rest", "label": f"{len(nodes) - DRAWN:,} others", "opinion": "", **rest}
+    return [*(nodes[n] for n in sorted(order[:DRAWN])), others]
+
+
+def _drawing(own: str, nodes: list[dict[str, Any]]) -> str:
+    """The nodes in a column, between the two GATs' lines to the user or the item."""
+    height = ROW * (len(nodes) + 1)
+    middle, parts = (height + ROW) // 2, []
+    for gat, hub, end, at, anchor in (
+        ("homophily", 19, 118, 166, "end"),
+        ("influence", 521, 422, 374, "start"),
+    ):
+        bend = (hub + end) // 2
+        parts.append(f'<g class="{gat}" text-anchor="{anchor}"><text x="{at}" y="12">{gat}</text>')
+        for n, node in enumerate(nodes):
+            y, weight = ROW * (n + 1.5), node[gat]
+            if weight:
+                parts.append(
+                    f'<path d="M{hub} {middle}C{bend} {middle} {bend} {y} {end} {y}" '
+                    f'stroke-width="{0.6 + 22 * weight:.1f}"/>'
+                    f'<text x="{at}" y="{y}">{weight:.{0 if weight > 0.9995 else 1}%}</text>'
+                )
+        parts.append(f'<circle cx="{hub}" cy="{middle}" r="18"/>')
+        parts.append(f'<text x="{hub}" y="{middle}">{own}</text></g>')
+    for n, node in enumerate(nodes):
+        room = 184 - 9 * len(node["opinion"])
+        parts.append(
+            f'<g class="{node["kind"]}" transform="translate(172 {ROW * (n + 1) + 3})">'
+            f'<title>{_text(node["label"])}</title><rect width="196" height="26" rx="6"/>'
+            f'<svg width="{room + 4}" height="26"><text x="8" y="13">'
+            f"{_text(_shortened(node['label'], room // 9))}</text></svg>"
+            f'<text x="188" y="13" text-anchor="end" font-weight="700">{node["opinion"]}</text></g>'
+        )
+    start = f'<svg viewBox="0 0 540 {height + 4}" role="img" aria-label="Weights around the {own}">'
+    return "\n".join([start, *parts, "</svg>"])
+
+
+def _shortened(text: str, columns: int) -> str:
+    """Cut in the middle, since long ids often differ only at their ends."""
+    if any(unicodedata.east_asian_width(character) in "WF" for character in text):
+        columns = columns * 3 // 5
+    half = (columns - 1) // 2
+    return text if len(text) <= columns else f"{text[:half]}…{text[-half:]}"
+
+
+def _text(text: str) -> str:
+    return html.escape(visible(text))

@@ -1,0 +1,57 @@
+"""Why a pair got its prediction."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from danser_tf.explaining import page, table
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """The paper's two levels (section 4.5) for one pair.
+
+    `policy` is the weight on each of the four interactions. `friends` and `related_items` start
+    with the user or item itself and go on by falling influence; each entry has `id`, `self`, the
+    `homophily` and `influence` GATs' weights, and `rating`: the friend's rating of the item or
+    the user's of the related item, None if there is none.
+    """
+
+    user: str
+    item: str
+    task: str
+    prediction: float
+    fallback: bool
+    policy: dict[str, float]
+    friends: list[dict[str, Any]]
+    related_items: list[dict[str, Any]]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, ready for `json.dumps`."""
+        return dataclasses.asdict(self)
+
+    def to_html(self) -> str:
+        """A self-contained page that draws the policy's weights and the two neighbourhoods."""
+        return page.render(self.to_dict())
+
+    def __str__(self) -> str:
+        return table.render(self.to_dict())
+
+
+def neighbors(columns: dict[str, np.ndarray], side: str, own: str, ids: pd.Index) -> list[dict]:
+    """The entries for one side of the first pair in `attention.explain`'s result."""
+    names = ("id", "homophily", "influence", "rated", "rating")
+    rows = zip(*(columns[f"{side}_{name}"][0].tolist() for name in names), strict=True)
+    return [
+        {
+            "id": ids[node - 1] if place else own,
+            "self": not place,
+            "homophily": homophily,
+            "influence": influence,
+            "rating": round(rating, 5) if rated else None,
+        }
+        for place, (node, homophily, influence, rated, rating) in enumerate(rows)
+    ]

@@ -1,0 +1,1 @@
+"""A corpus as tensors: the two networks, histories, evidence, opinions and sampling."""

@@ -1,0 +1,1 @@
+"""Bytes to clean tables, and tables back to CSV. No TensorFlow."""

@@ -1,0 +1,200 @@
+"""Turn a column into ids, numbers or seconds. Each distinct cell is looked at once."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
+
+from danser_tf.errors import DanserError
+from danser_tf.reading.writing import ROUNDED, unguard
+
+MAX_IDS = 50_000_000
+_WORDS = {"true": 1, "yes": 1, "trust": 1, "false": 0, "no": 0, "distrust": -1}
+_GROUPED = {
+    "point": re.compile(r"[+-]?[1-9]\d{0,2}([,'\s]\d{3})+(\.\d*)?"),
+    "comma": re.compile(r"[+-]?[1-9]\d{0,2}([.'\s]\d{3})+(,\d*)?"),
+}
+_DAY = re.compile(r"(\d\d?)([/.-]) ?(\d\d?)\2 ?(\d{4}|\d\d)\b,?(.*)")
+_DATE = re.compile(r"\d{4}\D+\d+\D+\d|\d{8}T|(?=.*[A-Za-z]{3})(?=.*\d[^\d:]+\d\d(\d\d)?(?![\d:]))")
+_NO_MONTH = re.compile(r"\d{4}\D(1[3-9]|[2-9]\d)")
+
+
+class BadCell(DanserError):
+    """A cell that cannot be read. The table that it came from adds the file and the line."""
+
+    def __init__(self, cause: str, row: int = 0) -> None:
+        super().__init__(cause)
+        self.row = row
+
+
+def _distinct(column: pd.Series) -> tuple[np.ndarray, list[Any], Callable[[Any, str], None]]:
+    """Return codes, distinct cells, and a check that refuses the first cell marked as bad."""
+    try:
+        codes, cells = pd.factorize(column)
+    except (TypeError, NotImplementedError):
+        raise BadCell("holds lists, not single values", column.index[0]) from None
+    if (codes < 0).any():
+        raise BadCell("is missing", column.index[codes.argmin()])
+
+    def refuse(bad: Any, cause: str) -> None:
+        if np.any(bad):
+            code = np.argmax(bad)
+            cell = str(cells[code])[:60]
+            cause = f"holds {cell!r}, {cause}" if cell.strip() else "is empty"
+            raise BadCell(cause, column.index[np.argmax(codes == code)])
+
+    return codes, list(cells.to_numpy()), refuse
+
+
+def ids(
+    column: pd.Series, written: bool = False, garbled: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return codes and distinct ids. Those `written` as text are trimmed and unguarded."""
+    codes, cells, refuse = _distinct(column)
+    if len(cells) > MAX_IDS:
+        raise BadCell(f"has more distinct ids than the limit of {MAX_IDS:,}", column.index[-1])
+    if not written:
+        floats = (float, np.floating)
+        refuse(
+            [isinstance(cell, floats) and not cell - 1 < cell < cell + 1 for cell in cells],
+            "a float too large to be an exact id. Store ids as text or integers",
+        )
+        cells = [cell if type(cell) is str else _spell(cell) for cell in cells]
+        refuse([not cell.strip() or "\0" in cell for cell in cells], "which has a NUL character")
+    elif "" not in cells and not re.search(r"[^\w./:@|-]", "".join(cells)):
+        return codes, np.array(cells, dtype=object)
+    else:
+        cells = [cell.strip().strip("\ufeff") for cell in cells]
+        refuse([not cell for cell in cells], "which is no id")
+        refuse(
+            [garbled and "\ufffd" in cell for cell in cells],
+            "which is not UTF-8. Name the code page, as in --encoding=cp1252",
+        )
+        refuse(
+            [cell[0] != "'" and ("\n" in cell or "\r" in cell) for cell in cells],
+            "which runs over a line end. Look for a stray quote",
+        )
+        refuse(
+            [bool(ROUNDED.match(cell)) for cell in cells],
+            "a long id that a spreadsheet has rounded. Export the ids as text",
+        )
+        cells = [unguard(cell) if cell[0] == "'" else cell for cell in cells]
+    merged, names = pd.factorize(np.array(cells, dtype=object))
+    return merged[codes], names
+
+
+def _spell(cell: Any) -> str:
+    if isinstance(cell, float | np.floating) and cell == int(cell):
+        return str(int(cell))
+    return cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell)
+
+
+def number(cell: Any, decimal: str = "point") -> float:
+    """The cell's value, or NaN."""
+    text = str(cell).strip().replace("\N{MINUS SIGN}", "-")
+    if _GROUPED[decimal].fullmatch(text):
+        text = re.sub(r"[,'\s]" if decimal == "point" else r"[.'\s]", "", text)
+    try:
+        return float((text.replace(",", ".") if decimal == "comma" else text).replace("_", "?"))
+    except ValueError:
+        return _WORDS.get(text.lower(), np.nan)
+
+
+def is_number(cell: Any) -> bool:
+    values = number(cell), number(cell, "comma")
+    return not str(cell).strip().isalpha() and bool(np.isfinite(values).any())
+
+
+def numbers(column: pd.Series, decimal: str | None, semicolons: bool = False) -> np.ndarray:
+    """Finite float64 values. The decimal mark is the one under which all cells are numbers."""
+    if is_numeric_dtype(column):
+        values = column.to_numpy(float, na_value=np.nan)
+        if np.isfinite(values).all():
+            return values
+    codes, cells, refuse = _distinct(column)
+    text = " ".join(map(str, cells))
+    marks = ["point", "comma"] if "," in text or (semicolons and "." in text) else ["point"]
+    readings = [np.array([number(c, m) for c in cells]) for m in ([decimal] if decimal else marks)]
+    best, *others = sorted(readings, key=lambda values: np.isnan(values).sum())
+    refuse(~np.isfinite(best), "which is not a finite number")
+    if others and np.isfinite(others[0]).all():
+        ambiguous = best != others[0]
+        # 3.5 beside 3.125 shows that the point is a decimal mark.
+        if "," in text or not re.search(r"\.(?!\d{3}\b)|\b0\.", text):
+            refuse(ambiguous, "which has two readings. Pass --decimal=point or --decimal=comma")
+    return best[codes]
+
+
+def is_time(column: pd.Series) -> bool:
+    """Whether most of the first cells are dates, or Unix times after March 1973."""
+    cells = [str(cell).strip() for cell in column.head(200)]
+    times = (number(cell) >= 1e8 or _DAY.match(cell) or _DATE.match(cell) for cell in cells)
+    return 2 * sum(map(bool, times)) > len(cells)
+
+
+def seconds(
+    column: pd.Series, name: str, date_order: str | None, decimal: str | None
+) -> np.ndarray:
+    """Unix seconds, from seconds, milli-, micro- or nanoseconds, or dates (UTC unless stated)."""
+    if is_datetime64_any_dtype(column) and column.notna().all():
+        return _since_1970(column)
+    if is_numeric_dtype(column) or is_number(column.iloc[0]):
+        values = numbers(column, decimal)
+        if "date" in name.lower() and values.min() > 20_000 and values.max() < 70_000:
+            return ((values - 25_569) * 86_400).round(3)  # a spreadsheet's days since 1900
+        for scale, form in ((1, "%Y%m%d"), (1e6, "%Y%m%d%H%M%S")):
+            if values.min() > 19e6 * scale and values.max() < 21e6 * scale:
+                dates = _since_1970(pd.Series(values.astype(np.int64).astype(str)), form)
+                if not np.isnan(dates).any():
+                    return dates
+        return values / 1000.0 ** np.searchsorted([1e11, 1e14, 1e17], np.abs(values))
+    codes, cells, refuse = _distinct(column)
+    if all(type(cell) is str and cell[4:8:3] == "--" for cell in cells):  # the usual case, quickly
+        values = _since_1970(pd.Series(cells, dtype=object), "ISO8601")
+        if not np.isnan(values).any():
+            return values[codes]
+    cells = [" ".join(str(cell).split()) for cell in cells]
+    days = [day for cell in cells if (day := _DAY.match(cell))]
+    if date_order or not days:
+        orders = [date_order or "ymd"]
+    elif all(day[2] == "." for day in days):
+        orders = ["dmy"]
+    else:  # only an order that needs no month 13 is worth parsing
+        short = all(len(day[1]) == len(day[4]) for day in days)  # 24/01/15
+        fits = {"dmy": 3, "mdy": 1} | ({"ymd": 3} if short else {})
+        orders = [o for o, month in fits.items() if all(int(day[month]) < 13 for day in days)]
+    readings = [_dates(cells, order) for order in orders or ["dmy"]]
+    best, *others = sorted(readings, key=lambda values: np.isnan(values).sum())
+    refuse(np.isnan(best), f"which is not a date{' in one --date_order' if days else ''}")
+    for other in others:
+        if not np.isnan(other).any():
+            refuse(
+                best != other, f"which has two readings. Pass --date_order={' or '.join(orders)}"
+            )
+    return best[codes]
+
+
+def _dates(cells: list[str], order: str) -> np.ndarray:
+    def year_first(cell: str) -> str | None:
+        if day := _DAY.match(cell):
+            y, m, d = (day[(1, 3, 4)[order.index(part)]] for part in "ymd")
+            century = "" if len(y) == 4 else "19" if int(y) > 68 else "20"
+            cell = f"{century}{y:0>2}-{m:0>2}-{d:0>2}{day[5]}"
+        # pandas would complete "10:30" or "May", and swap a month of 13 with the day.
+        return cell if _DATE.match(cell) and not _NO_MONTH.match(cell) else None
+
+    text = pd.Series([year_first(cell) for cell in cells], dtype=object)
+    values = np.full(len(text), np.nan)
+    for form in ("ISO8601", "%Y-%m-%d %I:%M:%S %p", "%Y-%m-%d %I:%M %p", "mixed"):  # last is slow
+        left = np.isnan(values)
+        values[left] = _since_1970(text[left], form)
+    return values
+
+
+def _since_1970(dates: pd.Series, form: str | None = None) -> np.ndarray:
+    dates = pd.to_datetime(dates, format=form, errors="coerce", utc=True)
+    moments = dates.dt.tz_localize(None).to_numpy()
+    return (moments - np.datetime64(0, "s")) / np.timedelta64(1, "s")

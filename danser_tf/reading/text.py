@@ -1,0 +1,329 @@
+"""Delimited text: find its encoding, delimiter, title and header, then parse it in bulk."""
+
+import codecs
+import csv
+import io
+import re
+import warnings
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from danser_tf.errors import DanserError
+from danser_tf.reading.cells import is_number
+from danser_tf.reading.columns import Layout, known_roles
+from danser_tf.reading.containers import MAX_LINE_BYTES, SHEET
+from danser_tf.reading.options import ReadOptions
+
+MAX_COLUMNS = 1000
+SAMPLE_ROWS = 300
+_DELIMITERS = ("\t", "::", ";", "|", ",", " ")  # a space stands for any run of spaces and tabs
+_COMMENT = re.compile(r"(#+|%+|//)(\s|\Z)")
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_BLANK = " \t\r\n\xa0\ufeff"
+Row = list[str]
+
+
+class Text:
+    """A text file whose shape is known from its first rows, and whose body is not yet parsed."""
+
+    def __init__(self, name: str, data: bytes, layout: Layout, options: ReadOptions) -> None:
+        self.name, self.layout, self.notes = name, layout, list[str]()
+        sheet = data.startswith(SHEET)
+        self.data, self.garbled = self._decode(data.removeprefix(SHEET), options.encoding)
+        csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
+        self.first_line = 1
+        self.quoting: Literal[0, 3] = csv.QUOTE_MINIMAL
+        stated = {"tab": "\t", r"\t": "\t", "space": " "}.get(options.delimiter or "")
+        self.delimiter = "," if sheet else stated or options.delimiter or self._find_delimiter()
+        if len(self.delimiter.encode()) > 1:  # the fast parser splits on one byte
+            self.data, self.delimiter = self.data.replace(self.delimiter.encode(), b"\x1f"), "\x1f"
+        self.header = self._find_header(getattr(options, f"{layout.prefix}header"))
+
+    def _decode(self, data: bytes, code_page: str | None) -> tuple[bytes, bool]:
+        """Return UTF-8, and whether any byte had to be replaced. That matters only in an id."""
+        encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+        if not encoding and 4 * data[:400].count(0) > len(data[:400]):
+            encoding = (
+                "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
+            )
+        garbled = False
+        if not encoding and not data.isascii():
+            try:
+                data.decode()
+            except UnicodeError:
+                encoding, garbled = code_page, not code_page
+        if encoding or garbled:
+            try:
+                data = data.decode(encoding or "utf-8", "replace" if garbled else "strict").encode()
+            except UnicodeDecodeError as error:
+                line = data[: error.start].decode(str(encoding), "replace").count("\n") + 1
+                raise self.error(line, f"this is not {encoding}. See --encoding") from None
+        data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
+        if b'"' not in data or b"\n" not in data:  # a line end in quotes is part of its cell
+            data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if (at := data.find(0)) >= 0:
+            raise self.error(data.count(b"\n", 0, at) + 1, "a NUL byte, so this is not a text file")
+        at = 0
+        while len(data) - at > MAX_LINE_BYTES:
+            if (end := data.rfind(b"\n", at, at + MAX_LINE_BYTES + 1)) < 0:
+                line = data.count(b"\n", 0, at) + 1
+                raise self.error(line, f"longer than the limit of {MAX_LINE_BYTES:,} bytes")
+            at = end + 1
+        return data, garbled
+
+    def error(self, line: int, cause: str) -> DanserError:
+        return DanserError(f"{self.name}, line {line}: {cause}.")
+
+    def _lines(self) -> Iterator[str]:
+        return io.TextIOWrapper(io.BytesIO(self.data), "utf-8", newline="")
+
+    def _reader(self, delimiter: str, strict: bool) -> Any:
+        lines = self._lines()
+        if delimiter == " ":
+            lines = (line.replace("\t", " ").strip(" \r\n") + "\n" for line in lines)
+        elif delimiter == "::":
+            lines, delimiter = (line.replace("::", "\x1f") for line in lines), "\x1f"
+        return csv.reader(
+            lines, delimiter=delimiter, skipinitialspace=True, quoting=self.quoting, strict=strict
+        )
+
+    def _rows(self, delimiter: str, strict: bool = False) -> Iterator[tuple[int, Row]]:
+        """Each row that the fast parser sees, with its first line: for samples and errors."""
+        reader, line = self._reader(delimiter, strict), self.first_line
+        try:
+            for row in reader:
+                if len(row) > 1 or "".join(row).strip(" \t"):
+                    yield line, row
+                line = self.first_line + reader.line_num
+        except csv.Error:
+            if strict:
+                raise self.error(line, "a quote is not closed at the end of its cell") from None
+
+    def _sample(self, delimiter: str) -> list[tuple[int, Row]]:
+        rows = ((line, _trimmed(row)) for line, row in self._rows(delimiter))
+        return list(islice(((line, row) for line, row in rows if row), SAMPLE_ROWS))
+
+    def _find_delimiter(self) -> str:
+        samples = {mark: _body(self._sample(mark)) for mark in _DELIMITERS}
+        marks = [m for m, rows in samples.items() if _mostly([len(row) > 1 for row in rows])]
+
+        def merit(mark: str) -> tuple[bool, bool, bool]:
+            rows, rivals = samples[mark], set(marks) - {mark, " "}
+            return (
+                any(map(self._names_ids, rows[:10])),
+                _mostly([len(row) > 2 and is_number(row[2]) for row in rows]),
+                _mostly([not any(r in cell for r in rivals for cell in row[:2]) for row in rows]),
+            )
+
+        merits = {mark: merit(mark) for mark in marks}
+        if " " in marks and len(marks) > 1:  # spaces are common inside cells, so they seldom win
+            others = [merits[mark] for mark in marks[:-1]]
+            if not merits[" "][2] or merits[" "][:2] <= max(others)[:2]:
+                del merits[" "]
+            elif marks[0] != "," and not merits[" "][0]:
+                merits[marks[0]] = merits[" "]
+        best = [mark for mark in merits if merits[mark] == max(merits.values())] or [","]
+        if best[0] in ("|", "::") and not merits[best[0]][0] and not merits[best[0]][2]:
+            best += [mark for mark in marks if mark not in best]  # as in auth0|1,auth0|2
+        if len(best) > 1 and (best[0] != "\t" or " " in best):
+            raise self.error(
+                self._sample(best[0])[0][0],
+                f"{best[0]!r} and {best[1]!r} could both separate the cells. Pass --delimiter",
+            )
+        return best[0]
+
+    def _find_header(self, stated: bool | None) -> Row | None:
+        """Set the width, cut off everything above the data, and return the column names."""
+        sample = self._sample(self.delimiter)
+        if not (body := _body(sample)):
+            raise DanserError(f"{self.name} is empty{', but for comments' if sample else ''}.")
+        widths = Counter(len(row) for row in reversed(body) if len(row) > 1)
+        if not widths:
+            raise self.error(sample[0][0], "only one column was found. Check --delimiter")
+        self.width = widths.most_common(1)[0][0]
+        rows, spaced = [row for _, row in sample], self.delimiter == " "
+        at, header = self._usual_header(rows) if stated is not False else (0, None)
+        if header is None:
+            for at, (line, row) in enumerate(sample):
+                below = _body(sample[at + 1 :])
+                title = len(row) != self.width if spaced else len(row) == 1
+                if _COMMENT.match(row[0]) or (title and not all(_like_data(row, below))):
+                    continue
+                if stated or (stated is None and self._is_header(line, row, below)):
+                    header = row
+                break
+        if at:
+            self.notes.append(f"skipped {at} line(s) above the table, from {rows[0][0][:40]!r}")
+        if header:
+            at, self.width = at + 1, len(header)
+        if at == len(rows):
+            raise DanserError(f"{self.name} has a header and no rows.")
+        self.first_line = sample[at][0]
+        self.data = self.data[len("".join(islice(self._lines(), self.first_line - 1)).encode()) :]
+        return header
+
+    def _usual_header(self, rows: list[Row]) -> tuple[int, Row | None]:
+        """Find a row above the data that names both id columns, even in a comment."""
+        found: tuple[int, Row | None] = 0, None
+        for at, row in enumerate(rows[:100]):
+            names = [row[0].lstrip("#%/ "), *row[1:]]
+            names = names[1:] if self.delimiter == " " and not names[0] else names
+            if self._names_ids(names):
+                if len(names) == self.width:
+                    return at, names
+                if found[1] is None and not _COMMENT.match(row[0]):
+                    found = at, names
+            elif (
+                not _COMMENT.match(row[0]) and len(row) > 1 and all(_like_data(row, rows[at + 1 :]))
+            ):
+                break
+        return found
+
+    def _names_ids(self, row: Row) -> bool:
+        return known_roles(row, self.layout) >= set(self.layout.ids)
+
+    def _is_header(self, line: int, row: Row, below: list[Row]) -> bool:
+        """Judge a first row that does not name both id columns."""
+        numbered = len(row) > 2 and row == [str(n) for n in range(len(row))]  # as pandas writes
+        if not numbered or self.delimiter == " ":
+            if any(map(is_number, row[:2])) or any(_like_data(row, below)):
+                return False
+            numeric = [_mostly([is_number(r[n]) for r in below if r[n:]]) for n in range(len(row))]
+            if any(map(is_number, row)):
+                if not all(numeric[:2]):  # else it may be a title, such as "Film ratings 2006"
+                    return False
+            elif known_roles(row, self.layout) or any(numeric):
+                return True
+            elif not below:
+                return False
+        flag = f"--{self.layout.prefix}header"
+        raise self.error(line, f"{row} could be names or data. Pass {flag}=true or {flag}=false")
+
+    def parse(self, text_columns: list[int]) -> pd.DataFrame:
+        """All rows, indexed by row number. Columns of plain numbers come back as numbers."""
+        if b'"' in self.data:  # the fast parser would let a stray quote swallow rows
+            try:
+                deque(self._reader(self.delimiter, strict=True), maxlen=0)
+            except csv.Error:
+                if self.delimiter in ",; ":
+                    deque(self._rows(self.delimiter, strict=True), maxlen=0)
+                self.quoting = csv.QUOTE_NONE
+        # A spare column catches rows that are too long, which the parser can cut in silence.
+        span = 1 + max(self.width, *(len(r) for _, r in islice(self._rows(self.delimiter), 50)))
+        if span > MAX_COLUMNS + 1:
+            raise self.error(self.first_line, f"over the limit of {MAX_COLUMNS:,} columns")
+        # Short cells are parsed as raw bytes and numbered, which spares a Python string a cell.
+        spare = range(self.width, span)
+        types = dict.fromkeys(text_columns, "S24") | dict.fromkeys(spare, "S8")
+        frame = self._bulk(span, types)
+        for place, dtype in types.items():
+            if (column := _numbered(np.ascontiguousarray(frame[place], dtype))) is None:
+                frame = self._bulk(span, dict.fromkeys(types, object))
+                break
+            frame[place] = column
+        frame = self._without_filler(frame)
+        short = self.delimiter == " " and (frame[self.width - 1] == "").any()
+        if short or any((frame[place] != "").any() for place in spare):
+            self._check_widths()
+        if frame.empty:
+            raise DanserError(f"{self.name} has a header and no rows.")
+        return frame.iloc[:, : self.width]
+
+    def _bulk(self, span: int, types: dict[int, Any]) -> pd.DataFrame:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+                return pd.read_csv(
+                    io.BytesIO(self.data),
+                    sep=r"\s+" if self.delimiter == " " else self.delimiter,
+                    header=None,
+                    names=range(span),
+                    dtype=types,
+                    na_filter=False,
+                    skipinitialspace=True,
+                    quoting=self.quoting,
+                )
+        except pd.errors.ParserError as error:
+            self._check_widths()
+            raise DanserError(f"Cannot read {self.name}: {error}") from None
+
+    def _is_filler(self, row: Row) -> bool:
+        """A row of empty cells, a comment, or the header again where files were joined."""
+        remark = len(row) == 1 or any(map(_COMMENT.match, row[:1]))
+        return not row or row == self.header or (row[0][:1] == "#" and remark)
+
+    def _without_filler(self, frame: pd.DataFrame) -> pd.DataFrame:
+        if any(dtype.kind in "iuf" for dtype in frame.dtypes):  # filler would have made it text
+            return frame
+        starts = ("", "#", (self.header or [""])[0])
+        cells = ((cell, str(cell).strip(_BLANK)) for cell in frame[0].unique().tolist())
+        odd = frame[frame[0].isin([c for c, text in cells if text in starts or text[0] == "#"])]
+        filler = [n for n, *row in odd.itertuples() if self._is_filler(_trimmed(map(str, row)))]
+        if filler:
+            self.notes.append(f"skipped {len(filler):,} empty, comment or repeated header row(s)")
+        return frame.drop(filler) if filler else frame
+
+    def _check_widths(self) -> None:
+        for line, cells in self._rows(self.delimiter):
+            row = _trimmed(cells)
+            wrong = len(row) != self.width if self.delimiter == " " else len(row) > self.width
+            if wrong and not self._is_filler(row):
+                raise self.error(
+                    line,
+                    f"{len(row)} cells where {self.width} are expected. Quote any cell that "
+                    "contains the delimiter, or pass --delimiter",
+                )
+
+    def line_of(self, row: int) -> int:
+        return next(islice(self._rows(self.delimiter), row, None), (self.first_line + row,))[0]
+
+
+def _numbered(cells: np.ndarray) -> pd.Categorical | None:
+    """Number fixed-width cells, eight bytes at a time. None if a cell may have been cut short."""
+    if cells.view(np.uint8)[cells.itemsize - 1 :: cells.itemsize].any():
+        return None
+    codes = np.zeros(len(cells), dtype=np.int64)
+    for word in filter(np.any, cells.view(np.uint64).reshape(-1, cells.itemsize // 8).T):
+        more, distinct = pd.factorize(word)
+        codes = pd.factorize(codes * len(distinct) + more)[0] if codes.any() else more
+    names = np.empty(codes.max(initial=-1) + 1, dtype=cells.dtype)
+    names[codes] = cells
+    text = pd.Index([name.decode() for name in names.tolist()], dtype=object)
+    return pd.Categorical.from_codes(codes, text)
+
+
+def _trimmed(cells: Iterable[str]) -> Row:
+    row = [cell.strip(_BLANK) for cell in cells]
+    while row and not row[-1]:
+        row.pop()
+    return row
+
+
+def _mostly(flags: list[bool]) -> bool:
+    return 2 * sum(flags) >= max(1, len(flags))
+
+
+def _body(sample: list[tuple[int, Row]]) -> list[Row]:
+    return [row for _, row in sample if not _COMMENT.match(row[0])]
+
+
+def _like_data(row: Row, below: list[Row]) -> list[bool]:
+    """Whether each of the first two cells comes again below, or is numbered like those below."""
+    cells = {cell for other in below for cell in other[:2]}
+    shapes = {_shape(cell) for cell in cells}
+    return [cell in cells or ("0" in _shape(cell) and _shape(cell) in shapes) for cell in row[:2]]
+
+
+def _shape(cell: str) -> str:
+    """u17 and u3 have one shape, and so have all long codes of letters and digits."""
+    return "0" if re.fullmatch(r"(?=.*\d.*\d)[\w-]{10,}", cell) else re.sub(r"\d+", "0", cell)

@@ -1,0 +1,71 @@
+"""Where a run stands at the end of an epoch: all that is needed to go on from there."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from danser_tf.config import Settings
+from danser_tf.errors import DanserError
+from danser_tf.runs import store
+from danser_tf.runs.weights import Arrays
+
+PARTS = ("best", "current")
+
+
+@dataclasses.dataclass
+class Checkpoint:
+    """Batches and all randomness follow from the seed and the step, so they need no saving."""
+
+    epochs: int = 0
+    criterion: float | None = None  # the best epoch's
+    metrics: dict[str, Any] = dataclasses.field(default_factory=dict)
+    best: Arrays = dataclasses.field(default_factory=dict)
+    current: Arrays = dataclasses.field(default_factory=dict)  # with the optimisers' variables
+
+    def to_arrays(self) -> Arrays:
+        text = json.dumps([self.epochs, self.criterion, self.metrics]).encode()
+        arrays = {f"{p}/{name}": a for p in PARTS for name, a in getattr(self, p).items()}
+        return arrays | {"text": np.frombuffer(text, np.uint8)}
+
+    @classmethod
+    def read(cls, folder: Path) -> "Checkpoint":
+        """The folder's checkpoint, or the start if it has none."""
+        path = folder / store.CHECKPOINT
+        if not path.exists():
+            return cls()
+        with store.reading(path):
+            arrays = store.read_arrays(path)
+            checkpoint = cls(*json.loads(arrays.pop("text").tobytes()))
+            for key, array in arrays.items():
+                part, name = key.split("/", 1)
+                getattr(checkpoint, part)[name] = array
+        return checkpoint
+
+
+def check_same(folder: Path, stored: dict[str, Any], asked: dict[str, Any]) -> None:
+    """Refuse to resume unless the two records describe one job."""
+
+    def facts(record: dict[str, Any]) -> dict[str, Any]:
+        settings = dataclasses.asdict(Settings(**record["model"]["settings"]))
+        chosen = {"preset": record["preset"], "split": record["split"]} | settings
+        flags = {f"--{name}": value for name, value in chosen.items()}
+        return flags | {"the number of replicas": record["replicas"]}
+
+    if stored["state"] == "updated":
+        raise DanserError(f"Cannot resume {folder}: it holds an updated model, not a training run.")
+    with store.reading(folder / store.RECORD):
+        before, now = facts(stored), facts(asked)
+        differences = [
+            f"the {name.replace('_', ' ')} differ"
+            for name in ("ratings", "links", "test_ratings")
+            if stored["fingerprints"].get(name) != asked["fingerprints"].get(name)
+        ]
+    differences += [f"{n} was {before[n]} and is now {now[n]}" for n in now if before[n] != now[n]]
+    if differences:
+        raise DanserError(
+            f"Cannot resume {folder}: {'; '.join(differences)}. Repeat the run's own data and "
+            "settings, or start afresh with --overwrite."
+        )

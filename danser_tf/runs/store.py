@@ -1,0 +1,149 @@
+"""The run folder: what it holds, and how it is read and replaced."""
+
+import contextlib
+import dataclasses
+import functools
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import danser_tf
+from danser_tf.config import Settings
+from danser_tf.data.corpus import Corpus
+from danser_tf.errors import DanserError
+from danser_tf.graph.sides import build_graph
+from danser_tf.model import Danser
+from danser_tf.runs import files, weights
+from danser_tf.serving.scorer import Scorer
+
+FORMAT = 1
+RECORD, CORPUS, WEIGHTS, METRICS = "run.json", "corpus.npz", "weights.npz", "metrics.json"
+CHECKPOINT, TENSORBOARD = "checkpoint.npz", "tensorboard"
+HEADER = {"format": FORMAT, "danser_tf": danser_tf.__version__}
+
+Place = str | os.PathLike[str]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Trained:
+    """A model and what it knows. `record` is the content of run.json."""
+
+    model: Danser
+    corpus: Corpus
+    record: dict[str, Any]
+    metrics: dict[str, Any]
+
+    @functools.cached_property
+    def scorer(self) -> Scorer:
+        return Scorer(self.model, build_graph(self.corpus, self.model.settings, self.model.scale))
+
+    def updated(self, corpus: Corpus) -> "Trained":
+        return Trained(self.model, corpus, self.record | {"state": "updated"}, {})
+
+
+def load(path: Place) -> Trained:
+    folder = Path(path)
+    record = read_record(folder)
+    if record["state"] == "empty" or (
+        record["state"] == "training" and not (folder / WEIGHTS).exists()
+    ):
+        raise DanserError(f"The run in {folder} has no model yet. Train on with --resume.")
+    with reading(folder / RECORD):
+        model = Danser.from_config(record["model"])
+    with reading(folder / WEIGHTS):
+        weights.assign(weights.named(model), read_arrays(folder / WEIGHTS))
+    with reading(folder / CORPUS):
+        corpus = Corpus.from_arrays(read_arrays(folder / CORPUS))
+    with reading(folder / METRICS):
+        metrics = dict(json.loads((folder / METRICS).read_bytes()))
+    return Trained(model, corpus, record, metrics)
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    if not _is_run(folder) and not (folder / RECORD).is_file():
+        raise DanserError(f"{folder} is not a run folder: it has no {RECORD}.")
+    with reading(folder / RECORD):
+        record = json.loads((folder / RECORD).read_bytes())
+        newer = f"format version {record['format']}" if record["format"] > FORMAT else ""
+        if not newer and record["state"] != "empty":
+            known = {field.name for field in dataclasses.fields(Settings)}
+            if unknown := sorted(record["model"]["settings"].keys() - known):
+                newer = f"the setting {unknown[0]}"
+    if newer:
+        raise DanserError(
+            f"The run in {folder} has {newer}, which danser-tf {danser_tf.__version__} does not "
+            "know. Upgrade danser-tf."
+        )
+    return record
+
+
+def read_arrays(path: Path) -> weights.Arrays:
+    with open(path, "rb") as stream, np.load(stream, allow_pickle=False) as archive:
+        return dict(archive)
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Blame whatever goes wrong on this file."""
+    try:
+        yield
+    except (MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        cause = "is missing" if not path.exists() else f"cannot be used ({error!s:.200})"
+        raise DanserError(
+            f"The run in {path.parent} is damaged: {path.name} {cause}. Restore it from a copy, or "
+            "train again with --overwrite."
+        ) from None
+
+
+def save(trained: Trained, path: Place, overwrite: bool) -> None:
+    contents = {
+        CORPUS: trained.corpus.to_arrays(),
+        METRICS: trained.metrics,
+        WEIGHTS: weights.values(weights.named(trained.model)),
+    }
+    with claimed(Path(path), overwrite):
+        replace(Path(path), contents, trained.record)
+
+
+@contextlib.contextmanager
+def claimed(folder: Path, reuse: bool, advice: str = "") -> Iterator[None]:
+    """Lock a folder that is new, empty or, if `reuse` is allowed, a run."""
+    if folder.is_file() or (files.visible(folder) and not _is_run(folder)):
+        raise DanserError(f"{folder} exists and is not a run folder. Choose a new or empty folder.")
+    with files.locked(folder):
+        if files.visible(folder) and not reuse:
+            raise DanserError(
+                f"{folder} already holds a run. Give {advice}--overwrite to replace it, or choose "
+                "another folder."
+            )
+        for leftover in folder.glob(files.PARTIAL + "*"):
+            files.remove(leftover)
+        yield
+
+
+def replace(folder: Path, contents: dict[str, Any], record: dict[str, Any]) -> None:
+    """Put a run in place of any other. Files that a run does not write are left alone.
+
+    The old run goes only once the new files are on the disk, and is marked empty first, so that
+    no moment shows a mixture of the two.
+    """
+    files.stage(folder, contents)
+    files.write(folder, {RECORD: HEADER | {"state": "empty"}})
+    for name in (CHECKPOINT, WEIGHTS, METRICS, TENSORBOARD, "saved_model"):
+        files.remove(folder / name)
+    files.publish(folder, contents)
+    files.write(folder, {RECORD: record | HEADER})
+
+
+def _is_run(folder: Path) -> bool:
+    """The lock file marks even a damaged run; a copy made without it has its record."""
+    with contextlib.suppress(OSError, ValueError, TypeError):
+        if "danser_tf" in json.loads((folder / RECORD).read_bytes()):
+            return True
+    return (folder / files.LOCK).exists()

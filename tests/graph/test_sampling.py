@@ -1,0 +1,172 @@
+"""Graphs, look-ups and the pipeline, against plain Python on random data."""
+
+import collections
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+import tensorflow as tf
+
+from danser_tf import config
+from danser_tf.graph import adjacency, networks, noise, sampling
+from danser_tf.graph.adjacency import Adjacency
+from tests.worlds import World
+
+
+def random_pairs(seed, left=30, right=25, count=200):
+    keys = np.random.default_rng(seed).choice(left * right, count, replace=False)
+    return 1 + keys // right, 1 + keys % right
+
+
+def as_sets(found):
+    return [set(found.members[a:b].tolist()) for a, b in itertools.pairwise(found.starts)]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_intersections_are_those_of_sets(seed):
+    left, right = (
+        Adjacency.of(*random_pairs(seed + n, count=c), np.zeros(c), 32)
+        for n, c in ((0, 200), (9, 60 * seed))
+    )
+    a, b = np.random.default_rng(seed).integers(32, size=(2, 300), dtype=np.int32)
+    pair, in_left, in_right = (part.numpy() for part in adjacency.intersect(left, a, right, b))
+    wanted = [
+        (n, m) for n in range(300) for m in sorted(as_sets(left)[a[n]] & as_sets(right)[b[n]])
+    ]
+    assert sorted(zip(pair, left.members[in_left], strict=True)) == wanted
+    np.testing.assert_array_equal(
+        right.keys[in_right], b[pair] * np.int64(2**32) + left.members[in_left]
+    )
+
+
+@pytest.mark.parametrize(("seed", "tau"), [(0, 0), (1, 1), (2, 3)])
+def test_the_item_network_links_items_with_enough_common_users(monkeypatch, seed, tau):
+    monkeypatch.setattr(networks, "BLOCK_WORK", 100)
+    users, items = random_pairs(seed)
+    raters = [set(users[items == item]) for item in range(26)]
+    wanted = [
+        {j for j in range(26) if j != i and len(raters[i] & raters[j]) > tau} for i in range(26)
+    ]
+    assert (
+        as_sets(networks.item_network(users, items, 26, config.preset("paper", item_threshold=tau)))
+        == wanted
+    )
+
+    capped = config.preset("paper", item_threshold=tau, max_related=3)
+    for i, kept in enumerate(as_sets(networks.item_network(users, items, 26, capped))):
+        cosine = {j: len(raters[i] & raters[j]) / np.sqrt(len(raters[j])) for j in wanted[i]}
+        assert sorted(cosine[j] for j in kept) == sorted(cosine.values())[-3:]
+
+
+@pytest.mark.parametrize("preset", ["paper", "tuned"])
+def test_hubs_do_not_blow_up_the_item_network(preset):
+    """Five users who rated all 50,000 items, and an item that all 50,000 users rated."""
+    everything = np.arange(1, 50_001)
+    users = np.concatenate([np.repeat(np.arange(1, 6), 50_000), everything])
+    items = np.concatenate([np.tile(everything, 5), np.full(50_000, 50_001)])
+    settings = config.preset(preset)
+    links = len(networks.item_network(users, items, 50_002, settings).members)
+    assert settings.graph_history < links <= settings.graph_history**2
+
+
+def test_followers_are_friends_with_their_own_flag():
+    links = pd.DataFrame(
+        {"user": [1, 2, 1, 3], "friend": [2, 1, 3, 3], "chats": [0, 1, np.e - 1, 5]}
+    )
+    network = networks.social_network(links, 4, followers=True)
+    assert as_sets(network) == [set(), {2, 3}, {1}, {1}]
+    wanted = [[1, 0, 1, 0], [1, 1, 0, 0], [1, np.log(2), 1, 0], [0, 0, 1, 0]]
+    np.testing.assert_allclose(network.values[:-1], wanted, atol=1e-6)
+
+
+@pytest.mark.parametrize("size", [0, 3, 5, 6, 12, 101])
+def test_neighbours_are_distinct_and_equally_likely(size):
+    phases = noise.uniform((2, 20000), tf.constant([size, 1]))
+    place, real = (part.numpy() for part in sampling.choose(tf.fill([20000], size), 5, phases))
+    assert (real.sum(axis=1) == min(size, 5)).all()
+    assert (np.diff(np.sort(place), axis=1) > 0).all()
+    np.testing.assert_allclose(
+        np.bincount(place[real], minlength=size) / 20000, 5 / max(size, 5), rtol=0.12
+    )
+
+
+def test_each_epoch_has_every_row_once_and_fresh_neighbours(tiny):
+    world = World(*tiny(), "paper", neighbors=2, epochs=2, batch_size=500)
+    pipeline = world.pipeline()
+    epochs = [{}, {}]
+    for step, (batch, targets) in enumerate(pipeline.dataset()):
+        real = targets.weights.numpy() > 0
+        for friends, item in zip(
+            batch.user.nodes.numpy()[real], batch.item.nodes.numpy()[real, 0], strict=True
+        ):
+            assert (
+                epochs[step // pipeline.steps].setdefault((friends[0], item), friends[1:]).base
+                is friends.base
+            )
+    rows = set(zip(world.corpus.rows["user"], world.corpus.rows["item"], strict=True))
+    assert set(epochs[0]) == set(epochs[1]) == rows
+    assert np.mean([set(epochs[0][pair]) != set(epochs[1][pair]) for pair in rows]) > 0.5
+
+
+def test_remembered_opinions_are_those_found_afresh(tiny, monkeypatch):
+    monkeypatch.setattr("danser_tf.graph.opinions.BLOCK", 500)
+    world = World(*tiny(), "tuned")
+    remembering = world.pipeline()
+    monkeypatch.setattr("danser_tf.training.pipeline.REMEMBERED_OPINIONS", 0)
+    searching = world.pipeline()
+    assert remembering._remembered and not searching._remembered
+    (one, _), (two, _) = (next(iter(pipeline.dataset())) for pipeline in (remembering, searching))
+    for sides in zip(one, two, strict=True):
+        a, b = (np.column_stack(s.opinions)[np.lexsort(s.opinions[:2])] for s in sides)
+        np.testing.assert_allclose(a, b, atol=1e-6)
+
+
+def test_the_pipeline_is_plain_ops_and_the_sampler_compiles(tiny):
+    pipeline = World(*tiny("click"), "tuned", "click").pipeline()
+    graph = tf.compat.v1.GraphDef.FromString(pipeline.dataset()._as_serialized_graph().numpy())
+    ops = {node.op for function in graph.library.function for node in function.node_def}
+    assert "GatherV2" in ops and not any("PyFunc" in op for op in ops)
+    request, _ = next(iter(pipeline.dataset(sampled=False)))
+    compiled = tf.function(pipeline.sample, jit_compile=True, autograph=False)(request)
+    tf.nest.map_structure(
+        np.testing.assert_array_equal, compiled, next(iter(pipeline.dataset()))[0]
+    )
+
+
+@pytest.mark.parametrize("preset", ["paper", "tuned"])
+def test_negatives_are_unseen_and_fresh(tiny, preset):
+    world = World(*tiny("click"), preset, "click", epochs=2, batch_size=2000)
+    clicked = set(zip(world.corpus.rows["user"], world.corpus.rows["item"], strict=True))
+    pipeline, negatives = world.pipeline(), [collections.Counter(), collections.Counter()]
+    for step, (batch, targets) in enumerate(pipeline.dataset()):
+        columns = batch.user.nodes[:, 0], batch.item.nodes[:, 0], targets.ratings, targets.weights
+        for user, item, label, weight in zip(*(c.numpy() for c in columns), strict=True):
+            assert not weight or ((user, item) in clicked) == label
+            negatives[step // pipeline.steps][user, item] += weight * (1 - label)
+    assert negatives[0].total() > 0.9 * world.settings.negatives * len(clicked)
+    assert negatives[0] != negatives[1]
+
+
+def test_labelled_clicks_are_used_as_they_are(tiny):
+    ratings, links = tiny()
+    ratings["rating"] = (ratings["rating"] > 3).astype(float)
+    world = World(ratings, links, "tuned", "click", epochs=1)
+    targets = [targets for _, targets in world.pipeline().dataset()]
+    assert sum(t.weights.numpy().sum() for t in targets) == len(ratings)
+    assert sum((t.weights * t.ratings).numpy().sum() for t in targets) == ratings["rating"].sum()
+    assert len(world.graph.user.rated.members) - 1 == ratings["rating"].sum()
+
+
+def test_the_step_is_compiled_by_default_and_once(tiny):
+    assert config.preset().xla and config.preset("paper").xla
+    world = World(*tiny(), "tuned", xla=True, epochs=2, batch_size=700)
+    pipeline, model, traces = world.pipeline(), world.model, []
+    model.compile(2 * pipeline.steps)
+    step = model._step_gradients
+    model._step_gradients = lambda *data: traces.append(data) or step(*data)
+    model.fit(
+        pipeline.dataset(), epochs=2, steps_per_epoch=pipeline.steps, verbose=0, shuffle=False
+    )
+    assert model.jit_compile and len(traces) == 1
+    assert all(t.shape.is_fully_defined() for t in tf.nest.flatten(traces) if t is not None)

@@ -1,0 +1,62 @@
+"""A corpus with its graph, model and pipeline, as a run assembles them."""
+
+import numpy as np
+import pandas as pd
+import tensorflow as tf
+
+from danser_tf import config
+from danser_tf.data.corpus import Corpus
+from danser_tf.data.scale import Scale
+from danser_tf.graph import opinions, sampling
+from danser_tf.graph.sides import build_graph, row_folds
+from danser_tf.training.assembly import new_model
+from danser_tf.training.pipeline import Pipeline
+
+STARS = Scale((1.0, 2.0, 3.0, 4.0, 5.0), mean=3.0)
+
+
+class World:
+    def __init__(self, ratings, links, preset, task="rating", **settings):
+        self.corpus = Corpus.build(ratings, links)
+        self.settings = config.preset(preset, task, **{"xla": False, **settings}).resolved(
+            len(ratings)
+        )
+        self.scale = STARS if task == "rating" else Scale()
+        self.graph = build_graph(self.corpus, self.settings, self.scale, training=True)
+        self.model = new_model(self.corpus, self.graph, self.settings, self.scale)
+
+    def pipeline(self, **options):
+        return Pipeline(self.corpus, self.graph, self.settings, self.scale, **options)
+
+    def scramble(self, spread=0.5):
+        """Weights far from their start, so that every path matters."""
+        rng = np.random.default_rng(0)
+        for weight in self.model.trainable_weights:
+            weight.assign(rng.normal(0, spread, weight.shape))
+        return self
+
+    def training_batch(self, rows=slice(None)):
+        """These rows of the corpus as training sees them, with the neighbours of inference."""
+        table = self.corpus.rows.iloc[rows]
+        ratings, rated = table["rating"].to_numpy(), self.settings.task == "rating"
+        pairs = opinions.Pairs(
+            tf.constant(table["user"].to_numpy()),
+            tf.constant(table["item"].to_numpy()),
+            tf.constant(row_folds(self.corpus, self.settings)[rows]),
+            tf.constant(np.ones_like(ratings) if rated else ratings, tf.float32),
+            tf.constant(self.scale.standard(ratings), tf.float32),
+        )
+        heard = opinions.ask(self.graph, pairs, rated) if self.settings.opinions else None
+        return sampling.sample(self.graph, self.settings, sampling.Request(pairs, heard, None))
+
+
+def awkward(task="rating"):
+    """A small graph with isolated users, a friend who rated nothing, lone rows and self-links."""
+    rng = np.random.default_rng(3)
+    pairs = [(f"u{u}", f"i{i}") for u in range(6) for i in range(6) if rng.random() < 0.6]
+    pairs = [*(pairs[n] for n in rng.permutation(len(pairs))), ("hermit", "rare")]
+    values = rng.integers(1, 6, len(pairs)) if task == "rating" else rng.random(len(pairs)) < 0.8
+    ratings = pd.DataFrame(pairs, columns=["user", "item"]).assign(rating=values.astype(float))
+    ends = ["u0 u1", "u0 u2", "u0 u0", "u1 u0", "u2 idle", "u2 u3", "u2 u4", "u3 u3", "idle u1"]
+    links = pd.DataFrame([end.split() for end in ends], columns=["user", "friend"])
+    return ratings, links.assign(chats=rng.integers(0, 9, 9), likes=rng.integers(0, 9, 9))
