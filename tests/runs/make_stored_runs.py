@@ -1,34 +1,219 @@
-"""Make the tiny synthetic runs in stored/, which stand for runs that users have on their disks.
+"""Make the tiny synthetic files in stored/, which stand for those that users have on their disks.
 
-    python tests/runs/make_stored_runs.py
+    python tests/runs/make_stored_runs.py tests/runs/stored/format_N
 
-A failure of test_stored_runs.py means that such runs no longer predict what they did. Once a format
-is released, mend the loader or raise the format version; do not make its runs again.
+A failure of test_stored_runs.py means that such files no longer give what they did: mend the
+loader. So this script only adds what the folder lacks, and never replaces a file. It uses public
+names alone, so that it runs on the release that wrote the format, put first on PYTHONPATH.
+
+    NAME/           a run folder
+    NAME.csv        its predictions
+    NAME.json       its other answers, as `QUESTIONS` asks for them
+    NAME.keras      its Keras model; layers.keras is someone's own model around a public layer
+    NAME.npz        inputs for NAME.keras, and its output
+    data/           what the runs were trained on
 """
 
+import functools
+import json
+import os
+import shutil
+import sys
+import tempfile
 from pathlib import Path
+from posixpath import basename, dirname
+from unittest import mock
 
+import keras
+import numpy as np
 import pandas as pd
+import tensorflow as tf
 
-from danser_tf import Recommender, config
+from danser_tf import Batch, Neighborhood, Opinions, Recommender, Sizes, layers
 from danser_tf.data.synthetic import planted
-from danser_tf.runs import files, store
 
-STORED = Path(__file__).parent / "stored" / f"format_{store.FORMAT}"
+QUICK = {"epochs": 8, "batch_size": 16, "xla": False}
+SMALL = {"epochs": 4, "patience": 4, "batch_size": 64, "xla": False, "factor_dim": 4, "towers": [4]}
+FINISHED = {
+    "paper": QUICK | {"preset": "paper", "task": "rating"},
+    "tuned": QUICK | {"preset": "tuned", "task": "rating"},
+    "paper_clicks": QUICK | {"preset": "paper", "task": "click"},
+    "tuned_clicks": QUICK | {"preset": "tuned", "task": "click"},
+}
+UNFINISHED = {
+    "tuned_unfinished": SMALL | {"preset": "tuned", "task": "rating"},
+    "tuned_clicks_unfinished": SMALL | {"preset": "tuned", "task": "click"},
+}
+EPOCHS_DONE = 2  # by an unfinished run
+ITEMS = {"rating": 24, "click": 48}
+# u24 and i50 are unknown to every run, and i24 and i25 to those on ratings.
+PAIRS = pd.DataFrame({"user": [f"u{n}" for n in range(25)]})
+PAIRS["item"] = [f"i{7 * n % 26}" for n in range(25)]
+USERS, CANDIDATES = ["u0", "u7", "u13", "u24"], ["i0", "i3", "i8", "i15", "i22", "i50"]
 
 
-def main():
-    ratings, links, _ = planted(24, 24)
-    links = links.assign(messages=1.0 + links.index % 5)
-    pairs = pd.DataFrame({"user": [f"u{n}" for n in range(25)]})  # u24 is unknown
-    pairs["item"] = [f"i{7 * n % 26}" for n in range(25)]  # and so are i24 and i25
-    for preset in config.PRESETS:
-        model = Recommender.fit(ratings, links, preset=preset, epochs=8, batch_size=16, xla=False)
-        model.save(STORED / preset, overwrite=True)
-        (STORED / preset / files.LOCK).unlink()
-        expected = model.predict(pairs)
-        expected.to_csv(STORED / f"{preset}.csv", index=False, float_format="%.6f")
+def _values(model, ratings):
+    return ratings if model.settings.task == "rating" else [1.0] * len(ratings)
+
+
+def _visitor(model):
+    ratings = dict(zip(["i1", "i8", "i12", "i50"], _values(model, [5, 2, 4, 3]), strict=True))
+    return {"ratings": ratings, "friends": ["u2", "u5", "u24"]}
+
+
+def _updated(model):
+    """With a new user, a new item, and new rows and links for known ones."""
+    rows = {
+        "user": ["u24", "u24", "u24", "u3", "u7", "u0"],
+        "item": ["i2", "i9", "i50", "i50", "i50", "i5"],
+        "rating": _values(model, [5, 1, 4, 2, 5, 3]),
+        "timestamp": 1_700_000_000 + np.arange(6),
+    }
+    links = {"user": ["u24", "u24", "u1"], "friend": ["u0", "u3", "u24"], "messages": [2, 5, 1]}
+    return model.update(pd.DataFrame(rows), pd.DataFrame(links))
+
+
+QUESTIONS = {
+    "lists": lambda model: model.recommend(USERS, k=6),
+    "visitor_predictions": lambda model: model.predict_visitor(CANDIDATES, **_visitor(model)),
+    "visitor_list": lambda model: model.recommend_visitor(k=6, **_visitor(model)),
+    "explanations": lambda model: [
+        model.explain(*pair).to_dict() for pair in [("u0", "i0"), ("u7", "i15"), ("u24", "i3")]
+    ],
+    "updated_predictions": lambda model: _updated(model).predict(
+        pd.concat([PAIRS, pd.DataFrame({"user": USERS, "item": "i50"})], ignore_index=True)
+    ),
+}
+
+
+def fit(folder, arguments, **more):
+    """Train on the data in the folder of a format."""
+    sources = (folder / f"data/{arguments['task']}_{part}.csv" for part in ("rows", "links"))
+    return Recommender.fit(*sources, **arguments, **more)
+
+
+def keras_inputs(arrays):
+    """What the model beside these arrays is called with."""
+    tensors = {name: tf.constant(array) for name, array in arrays.items()}
+    if "mask" in tensors:
+        return [tensors["nodes"], tensors["mask"]]
+
+    def fields(prefix):
+        return {basename(name): t for name, t in tensors.items() if dirname(name) == prefix}
+
+    def side(name):
+        opinions = fields(f"{name}/opinions")
+        return Neighborhood(**fields(name), opinions=Opinions(**opinions) if opinions else None)
+
+    return Batch(user=side("user"), item=side("item"))
+
+
+def _write_data(folder):
+    folder.mkdir(parents=True)
+    for task, items in ITEMS.items():
+        rows, links, _ = planted(24, items, task=task)
+        links = links.assign(messages=1 + links.index % 5)
+        for part, table in (("rows", rows), ("links", links)):
+            table.to_csv(folder / f"{task}_{part}.csv", index=False, float_format="%d")
+
+
+def _write_finished(path):
+    fit(path.parent, FINISHED[path.name]).save(path)
+    for lock in path.glob(".*"):
+        lock.unlink()
+
+
+def _write_unfinished(path):
+    """The folder as a kill just after a checkpoint leaves it, less the TensorBoard logs."""
+    rename, checkpoints = os.replace, []
+
+    def copying(source, target):
+        rename(source, target)
+        if Path(target).name == "checkpoint.npz":
+            checkpoints.append(target)
+            if len(checkpoints) == EPOCHS_DONE:
+                left_out = shutil.ignore_patterns(".*", "tensorboard")
+                shutil.copytree(Path(target).parent, path, ignore=left_out)
+
+    with tempfile.TemporaryDirectory() as out, mock.patch("os.replace", copying):
+        fit(path.parent, UNFINISHED[path.name], out=out)
+
+
+@functools.cache
+def _loaded(run):
+    return Recommender.load(run)
+
+
+def _write_predictions(path):
+    _loaded(path.with_suffix("")).predict(PAIRS).to_csv(path, index=False, float_format="%.6f")
+
+
+def _write_answers(path):
+    def lines(answer):
+        rows = answer.to_dict("records") if isinstance(answer, pd.DataFrame) else answer
+        rows = json.loads(json.dumps(rows), parse_float=lambda text: round(float(text), 6))
+        return ",\n".join(f"  {json.dumps(row)}" for row in rows)
+
+    model = _loaded(path.with_suffix(""))
+    parts = (f' "{name}": [\n{lines(ask(model))}\n ]' for name, ask in QUESTIONS.items())
+    path.write_text("{\n" + ",\n".join(parts) + "\n}\n")
+
+
+def _write_keras(path):
+    if path.stem in FINISHED:
+        _loaded(path.with_suffix("")).model.save(path)
+        return
+    nodes, mask = keras.Input((3, 5)), keras.Input((3,), dtype="bool")
+    factor = layers.ItemHomophily(4)(nodes, mask)[0]
+    keras.Model([nodes, mask], keras.layers.Dense(1)(factor)).save(path)
+
+
+def _write_keras_check(path):
+    model, rng = keras.models.load_model(path.with_suffix(".keras")), np.random.default_rng(0)
+    if path.stem in FINISHED:
+        user, item = (Sizes(*model.get_config()[side]) for side in ("users", "items"))
+        arrays = _random_side("user", user, item, rng) | _random_side("item", item, user, rng)
+    else:
+        arrays = {"nodes": rng.normal(size=(6, 3, 5)).astype("f4"), "mask": np.tri(6, 3) > 0}
+    np.savez_compressed(path, **arrays, output=model(keras_inputs(arrays)).numpy())
+
+
+def _random_side(name, own, other, rng, pairs=6, slots=3, history=3, opinions=8):
+    """The fields of a `Neighborhood`, with padding, and nodes that have no embedding."""
+    nodes = rng.integers(1, own.nodes + 3, (pairs, slots), np.int32) * np.tri(pairs, slots, 0, "i4")
+    histories = rng.integers(other.nodes + 3, size=(pairs, slots, history), dtype=np.int32)
+    fields = {
+        "nodes": nodes,
+        "histories": -np.sort(-histories) * (nodes > 0)[..., None],
+        "degrees": rng.integers(1, 9, nodes.shape, np.int32),
+    }
+    for field, width in (("edges", own.edges), ("evidence", own.evidence)):
+        if width:
+            fields[field] = rng.random((pairs, slots, width), np.float32)
+    if own.opinions:
+        fields["opinions/pairs"] = np.sort(rng.integers(pairs, size=opinions, dtype=np.int32))
+        fields["opinions/senders"] = rng.integers(1, own.nodes + 1, opinions, np.int32)
+        fields["opinions/features"] = rng.random((opinions, own.opinions), np.float32)
+    return {f"{name}/{field}": array for field, array in fields.items()}
+
+
+def main(folder):
+    writers = {"data": _write_data}
+    for name in FINISHED:
+        writers[name] = _write_finished
+        writers |= {f"{name}.csv": _write_predictions, f"{name}.json": _write_answers}
+    for name in (*FINISHED, "layers"):
+        writers |= {f"{name}.keras": _write_keras, f"{name}.npz": _write_keras_check}
+    writers |= dict.fromkeys(UNFINISHED, _write_unfinished)
+    missing = [name for name in writers if not (folder / name).exists()]
+    if not missing:
+        sys.exit(f"{folder} is complete, and the files of a format are never made again.")
+    for name in missing:
+        writers[name](folder / name)
+        print(f"Wrote {folder / name}.")
 
 
 if __name__ == "__main__":
-    main()
+    if len(sys.argv) != 2:
+        sys.exit(__doc__)
+    main(Path(sys.argv[1]))

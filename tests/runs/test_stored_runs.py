@@ -1,16 +1,130 @@
+"""Files that an earlier release wrote give what they gave then. New columns and keys may appear."""
+
+import functools
+import json
+import shutil
 from pathlib import Path
 
+import keras
+import numpy as np
 import pandas as pd
 import pytest
 
 from danser_tf import Recommender
+from tests.runs import make_stored_runs
+from tests.runs.make_stored_runs import EPOCHS_DONE, FINISHED, QUESTIONS, UNFINISHED
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parent / "stored" / "format_1"
+TOLERANCE = 1e-4  # processors round differently, so values this close may also change places
+
+each_run = pytest.mark.parametrize("name", FINISHED)
 
 
-@pytest.mark.parametrize("name", ["format_1/paper", "format_1/tuned"])
+@functools.cache
+def loaded(name):
+    return Recommender.load(STORED / name)
+
+
+def now_and_then(name, question):
+    stored = json.loads((STORED / f"{name}.json").read_text())
+    return QUESTIONS[question](loaded(name)), stored[question]
+
+
+def assert_holds(found, expected):
+    """`found` has every key of `expected`, with nearly the same value."""
+    assert {key: found[key] for key in expected} == pytest.approx(expected, abs=TOLERANCE)
+
+
+def assert_same_rows(found, expected):
+    pd.testing.assert_frame_equal(
+        found[expected.columns], expected, check_dtype=False, rtol=0, atol=TOLERANCE
+    )
+
+
+def assert_same_list(found, expected):
+    """Each rank has its score, and each item its own or, if it is new, that of the last."""
+    assert_same_rows(found, expected.drop(columns="item"))
+    assert found["item"].is_unique
+    scores = expected.set_index("item")["score"]
+    own = scores.reindex(found["item"], fill_value=scores.iloc[-1])
+    np.testing.assert_allclose(found["score"], own, rtol=0, atol=TOLERANCE)
+    assert set(scores.index[scores > scores.iloc[-1] + 2 * TOLERANCE]) <= set(found["item"])
+
+
+@each_run
 def test_a_stored_run_predicts_what_it_did_when_it_was_made(name):
     expected = pd.read_csv(STORED / f"{name}.csv")
     assert expected["prediction"].nunique() > 10
-    found = Recommender.load(STORED / name).predict(expected[["user", "item"]])
-    pd.testing.assert_frame_equal(found, expected, check_dtype=False, rtol=0, atol=1e-4)
+    assert_same_rows(loaded(name).predict(expected[["user", "item"]]), expected)
+
+
+@each_run
+@pytest.mark.parametrize("question", ["visitor_predictions", "updated_predictions"])
+def test_it_predicts_the_same_for_a_visitor_and_after_an_update(name, question):
+    found, expected = now_and_then(name, question)
+    assert_same_rows(found, pd.DataFrame(expected))
+
+
+@each_run
+def test_it_lists_the_same_items(name):
+    found, expected = now_and_then(name, "lists")
+    expected = pd.DataFrame(expected)
+    assert list(found["user"]) == list(expected["user"])
+    for _, own in expected.groupby("user"):
+        assert_same_list(found.loc[own.index], own)
+
+
+@each_run
+def test_it_lists_the_same_items_for_a_visitor(name):
+    found, expected = now_and_then(name, "visitor_list")
+    assert_same_list(found, pd.DataFrame(expected))
+
+
+@each_run
+def test_it_gives_the_same_explanations(name):
+    for found, expected in zip(*now_and_then(name, "explanations"), strict=True):
+        assert_holds(found["policy"], expected.pop("policy"))
+        for side in ("friends", "related_items"):
+            entries = expected.pop(side)
+            by_id = {entry["id"]: entry for entry in entries}
+            assert sorted(entry["id"] for entry in found[side]) == sorted(by_id)
+            for entry, in_its_place in zip(found[side], entries, strict=True):
+                assert_holds(entry, by_id[entry["id"]])
+                assert_holds(entry, {key: in_its_place[key] for key in ("self", "influence")})
+        assert_holds(found, expected)
+
+
+@pytest.mark.parametrize("name", [*FINISHED, "layers"])
+def test_a_stored_keras_file_gives_the_same_output(name):
+    with np.load(STORED / f"{name}.npz") as archive:
+        arrays = dict(archive)
+    expected, model = arrays.pop("output"), keras.models.load_model(STORED / f"{name}.keras")
+    assert np.ptp(expected) > 100 * TOLERANCE
+    found = model(make_stored_runs.keras_inputs(arrays))
+    np.testing.assert_allclose(found, expected, rtol=0, atol=TOLERANCE)
+
+
+@pytest.mark.parametrize("name", UNFINISHED)
+def test_an_unfinished_run_goes_on_with_its_original_arguments(name, tmp_path):
+    run, arguments = shutil.copytree(STORED / name, tmp_path / name), UNFINISHED[name]
+    before = Recommender.load(run).metrics["epoch_seconds"]
+    assert len(before) == EPOCHS_DONE
+    make_stored_runs.fit(STORED, arguments, out=run, resume=True)
+    metrics = Recommender.load(run).metrics
+    assert metrics["epoch_seconds"][:EPOCHS_DONE] == before
+    assert len(metrics["epoch_seconds"]) == arguments["epochs"] and metrics["test"]
+    assert json.loads((run / "run.json").read_text())["state"] == "finished"
+    assert not (run / "checkpoint.npz").exists()
+
+
+def test_the_script_replaces_no_stored_file(tmp_path):
+    folder = shutil.copytree(STORED, tmp_path / "format")
+    marked = [path for path in folder.rglob("*") if path.is_file()]
+    for path in marked:
+        path.write_text("as released")
+    with pytest.raises(SystemExit, match="never made again"):
+        make_stored_runs.main(folder)
+    shutil.rmtree(folder / "data")
+    make_stored_runs.main(folder)
+    assert {path.read_text() for path in marked if path.parent.name != "data"} == {"as released"}
+    assert all(path.exists() for path in marked)
