@@ -46,7 +46,9 @@ class Recommender:
         dataset: str | None = None,
         data_dir: Path | None = None,
         test_ratings: Source | None = None,
+        validation_ratings: Source | None = None,
         split: str | None = None,
+        test_share: float | None = None,
         task: str | None = None,
         preset: str = config.DEFAULT_PRESET,
         out: Path | None = None,
@@ -61,7 +63,10 @@ class Recommender:
 
         Args:
             test_ratings: rows to test on, in place of a split.
-            split: "random" (the default), "time", or "none" to hold out validation rows only.
+            validation_ratings: rows that choose the epoch, in place of a share of the ratings.
+            split: "random" (the default), "time", "user" (a share of each user's rows), "last"
+                (each user's latest row), or "none" to hold out validation rows only.
+            test_share: the share to test on; by default 0.2, and 0.1 by time.
             task: "rating" or "click"; by default, whichever the data looks like.
             out: a run folder for checkpoints, TensorBoard logs, figures and the model.
             resume, overwrite: what to do with a run that is already in `out`.
@@ -69,7 +74,9 @@ class Recommender:
             progress: report to standard error.
             settings: any field of `Settings`, overriding the `preset`.
         """
-        source = plan.Sources(ratings, social, dataset, data_dir, test_ratings, read)
+        source = plan.Sources(
+            ratings, social, dataset, data_dir, test_ratings, read, validation_ratings, test_share
+        )
         job = plan.plan(source, split, task, preset, settings, progress)
         return cls(run.train(job, out, resume, overwrite, strategy, progress))
 
@@ -195,7 +202,7 @@ class Recommender:
         if social is not None:
             self._check_social()
             links, _ = tables.read_links(social, read)
-        corpus = self._corpus.extended(rows, links)
+        corpus = self._corpus.extended(rows, links, self.settings.task == "click")
         if links is not None and len(links):
             ends = corpus.users(np.concatenate([links["user"], links["friend"]]))
             if not np.isin(ends, corpus.rows["user"]).any():

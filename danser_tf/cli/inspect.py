@@ -4,6 +4,7 @@ from danser_tf.cli.flags import Flags
 from danser_tf.data.dataset import read_dataset
 from danser_tf.data.public import DATASETS, load_dataset
 from danser_tf.errors import DanserError
+from danser_tf.reading.tables import TASKS
 
 
 def define(flags: Flags) -> None:
@@ -25,7 +26,7 @@ def define_sources(flags: Flags) -> None:
     flags.add("social", "FILE", "Links: user, friend, [edge features].")
     flags.add("dataset", DATASETS, "A named data set, in place of files. demo is synthetic.")
     flags.add("data_dir", "DIR", "Holds one folder a named data set; else it is downloaded.")
-    flags.add("task", ("rating", "click"), "What to predict; by default, what the data looks like.")
+    flags.add("task", TASKS, "What to predict; by default, what the data looks like.")
 
 
 def check_sources(flags: Flags) -> None:

@@ -8,9 +8,11 @@ import danser_tf
 from danser_tf import config
 from danser_tf.cli import inspect
 from danser_tf.cli.flags import Flags
+from danser_tf.data import splits
 from danser_tf.errors import DanserError
 
-_PASSED_ON = ("ratings", "social", "dataset", "data_dir", "test_ratings", "split", "preset")
+_PASSED_ON = ("ratings", "social", "dataset", "data_dir", "preset")
+_HELD_OUT = ("test_ratings", "validation_ratings", "split", "test_share")
 
 
 def define(flags: Flags) -> None:
@@ -18,9 +20,12 @@ def define(flags: Flags) -> None:
     flags.add("test_ratings", "FILE", "Rows to test on, in place of a split.")
     flags.add(
         "split",
-        ("random", "time", "none"),
-        "Test on a random fifth of the rows (the default), on the latest rows, or on none.",
+        splits.SPLITS,
+        "Test on random rows (the default), on the latest rows, on a random share of each user's "
+        "rows, on each user's last row, or on none.",
     )
+    flags.add("test_share", float, "The share to test on: by default 0.2, and 0.1 by time.")
+    flags.add("validation_ratings", "FILE", "Rows that choose the epoch, in place of a share.")
     flags.add("out", "RUN", "The run folder to write.", need=True)
     flags.add("preset", tuple(config.PRESETS), "The settings to start from.", config.DEFAULT_PRESET)
     flags.add("resume", bool, "Go on with the run in --out.", False)
@@ -38,9 +43,10 @@ def define(flags: Flags) -> None:
 
 def run(flags: Flags) -> None:
     inspect.check_sources(flags)
+    splits.check(flags.split or "random", flags.test_share)
     if flags.resume and flags.overwrite:
         raise DanserError("Give --resume or --overwrite, not both.")
-    options = flags.given([*_PASSED_ON, "out", "resume", "overwrite", "strategy"])
+    options = flags.given([*_PASSED_ON, *_HELD_OUT, "out", "resume", "overwrite", "strategy"])
     options |= flags.settings() | {"read": flags.reading(), "progress": True}
     model = danser_tf.Recommender.fit(**options)
     from danser_tf.training.strategies import is_chief  # only now, as it loads TensorFlow

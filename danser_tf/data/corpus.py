@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from danser_tf.errors import DanserError
+from danser_tf.reading.repeats import merged
 
 UNKNOWN = 0
+COLUMNS = ("user", "item", "rating", "timestamp", "count")
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,29 +23,41 @@ class Corpus:
 
     user_ids: pd.Index
     item_ids: pd.Index
-    rows: pd.DataFrame  # user, item, rating, timestamp; oldest first
+    rows: pd.DataFrame  # user, item, rating, timestamp, count; one row a pair, oldest first
     links: pd.DataFrame  # user, friend, then the edge features
+    timed: bool = False  # whether the timestamps are real; else they only order the rows
 
     @classmethod
-    def build(cls, ratings: pd.DataFrame, links: pd.DataFrame) -> "Corpus":
+    def build(
+        cls, ratings: pd.DataFrame, links: pd.DataFrame, clicks: bool | None = None
+    ) -> "Corpus":
+        """The corpus of these rows, which may repeat pairs. The arguments are as in `extended`."""
         nobody = pd.Index([], dtype=object)
         no_rows = np.zeros(0, np.int32)
-        rows = pd.DataFrame({"user": no_rows, "item": no_rows, "rating": [], "timestamp": []})
+        rows = pd.DataFrame({name: [] for name in COLUMNS}).assign(user=no_rows, item=no_rows)
         no_links = links.iloc[:0].assign(user=no_rows, friend=no_rows)
-        return cls(nobody, nobody, rows, no_links).extended(ratings, links)
+        return cls(nobody, nobody, rows, no_links, is_timed(ratings)).extended(
+            ratings, links, clicks
+        )
 
-    def extended(self, ratings: pd.DataFrame | None, links: pd.DataFrame | None) -> "Corpus":
-        """A corpus with these rows and links too; each replaces an earlier one of its pair."""
+    def extended(
+        self, ratings: pd.DataFrame | None, links: pd.DataFrame | None, clicks: bool | None = None
+    ) -> "Corpus":
+        """A corpus with these rows and links too. A link replaces an earlier one of its pair.
+
+        Rows of one pair are merged as `clicks` or as ratings; by default as clicks if all are 0
+        or 1. Rows with a `position` in place of a timestamp take that place in an untimed corpus.
+        """
         user_ids, item_ids, rows, all_links = self.user_ids, self.item_ids, self.rows, self.links
         if ratings is not None:
+            if clicks is None:
+                clicks = all(table["rating"].isin((0, 1)).all() for table in (rows, ratings))
+            ratings = merged(ratings, clicks)
             user_ids, users = _admit(user_ids, ratings["user"])
             item_ids, items = _admit(item_ids, ratings["item"])
-            if "timestamp" in ratings:
-                times = ratings["timestamp"].to_numpy(float)
-            else:
-                times = np.max(rows["timestamp"].to_numpy(), initial=0) + 1 + np.arange(len(users))
-            fresh = {"user": users, "item": items, "rating": ratings["rating"].to_numpy(float)}
-            rows = _merged(rows, pd.DataFrame(fresh | {"timestamp": times}))
+            fresh = {"user": users, "item": items, "timestamp": self._times(ratings)}
+            fresh |= {name: ratings[name].to_numpy(float) for name in ("rating", "count")}
+            rows = merged(pd.concat([rows, pd.DataFrame(fresh)]), clicks)
             rows = rows.sort_values("timestamp", kind="stable", ignore_index=True)
         if links is not None and len(links):
             user_ids, ends = _admit(user_ids, pd.concat([links["user"], links["friend"]]))
@@ -52,8 +66,23 @@ class Corpus:
                 raise DanserError(
                     f"These links lack the columns {missing}, which the model was trained with."
                 )
-            all_links = _merged(all_links, links[all_links.columns])
-        return Corpus(user_ids, item_ids, rows, all_links)
+            all_links = pd.concat([all_links, links[all_links.columns]])
+            all_links = all_links.drop_duplicates(
+                ["user", "friend"], keep="last", ignore_index=True
+            )
+        return Corpus(user_ids, item_ids, rows, all_links, self.timed)
+
+    def _times(self, ratings: pd.DataFrame) -> np.ndarray:
+        """When these rows happened, on this corpus's clock."""
+        own = "timestamp" if self.timed else "position"
+        if own in ratings:
+            return ratings[own].to_numpy(float)
+        latest = self.rows["timestamp"].max() if len(self.rows) else 0.0
+        if self.timed:
+            return np.full(len(ratings), latest)
+        if "timestamp" in ratings:
+            return latest + ratings["timestamp"].rank(method="first").to_numpy()
+        return latest + 1 + np.arange(len(ratings))
 
     def users(self, ids: np.ndarray | pd.Series) -> np.ndarray:
         return _indices(self.user_ids, ids)
@@ -66,6 +95,7 @@ class Corpus:
         text = [self.user_ids.tolist(), self.item_ids.tolist(), self.links.columns.tolist()]
         return {
             "text": np.frombuffer(json.dumps(text).encode(), np.uint8),
+            "timed": np.array(self.timed),
             **{f"rows_{name}": self.rows[name].to_numpy() for name in self.rows},
             **{f"links_{n}": self.links[name].to_numpy() for n, name in enumerate(self.links)},
         }
@@ -73,10 +103,17 @@ class Corpus:
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Corpus":
         user_ids, item_ids, link_columns = json.loads(arrays["text"].tobytes())
-        rows = {name: arrays[f"rows_{name}"] for name in ("user", "item", "rating", "timestamp")}
+        rows = {name: arrays[f"rows_{name}"] for name in COLUMNS if name != "count"}
+        rows["count"] = arrays.get("rows_count", np.ones(len(rows["user"])))
         links = {name: arrays[f"links_{n}"] for n, name in enumerate(link_columns)}
         users, items = pd.Index(user_ids, dtype=object), pd.Index(item_ids, dtype=object)
-        return cls(users, items, pd.DataFrame(rows), pd.DataFrame(links))
+        timed = bool(arrays.get("timed", False))
+        return cls(users, items, pd.DataFrame(rows), pd.DataFrame(links), timed)
+
+
+def is_timed(ratings: pd.DataFrame) -> bool:
+    """Whether the rows have times that differ."""
+    return "timestamp" in ratings and bool(ratings["timestamp"].min() < ratings["timestamp"].max())
 
 
 def _indices(known: pd.Index, ids: np.ndarray | pd.Series) -> np.ndarray:
@@ -90,8 +127,3 @@ def _admit(known: pd.Index, ids: pd.Series) -> tuple[pd.Index, np.ndarray]:
     by_count = distinct[np.argsort(-np.bincount(codes), kind="stable")]
     known = pd.Index(np.concatenate([known, by_count[~by_count.isin(known)]]), dtype=object)
     return known, _indices(known, distinct)[codes]
-
-
-def _merged(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
-    both = pd.concat([old, new], ignore_index=True)
-    return both.drop_duplicates(list(both.columns[:2]), keep="last", ignore_index=True)

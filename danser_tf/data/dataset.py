@@ -7,21 +7,24 @@ import pandas as pd
 
 from danser_tf.errors import DanserError
 from danser_tf.reading.options import DETECT, ReadOptions
-from danser_tf.reading.tables import Source, read_links, read_ratings_and_task
+from danser_tf.reading.tables import Source, read_links, read_log
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
     """What training starts from.
 
-    `ratings` has user, item, rating and maybe timestamp (seconds), one row a pair, in file order.
+    `ratings` has user, item, rating, maybe timestamp (seconds), and count: one row a pair, in file
+    order. `log` has the same columns before repeats were merged. `test` is a published test set.
     `links` has user, friend (whom the user trusts) and any edge features. Ids are text.
     """
 
     ratings: pd.DataFrame
+    log: pd.DataFrame
     links: pd.DataFrame
     task: str
     notes: tuple[str, ...] = ()
+    test: pd.DataFrame | None = None
 
     def describe(self) -> str:
         """Say what was read, dropped and merged."""
@@ -80,12 +83,12 @@ def read_dataset(
     task: str | None = None,
 ) -> Dataset:
     """Read paths or DataFrames. With no `task`, a rating column means "rating", else "click"."""
-    rows, notes, task = read_ratings_and_task(ratings, options, task)
+    rows, log, notes, task = read_log(ratings, options, task)
     if task == "click" and not rows["rating"].any():
         raise DanserError("Every label is 0, so there is no click to learn from.")
     if social is None:
         links = pd.DataFrame({"user": [], "friend": []}, dtype=object)
-        return Dataset(rows, links, task, (*notes, "No social file: no user has friends."))
+        return Dataset(rows, log, links, task, (*notes, "No social file: no user has friends."))
     links, link_notes = read_links(social, options)
     if len(links) and not (_overlap(rows[:9999], links[:9999]) or _overlap(rows, links)):
         name = "The social table" if isinstance(social, pd.DataFrame) else social
@@ -96,4 +99,4 @@ def read_dataset(
         )
     constant = [name for name in links.columns[2:] if links[name].nunique() < 2]
     link_notes += tuple(f"Links: dropped the constant feature {name!r}." for name in constant)
-    return Dataset(rows, links.drop(columns=constant), task, (*notes, *link_notes))
+    return Dataset(rows, log, links.drop(columns=constant), task, (*notes, *link_notes))

@@ -90,7 +90,7 @@ PUBLIC = {
             f"{_LASTFM}/user_friends.dat",
             "0360883a3557776e04fdebda851f2e5dd23e796cad7059b968acdebd528d13fa",
         ),
-        "user,item,_",
+        "user,item,count",
         "Last.fm and HetRec 2011 (Cantador, Brusilovsky and Kuflik); non-commercial use only",
     ),
 }
@@ -115,7 +115,7 @@ def load_dataset(
         dataset = read_dataset(ratings, links, options, task)
         return replace(dataset, notes=("The demo data is synthetic.", *dataset.notes))
     public = PUBLIC[name]
-    if task == "rating" and "rating" not in public.columns:
+    if task in ("rating", "like") and "rating" not in public.columns:
         raise DanserError(f"{name} has no ratings; use --task=click.")
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "danser-tf"
     folder = Path(data_dir or cache).expanduser() / name

@@ -1,4 +1,8 @@
-"""Which rows train, which validate and which test."""
+"""Which rows train, which validate and which test.
+
+Rows may repeat a pair. Shares are of pairs: a random split keeps a pair's rows together, and a
+split by time cuts the log as it happened, where the held-out share of first rows begins.
+"""
 
 import random
 
@@ -6,50 +10,138 @@ import numpy as np
 import pandas as pd
 
 from danser_tf.errors import DanserError
+from danser_tf.reading.repeats import greatest, merged, pair_keys
 
-SPLITS = ("random", "time", "none")
+SPLITS = ("random", "time", "user", "last", "none")
+TEST_SHARES = {"random": 0.2, "time": 0.1, "user": 0.2}
 STANDARD_SEED = 1234
+FEWEST_TIMES = 4
+
+Parts = tuple[pd.DataFrame, pd.DataFrame]
+
+
+def check(how: str, share: float | None) -> None:
+    if how not in SPLITS:
+        raise DanserError(f"--split must be one of {', '.join(SPLITS)}; got {how!r}.")
+    if share is not None and how not in TEST_SHARES:
+        raise DanserError(f"--test_share goes only with --split={' or '.join(TEST_SHARES)}.")
+    if share is not None and not (isinstance(share, float | np.floating) and 0 < share < 1):
+        raise DanserError(f"--test_share must lie between 0 and 1; got {share!r}.")
 
 
 def split_test(
-    rows: pd.DataFrame, how: str, seed: int = STANDARD_SEED
-) -> tuple[pd.DataFrame, pd.DataFrame]:
+    rows: pd.DataFrame, how: str, seed: int = STANDARD_SEED, share: float | None = None
+) -> Parts:
     """Return (training, test) rows, each in its original order.
 
     `random` with the standard seed is the authors' own 80/20 split of Epinions. `time` tests on
-    the last tenth, as the paper does on WeChat. `none` leaves the test rows empty.
+    the last tenth, as the paper does on WeChat. `user` tests on a random share of each user's
+    pairs and `last` on each user's newest; both leave every user a pair to train on.
     """
-    if how == "random":
-        order = list(range(len(rows)))
-        random.Random(seed).shuffle(order)
-        return _cut(rows, np.array(order[int(0.8 * len(rows)) :], dtype=int))
-    if how == "time":
-        if "timestamp" not in rows:
-            raise DanserError("--split=time needs a timestamp column, and the ratings have none.")
-        return _cut(rows, _by_time(rows)[int(0.9 * len(rows)) :])
+    check(how, share)
     if how == "none":
         return rows, rows.iloc[:0]
-    raise DanserError(f"--split must be one of {', '.join(SPLITS)}; got {how!r}.")
+    if how in ("time", "last") and "timestamp" not in rows:
+        raise DanserError(f"--split={how} needs a timestamp column, and the ratings have none.")
+    pair, share = _pairs(rows), share or TEST_SHARES.get(how, 0)
+    kept = int(round(1 - share, 9) * (pair.max() + 1))
+    if how == "random":
+        order = list(range(pair.max() + 1))
+        random.Random(seed).shuffle(order)
+        held = np.isin(pair, order[kept:])
+    elif how == "user":
+        held = _of_each_user(rows, pair, share, seed)
+    else:
+        moment = _moments(rows["timestamp"].to_numpy())
+        held = _after(moment, pair, kept) if how == "time" else _newest(rows, moment, pair)
+    if not held.any():
+        raise DanserError(f"No user has enough rows for --split={how} to hold one out.")
+    return rows[~held], rows[held]
 
 
 def split_validation(
-    rows: pd.DataFrame, share: float, seed: int, by_time: bool = False
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return (training, validation) rows: the latest `share` of the rows, or a random one."""
-    count = max(1, round(share * len(rows)))
-    if count >= len(rows):
-        raise DanserError(
-            f"{len(rows)} training row(s) are too few to hold any out for validation."
-        )
-    order = _by_time(rows) if by_time else np.random.default_rng(seed).permutation(len(rows))
-    return _cut(rows, order[-count:])
+    rows: pd.DataFrame, share: float, seed: int, by_time: bool = False, each_user: bool = False
+) -> Parts:
+    """Return (training, validation) rows: a random `share` of the pairs, or the latest.
 
-
-def _by_time(rows: pd.DataFrame) -> np.ndarray:
-    return np.argsort(rows["timestamp"].to_numpy(), kind="stable")
-
-
-def _cut(rows: pd.DataFrame, held_out: np.ndarray) -> tuple[pd.DataFrame, pd.DataFrame]:
-    held = np.zeros(len(rows), dtype=bool)
-    held[held_out] = True
+    With `each_user` too, they are the newest pairs of as many users as the share allows.
+    """
+    pair, rng = _pairs(rows), np.random.default_rng(seed)
+    pairs = pair.max(initial=-1) + 1
+    count = max(1, round(share * pairs))
+    if count >= pairs:
+        raise DanserError(f"{pairs} training row(s) are too few to hold any out for validation.")
+    shuffled = rng.permutation(pairs)
+    if not by_time:
+        held = np.isin(pair, shuffled[-count:])
+        return rows[~held], rows[held]
+    # Coarse dates in a file sorted by user would otherwise validate on its last users alone.
+    moment = _moments(shuffled[pair], rows["timestamp"].to_numpy())
+    if each_user and (held := _newest(rows, moment, pair)).any():
+        user = pd.factorize(rows["user"])[0]
+        held &= np.isin(user, rng.permutation(np.unique(user[held]))[:count])
+    else:
+        held = _after(moment, pair, pairs - count)
     return rows[~held], rows[held]
+
+
+def new_pairs(held: pd.DataFrame, known: pd.DataFrame, clicks: bool) -> tuple[pd.DataFrame, int]:
+    """The held-out rows merged, less the pairs that `known` has rated or clicked, and how many
+    those were."""
+    held, known = merged(held, clicks), known[known["rating"] > 0] if clicks else known
+    if held.empty:
+        return held, 0
+    keys = pair_keys(pd.concat([held[["user", "item"]], known[["user", "item"]]]))
+    repeated = np.isin(keys[: len(held)], keys[len(held) :])
+    return held[~repeated], int(repeated.sum())
+
+
+def has_real_times(rows: pd.DataFrame) -> bool:
+    """Whether times order the rows: an export's date, with a few stray ones, does not."""
+    if "timestamp" not in rows:
+        return False
+    shares = rows["timestamp"].value_counts(normalize=True, sort=False)
+    return len(shares) >= FEWEST_TIMES and bool(shares.max() < 0.95)
+
+
+def lies_after(held: pd.DataFrame, rows: pd.DataFrame) -> bool:
+    """Whether nearly all held-out rows follow nearly all `rows`, or have no times to tell by."""
+    if "timestamp" not in held:
+        return True
+    end = rows["timestamp"].quantile(0.98, interpolation="lower")
+    return bool((held["timestamp"] >= end).mean() >= 0.95)
+
+
+def _pairs(rows: pd.DataFrame) -> np.ndarray:
+    """For each row, the place of its pair among the merged rows."""
+    backwards = pd.factorize(pair_keys(rows)[::-1])[0][::-1]
+    return backwards.max(initial=0) - backwards
+
+
+def _moments(*keys: np.ndarray) -> np.ndarray:
+    """Each row's rank by the last key; earlier keys, then the rows' order, settle ties."""
+    ranks = np.empty(len(keys[0]), int)
+    ranks[np.lexsort(keys)] = np.arange(len(ranks))
+    return ranks
+
+
+def _after(moment: np.ndarray, pair: np.ndarray, kept: int) -> np.ndarray:
+    """The rows from the moment at which `kept` pairs have appeared and another does."""
+    firsts = moment[moment == -greatest(pair, -moment)]
+    return moment >= np.sort(firsts)[min(kept, len(firsts) - 1)]
+
+
+def _newest(rows: pd.DataFrame, moment: np.ndarray, pair: np.ndarray) -> np.ndarray:
+    """Each user's rows from the moment at which the newest of two or more pairs appears."""
+    user, first = pd.factorize(rows["user"])[0], -greatest(pair, -moment)
+    cut = greatest(user, first)
+    return (moment >= cut) & (cut > -greatest(user, -moment))
+
+
+def _of_each_user(rows: pd.DataFrame, pair: np.ndarray, share: float, seed: int) -> np.ndarray:
+    owner = np.empty(pair.max() + 1, int)
+    owner[pair] = pd.factorize(rows["user"])[0]
+    sizes = np.bincount(owner)
+    rank = _moments(np.random.default_rng(seed).random(len(owner)), owner)
+    rank -= (sizes.cumsum() - sizes)[owner]
+    return (rank < np.minimum((share * sizes + 0.5).astype(int), sizes - 1)[owner])[pair]

@@ -7,6 +7,7 @@ from danser_tf.errors import DanserError
 
 _PERSON = "customer|reviewer|member|visitor|account|client|person|profile|consumer|reader|buyer"
 _THING = "movie|product|artist|book|song|track|business|article|game|film|video|anime|news|venue"
+_TALLY = "(n|num)?(visits|listens|plays|clicks|views|checkins|purchases)|visitcount|quantity|qty"
 _TIME = (
     "(unix|event)?timestamp(s|ms|utc)?|unix(review)?time|ts|epoch",
     "(event|review|rating|creation)?(date|time|datetime)|(created|rated)(at|on)?|since|when",
@@ -34,11 +35,9 @@ RATINGS = Layout(
             "stars?|score|overall",
             "value|rate|grade|vote",
         ),
-        "label": (
-            "label|(is)?(click|clicked|like|liked)",
-            "clicks|views|plays|(play|click|view|listen)?count|weight",
-        ),
+        "label": ("label|(is)?(click|clicked|like|liked)",),
         "timestamp": _TIME,
+        "count": ("clicks|views|plays|(play|click|view|listen)?count|weight", _TALLY),
     },
 )
 PAIRS = RATINGS._replace(title="Pairs", roles={role: RATINGS.roles[role] for role in RATINGS.ids})
@@ -100,6 +99,8 @@ def find_columns(
             fits = matches(free, patterns)
         else:
             fits = [place] if role in layout.ids and place not in found.values() else []
+        if role == "count" and len(fits) > 1:  # which, if any, is for the user to say
+            continue
         if header and len(fits) > 1:
             raise DanserError(
                 f"{file}: the {role} could be {' or '.join(repr(header[n]) for n in fits)}. "

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,22 @@ from danser_tf.reading import cells
 from danser_tf.reading.columns import LINKS, PAIRS, RATINGS, Layout, find_columns
 from danser_tf.reading.containers import unpack
 from danser_tf.reading.options import DETECT, ReadOptions
+from danser_tf.reading.repeats import merged
 from danser_tf.reading.text import Text
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Notes = tuple[str, ...]
+TASKS = ("rating", "click", "like")
 _SERIAL = re.compile(r"|#|Unnamed: 0|[Ii]ndex|(.*[ _])?id|.*(Id|ID)|.*:token")
+
+
+class Ratings(NamedTuple):
+    """Rows of user, item, rating, maybe timestamp, and count."""
+
+    rows: pd.DataFrame  # one a pair
+    log: pd.DataFrame  # as they came
+    notes: Notes
+    task: str
 
 
 class _Table:
@@ -49,6 +60,7 @@ class _Table:
         self.labels = self.header or [f"column {n + 1}" for n in range(width)]
         spec = getattr(options, f"{layout.prefix}columns")
         self.roles = find_columns(self.name, self.header, width, layout, spec)
+        self.spec = spec or ""
         self.guessing = not (self.header or spec)
         self.listed = bool(spec and "=" not in spec)
         self.semicolons = self.text is not None and self.text.delimiter == ";"
@@ -77,16 +89,13 @@ class _Table:
             ) from None
 
     def ids(self) -> tuple[pd.DataFrame, np.ndarray]:
-        """The two id columns, and which rows a later row repeats."""
+        """The two id columns, and a key for each row's pair."""
         how = (True, self.text.garbled) if self.text else ()
         ids, pair = {}, 0
         for role in self.layout.ids:
             codes, names = self.read(role, cells.ids, *how)
             ids[role], pair = names[codes], pair * len(names) + codes
-        repeats = np.zeros(len(self.frame), dtype=bool)
-        if not np.diff(np.sort(pair)).all():  # sorting finds out sooner than hashing
-            repeats = pd.Series(pair).duplicated(keep="last").to_numpy()
-        return pd.DataFrame(ids, dtype=object, copy=False), repeats
+        return pd.DataFrame(ids, dtype=object, copy=False), np.asarray(pair)
 
     def numbers(self, role: str) -> np.ndarray:
         return self.read(role, cells.numbers, self.options.decimal, self.semicolons)
@@ -141,34 +150,57 @@ def read_pairs(source: Source, options: ReadOptions = DETECT) -> pd.DataFrame:
 def read_ratings(
     source: Source, options: ReadOptions = DETECT, task: str | None = None
 ) -> tuple[pd.DataFrame, Notes]:
-    """Rows of user, item, rating and maybe timestamp. A repeated pair keeps its last row."""
-    return read_ratings_and_task(source, options, task)[:2]
+    """The merged rows and the notes of `read_log`."""
+    read = read_log(source, options, task)
+    return read.rows, read.notes
 
 
-def read_ratings_and_task(
-    source: Source, options: ReadOptions, task: str | None
-) -> tuple[pd.DataFrame, Notes, str]:
-    if task not in (None, "rating", "click"):
-        raise DanserError(f"--task must be rating or click; got {task!r}.")
+def read_log(source: Source, options: ReadOptions, task: str | None) -> Ratings:
+    if task not in (None, *TASKS):
+        raise DanserError(f"--task must be one of {', '.join(TASKS)}; got {task!r}.")
     table = _Table(source, RATINGS, options)
     if table.frame.empty:
         raise DanserError(f"{table.name} has no rows.")
     if table.guessing:
         table.guess("rating")
-    rows, repeats = table.ids()
-    rows["rating"], task = _targets(table, task)
+    log, keys = table.ids()
+    log["rating"], found = _targets(table, "rating" if task == "like" else task)
     if (place := table.roles.get("timestamp")) is not None:
-        rows["timestamp"] = table.read(
+        log["timestamp"] = table.read(
             "timestamp", cells.seconds, table.labels[place], options.date_order, options.decimal
         )
-    notes = table.report({"merged {} repeated pair(s), keeping the last row": repeats.sum()})
-    return (rows[~repeats].reset_index(drop=True) if repeats.any() else rows), notes, task
+    log["count"] = _counts(table, found)
+    rows = merged(log, found == "click", keys)
+    kept = "latest" if "timestamp" in log else "last"
+    rule = "a clicked pair stays clicked" if found == "click" else f"each keeps its {kept} row"
+    notes = table.report({f"merged {{}} repeated pair(s); {rule}": len(log) - len(rows)})
+    return Ratings(rows, log, notes, task or found)
+
+
+def _counts(table: _Table, task: str) -> np.ndarray | float:
+    """How often each row happened. What is no positive number counts once."""
+    place = table.roles.get("count")
+    if place is None or (task != "click" and "count" not in table.spec):
+        table.roles.pop("count", None)
+        return 1.0
+    try:
+        values = table.numbers("count")
+    except DanserError:
+        values = pd.to_numeric(table.column(place).astype(object), errors="coerce").to_numpy(float)
+    return np.where((values > 0) & (values < np.inf), values, 1.0)
 
 
 def _targets(table: _Table, task: str | None) -> tuple[np.ndarray, str]:
     """What the model is to predict for each row, and the task."""
     order = ("label", "rating") if task == "click" else ("rating", "label")
     given = [role for role in order if table.roles.get(role) is not None]
+    stated = "count" in table.spec
+    if (
+        not given
+        and table.roles.get("count") is not None
+        and (stated or "rating" not in table.roles)
+    ):
+        given, task = ["count"], task or ("click" if stated else None)
     if not given:
         _check_no_target(table, task)
         table.notes.append("there is no rating column, so every row is a click")
@@ -179,7 +211,7 @@ def _targets(table: _Table, task: str | None) -> tuple[np.ndarray, str]:
     values = table.numbers(role)
     levels = set(pd.unique(values))
     binary = levels <= {0, 1} or levels <= {-1, 1}
-    if task is None and role == "label" and not binary:
+    if task is None and role != "rating" and not binary:
         raise DanserError(
             f"{table.name}: {table.labels[table.roles[role] or 0]!r} could hold ratings or counts "
             "of clicks. Pass --task=rating or --task=click."
@@ -189,9 +221,15 @@ def _targets(table: _Table, task: str | None) -> tuple[np.ndarray, str]:
             raise table.unclear("the third column looks more like ids or counts than ratings", "_")
         if task is None and binary and len(levels) == 2:
             table.notes.append("the ratings have two values; if they are labels, use --task=click")
+        table.roles["rating"] = table.roles.pop(role)
         return values, "rating"
     zeros = int((values <= 0).sum())
-    if binary or role == "label":
+    if not binary and role == "label" and table.roles.get("count") is None:
+        table.roles["count"] = table.roles.pop(role)
+    if not binary and role == "rating" and table.roles.get("count") is not None and not table.spec:
+        del table.roles[role]
+        return _targets(table, task)
+    if binary or role != "rating":
         if not levels <= {0, 1}:
             table.notes.append(f"a value above 0 is a click; {zeros:,} row(s) are non-clicks")
         return (values > 0).astype(float), "click"
@@ -241,7 +279,8 @@ def read_links(source: Source, options: ReadOptions = DETECT) -> tuple[pd.DataFr
     table = _Table(source, LINKS, options)
     if table.guessing:
         table.guess("weight")
-    (links, repeat), roles = table.ids(), table.roles
+    (links, keys), roles = table.ids(), table.roles
+    repeat = pd.Series(keys).duplicated(keep="last").to_numpy()
     features = {n: role for role, n in roles.items() if role not in (*LINKS.ids, "timestamp")}
     for place in [] if table.listed else _numeric(table):
         name = table.labels[place]

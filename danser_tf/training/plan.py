@@ -10,11 +10,13 @@ import pandas as pd
 
 from danser_tf import config
 from danser_tf.data import public, splits
+from danser_tf.data.corpus import is_timed
 from danser_tf.data.dataset import Dataset, read_dataset
 from danser_tf.data.scale import Scale
 from danser_tf.errors import DanserError
 from danser_tf.reading import tables
 from danser_tf.reading.options import ReadOptions
+from danser_tf.reading.repeats import merged
 from danser_tf.reading.tables import Source
 
 
@@ -25,11 +27,21 @@ class Sources(NamedTuple):
     data_dir: str | PathLike[str] | None
     test_ratings: Source | None
     read: ReadOptions
+    validation_ratings: Source | None = None
+    test_share: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """What to train on and how. The settings are resolved; `test` may be empty."""
+    """What to train on and how. The settings are resolved; `test` may be empty.
+
+    Rows have user, item, rating, count, and a `timestamp` or else their `position` in the file.
+    `train` keeps the repeats of a timed click log. `validation` and `test` have one row a pair,
+    and no pair that earlier rows have rated or clicked. `joining` is all that was held out for
+    validation, such repeats too: the rows that extend the corpus once training is over.
+
+    A `forecast` is about the future: its times are real, and it validates on the latest rows.
+    """
 
     train: pd.DataFrame
     validation: pd.DataFrame
@@ -40,6 +52,8 @@ class Job:
     preset: str
     split: str
     fingerprints: dict[str, str]  # of the ratings, the links and any separate test rows
+    joining: pd.DataFrame
+    forecast: bool
 
 
 def plan(
@@ -53,43 +67,109 @@ def plan(
     config.preset(preset, task or "rating", **overrides)  # refuse bad settings before any reading
     if sources.test_ratings is not None and split not in (None, "none"):
         raise DanserError(f"--test_ratings takes the place of --split={split}; give only one.")
-    split = split or ("random" if sources.test_ratings is None else "none")
+    splits.check(
+        split or ("random" if sources.test_ratings is None else "none"), sources.test_share
+    )
     data = _read(sources, task)
     if progress:
         print(data.describe(), file=sys.stderr)
     if data.links.empty:
         overrides = overrides | {"user_graph": "none"}
-    settings = config.preset(preset, data.task, **overrides)
+    settings, clicks = config.preset(preset, data.task, **overrides), data.task == "click"
 
-    fingerprints = {"ratings": fingerprint(data.ratings), "links": fingerprint(data.links)}
-    rows, test = splits.split_test(data.ratings, split)
-    if sources.test_ratings is not None:
-        test, _ = tables.read_ratings(sources.test_ratings, sources.read, data.task)
+    log, given = _given(data, sources, resplit=bool(split or sources.test_share))
+    split = split or ("none" if "test" in given else "random")
+    fingerprints = {"ratings": fingerprint(log), "links": fingerprint(data.links)}
+    rows, test = splits.split_test(log, split, share=sources.test_share)
+    test, forecast = given.get("test", test), _is_forecast(rows, given, split, data.task)
+    if "test" in given or sources.test_share not in (None, splits.TEST_SHARES.get(split)):
         fingerprints["test_ratings"] = fingerprint(test)
-        if shared := len(test[["user", "item"]].merge(rows[["user", "item"]])):
-            raise DanserError(
-                f"{shared:,} pair(s) of --test_ratings are in the training rows too, so the test "
-                "would be no test. Remove them from one of the two."
-            )
-    if "timestamp" not in rows:  # so that validation rows go back to their places in the histories
-        rows = rows.assign(timestamp=rows.index.to_numpy(float))
-    share, by_time = settings.validation_share, split == "time"
-    train, validation = splits.split_validation(rows, share, settings.seed, by_time)
-    if data.task == "click" and not train["rating"].any():
+    if not is_timed(rows):  # so that validation rows go back to their places in the histories
+        rows = rows.drop(columns="timestamp", errors="ignore")
+        rows = rows.assign(position=rows.index.to_numpy(float))
+    if "validation" in given:
+        train, joining = rows, given["validation"]
+        fingerprints["ratings"] += fingerprint(joining)
+    else:
+        share, seed = settings.validation_share, settings.seed
+        train, joining = splits.split_validation(rows, share, seed, forecast, split == "last")
+
+    known = pd.concat([train, joining])
+    validation = _held_out("validation", joining, train, "validation" in given, clicks, progress)
+    test = _held_out("test", test, known, "test" in given, clicks, progress)
+    if clicks and not train["rating"].any():
         raise DanserError("The training rows hold no click to learn from.")
-    scale = Scale() if data.task == "click" else Scale.of(rows["rating"].to_numpy())
+    scale = Scale() if clicks else Scale.of(merged(rows, clicks)["rating"].to_numpy())
     if len(scale.levels) < 2:
         raise DanserError(
             f"Every training rating is {scale.levels[0]:g}. For clicks, use --task=click."
         )
-    resolved = settings.resolved(len(train))
-    return Job(train, validation, test, data.links, scale, resolved, preset, split, fingerprints)
+    pairs = merged(train, clicks)
+    return Job(
+        train=train if clicks and "timestamp" in train else pairs,
+        validation=validation,
+        test=test,
+        links=data.links,
+        scale=scale,
+        settings=settings.resolved(len(pairs)),
+        preset=preset,
+        split=split,
+        fingerprints=fingerprints,
+        joining=joining,
+        forecast=forecast,
+    )
+
+
+def _given(
+    data: Dataset, sources: Sources, resplit: bool
+) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
+    """The rows to split, and the "validation" and "test" rows that come apart from them."""
+    files = {"validation": sources.validation_ratings, "test": sources.test_ratings}
+    given = {
+        part: tables.read_log(source, sources.read, data.task).log
+        for part, source in files.items()
+        if source is not None
+    }
+    if data.test is None or "test" in given:
+        return data.log, given
+    if resplit:
+        return pd.concat([data.log, data.test], ignore_index=True), given
+    return data.log, given | {"test": data.test}
+
+
+def _is_forecast(rows: pd.DataFrame, given: dict[str, pd.DataFrame], split: str, task: str) -> bool:
+    if split in ("random", "user") or not splits.has_real_times(rows):
+        return False
+    if split != "none":
+        return True
+    if given:
+        return all(splits.lies_after(held, rows) for held in given.values())
+    return task != "rating"
+
+
+def _held_out(
+    part: str, rows: pd.DataFrame, known: pd.DataFrame, given: bool, clicks: bool, progress: bool
+) -> pd.DataFrame:
+    """The rows to measure on: merged, and without the pairs that the model will know."""
+    new, repeats = splits.new_pairs(rows, known, clicks)
+    if repeats and given and (new.empty or not clicks):
+        raise DanserError(
+            f"{repeats:,} pair(s) of --{part}_ratings are in the training rows too, so the {part} "
+            f"would be no {part}. Remove them from one of the two."
+        )
+    if repeats and progress:
+        earlier = "clicked" if clicks else "rated"
+        print(
+            f"- Left {repeats:,} pair(s) out of the {part} rows: already {earlier}.",
+            file=sys.stderr,
+        )
+    return new
 
 
 def fingerprint(table: pd.DataFrame) -> str:
-    """A SHA-256 of the table's values in order, whatever file or frame they came from."""
+    """A SHA-256 of the table's values in order, but for counts, whatever they were read from."""
     digest = hashlib.sha256()
-    for name in table:
+    for name in table.columns.drop("count", errors="ignore") if "item" in table else table:
         column = table[name].to_numpy()
         ids = name in ("user", "item", "friend") and column.dtype == object
         digest.update("\0".join(column).encode() if ids else column.astype("<f8").tobytes())

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from danser_tf import ReadOptions, Recommender, Settings, cli, preset
-from danser_tf.runs import store
+from danser_tf.runs import exports
 
 
 @pytest.fixture
@@ -214,7 +214,7 @@ def test_export_numbers_versions_and_replaces_only_if_asked(danser, model, monke
     def write(scorer, corpus, folder):  # the real one is tested in serving/test_saved_model.py
         (folder / "saved_model.pb").touch()
 
-    monkeypatch.setattr(store, "write_saved_model", write)
+    monkeypatch.setattr(exports, "write_saved_model", write)
     for number in (1, 2):
         assert danser("export", "--model=run", "--out=v", "--versioned").out == f"v/{number}\n"
     assert "--overwrite" in danser("export", "--model=run", "--out=v/1", status=2).err

@@ -37,7 +37,7 @@ def save(tmp_path):
 
 
 def rows(path, **options):
-    return read_ratings(path, ReadOptions(**options))[0].to_numpy().tolist()
+    return read_ratings(path, ReadOptions(**options))[0].drop(columns="count").to_numpy().tolist()
 
 
 def zipped(**members):

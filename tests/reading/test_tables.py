@@ -45,7 +45,7 @@ def test_a_missing_or_inexact_id_is_an_error(bad):
 def test_a_repeated_pair_keeps_its_last_row_in_its_place():
     before = RATINGS.copy()
     rows, notes = read_ratings(RATINGS)
-    assert rows.to_numpy().tolist() == [["2", "b", 2], ["1", "a", 3], ["3", "b", 4]]
+    assert rows.to_numpy().tolist() == [["2", "b", 2, 1], ["1", "a", 3, 1], ["3", "b", 4, 1]]
     assert rows["rating"].dtype == np.float64
     assert isinstance(rows.index, pd.RangeIndex)
     assert "merged 1 repeated" in notes[-1]
@@ -97,7 +97,7 @@ def test_the_task_follows_the_columns(save):
     assert read_dataset(RATINGS).task == "rating"
     assert read_dataset(RATINGS[["user", "item"]]).task == "click"
     timed = read_dataset(save("1 2 1705276800\n"))
-    assert timed.ratings.to_numpy().tolist() == [["1", "2", 1, 1705276800]]
+    assert timed.ratings.to_numpy().tolist() == [["1", "2", 1, 1705276800, 1]]
     with pytest.raises(DanserError, match="no rating column"):
         read_dataset(RATINGS[["user", "item"]], task="rating")
     with pytest.raises(DanserError, match="--task=rating or --task=click"):

@@ -1,0 +1,42 @@
+"""Rows that repeat a pair, and the one row that stands for them."""
+
+import numpy as np
+import pandas as pd
+
+
+def pair_keys(rows: pd.DataFrame) -> np.ndarray:
+    """One integer a row, equal where user and item are. Ids may be text or integers."""
+    (users, _), (items, distinct) = pd.factorize(rows["user"]), pd.factorize(rows["item"])
+    return users * len(distinct) + items
+
+
+def has_repeats(keys: np.ndarray) -> bool:
+    return not np.diff(np.sort(keys)).all()  # sorting finds out sooner than hashing
+
+
+def greatest(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each row, the greatest value in its group. Groups are numbered from 0."""
+    most = np.full(groups.max(initial=0) + 1, values.min(initial=0))
+    np.maximum.at(most, groups, values)
+    return most[groups]
+
+
+def merged(rows: pd.DataFrame, clicks: bool, keys: np.ndarray | None = None) -> pd.DataFrame:
+    """One row a pair, with a `count`, at the place of the pair's last row.
+
+    The latest row stands: by `timestamp` if there is one, then by order. Among `clicks`, a pair
+    that was clicked keeps its latest click, and the counts of its clicks add up.
+    """
+    rows = (rows if "count" in rows else rows.assign(count=1.0)).reset_index(drop=True)
+    if not has_repeats(keys := pair_keys(rows) if keys is None else keys):
+        return rows
+    pair, place = pd.factorize(keys)[0], np.arange(len(rows))
+    standing = np.ones(len(rows), bool)
+    if clicks:
+        standing = rows["rating"].to_numpy() == greatest(pair, rows["rating"].to_numpy())
+        rows = rows.assign(count=np.bincount(pair, rows["count"] * standing)[pair])
+    if "timestamp" in rows:
+        times = np.where(standing, rows["timestamp"], -np.inf)
+        standing = times == greatest(pair, times)
+    chosen = greatest(pair, place * standing)[place == greatest(pair, place)]
+    return rows.take(chosen).reset_index(drop=True)
