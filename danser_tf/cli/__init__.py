@@ -8,7 +8,6 @@ import importlib
 import io
 import logging
 import os
-import signal
 import sys
 import warnings
 from typing import Any, NoReturn
@@ -18,6 +17,7 @@ from absl import logging as absl_logging
 import danser_tf
 from danser_tf.cli.flags import Flags, suggestion
 from danser_tf.errors import DanserError
+from danser_tf.training import signals
 
 COMMANDS = {
     "train": "Train a model and write a run folder.",
@@ -40,7 +40,6 @@ def launch() -> NoReturn:
     gc.set_threshold(200_000)  # importing TensorFlow and tracing make many lasting objects
     for unused in ("matplotlib", "scipy.signal"):  # optional for Keras, and slow to load
         sys.modules[unused] = None  # type: ignore[assignment]
-    signal.signal(signal.SIGTERM, _terminate)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace", newline="")
     status = main(sys.argv[1:])
@@ -53,7 +52,7 @@ def launch() -> NoReturn:
 def main(argv: list[str]) -> int:
     """Run one command line, and return its exit status."""
     try:
-        with warnings.catch_warnings():
+        with signals.unwinding(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             _dispatch(argv)
         sys.stdout.flush()
@@ -62,9 +61,9 @@ def main(argv: list[str]) -> int:
     except (DanserError, OSError) as error:
         print(f"danser: {error}", file=sys.stderr)
         return 2
-    except KeyboardInterrupt as stop:
+    except (KeyboardInterrupt, signals.Terminated) as stop:
         print(f"danser: {str(stop) or 'Stopped.'}", file=sys.stderr)
-        return 143 if isinstance(stop, _Terminated) else 130
+        return 143 if isinstance(stop, signals.Terminated) else 130
     return 0
 
 
@@ -99,11 +98,3 @@ def _dispatch(argv: list[str]) -> None:
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print("danser: warning:", *str(message).split(), file=sys.stderr)
-
-
-class _Terminated(KeyboardInterrupt):
-    """SIGTERM unwinds as Ctrl-C does, so that no temporary file stays behind."""
-
-
-def _terminate(*_: Any) -> NoReturn:
-    raise _Terminated

@@ -4,8 +4,6 @@ import contextlib
 import dataclasses
 import gc
 import json
-import signal
-import threading
 import time
 import zlib
 from collections.abc import Iterator
@@ -22,7 +20,7 @@ from danser_tf.runs import files, store, weights
 from danser_tf.runs.checkpoint import Checkpoint, check_same
 from danser_tf.serving import evaluation
 from danser_tf.serving.scorer import Scorer
-from danser_tf.training import strategies
+from danser_tf.training import signals, strategies
 from danser_tf.training.assembly import new_model
 from danser_tf.training.board import Board
 from danser_tf.training.monitor import Monitor
@@ -148,15 +146,9 @@ class _Run:
 @contextlib.contextmanager
 def _interruptible(folder: Path | None) -> Iterator[None]:
     """Let SIGTERM unwind as Ctrl-C does, and have both say what is left."""
-
-    def terminate(*_: Any) -> None:
-        raise SystemExit
-
-    main = threading.current_thread() is threading.main_thread()
-    if ours := main and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
-        signal.signal(signal.SIGTERM, terminate)
     try:
-        yield
+        with signals.unwinding():
+            yield
     except (KeyboardInterrupt, SystemExit) as stop:
         message = "Training was stopped."
         if folder and (folder / store.WEIGHTS).exists():
@@ -164,6 +156,3 @@ def _interruptible(folder: Path | None) -> Iterator[None]:
                 f" {folder} holds a usable model. To go on, give --resume and no --overwrite."
             )
         raise type(stop)(message) from None
-    finally:
-        if ours:
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -1,8 +1,22 @@
-"""Stopping at a safe point."""
+"""Ctrl-C and SIGTERM: both unwind as exceptions, and training lets them wait for a safe point."""
 
+import contextlib
 import signal
 import threading
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
+
+
+class Terminated(SystemExit):
+    """What SIGTERM raises, as Ctrl-C raises `KeyboardInterrupt`."""
+
+
+@contextlib.contextmanager
+def unwinding() -> Iterator[None]:
+    """Let SIGTERM raise `Terminated`, so that clean-ups run, unless it is handled or ignored."""
+    unclaimed = signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    with _handled([signal.SIGTERM] if unclaimed else [], _terminate):
+        yield
 
 
 class HeldSignals:
@@ -13,18 +27,17 @@ class HeldSignals:
     """
 
     def __init__(self) -> None:
+        self._stack = contextlib.ExitStack()
         self._handlers: dict[int, Any] = {}
         self._held: int | None = None
 
     def __enter__(self) -> None:
-        if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
-                if callable(signal.getsignal(number)):
-                    self._handlers[number] = signal.signal(number, self._hold)
+        handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+        self._handlers = {number: own for number, own in handlers.items() if callable(own)}
+        self._stack.enter_context(_handled(list(self._handlers), self._hold))
 
     def __exit__(self, kind: Any, *_: Any) -> None:
-        for number, handler in self._handlers.items():
-            signal.signal(number, handler)
+        self._stack.close()
         if kind is None:
             self.release()
 
@@ -37,3 +50,17 @@ class HeldSignals:
     def _hold(self, number: int, _: Any) -> None:
         self.release()
         self._held = number
+
+
+@contextlib.contextmanager
+def _handled(numbers: list[int], handler: Callable[[int, Any], None]) -> Iterator[None]:
+    """Lend these signals to `handler`. Only the main thread can, and only it receives them."""
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            for number in numbers:
+                stack.callback(signal.signal, number, signal.signal(number, handler))
+        yield
+
+
+def _terminate(*_: Any) -> NoReturn:
+    raise Terminated

@@ -5,13 +5,23 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
 
 DANSER = [sys.executable, "-m", "danser_tf"]
 PLAIN = {name: value for name, value in os.environ.items() if not name.startswith("TF_")}
+
+# The command, which gets SIGTERM as it puts a checkpoint in place.
+TERMINATED_DANSER = """if True:
+    import os, signal, sys
+    from danser_tf.cli import launch
+    def terminate(event, arguments):
+        if event == "os.rename" and os.path.basename(arguments[1]) == "checkpoint.npz":
+            signal.raise_signal(signal.SIGTERM)
+    sys.addaudithook(terminate)
+    launch()
+"""
 
 
 @pytest.fixture
@@ -54,35 +64,34 @@ def test_a_closed_pipe_is_quiet(start):
     assert process.returncode == 141
 
 
-def test_ctrl_c_exits_130(start, tmp_path):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_ctrl_c_exits_130_and_sigterm_143(start, tmp_path, number):
     os.mkfifo(tmp_path / "ratings")
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     process = start(*DANSER, "inspect", "--ratings=ratings")
     signal.signal(signal.SIGINT, before)
     with open(tmp_path / "ratings", "w"):  # opens once the command is reading
-        process.send_signal(signal.SIGINT)
+        process.send_signal(number)
     assert process.communicate() == ("", "danser: Stopped.\n")
-    assert process.returncode == 130
+    assert process.returncode == 128 + number
 
 
 def test_train_is_quiet_survives_sigterm_and_exports(start, tiny, tmp_path):
     for name, table in zip(("ratings.csv", "friends.csv"), tiny(), strict=True):
         table.to_csv(tmp_path / name, index=False)
-    train = *DANSER, "train", "--ratings=ratings.csv", "--social=friends.csv", "--out=run"
-    train += "--noxla", "--epochs=6", "--patience=6", "--batch_size=256"
-    process = start(*train)
-    while not (tmp_path / "run/checkpoint.npz").exists():
-        assert process.poll() is None, process.communicate()
-        time.sleep(0.01)
-    process.terminate()
+    train = "train", "--ratings=ratings.csv", "--social=friends.csv", "--out=run"
+    train += "--noxla", "--epochs=2", "--batch_size=256"
+    process = start(sys.executable, "-c", TERMINATED_DANSER, *train)
     printed, errors = process.communicate()
     assert (process.returncode, printed) == (143, ""), errors
     assert "--resume" in errors.splitlines()[-1] and "Traceback" not in errors
+    assert "Epoch 1/2" in errors and "Epoch 2/2" not in errors
 
-    process = start(*train, "--resume")
+    process = start(*DANSER, *train, "--resume")
     printed, errors = process.communicate()
     assert process.returncode == 0, errors
     rmse = json.loads((tmp_path / "run/metrics.json").read_text())["test"]["rmse"]
-    assert f"{rmse:.4f}" in printed and "Epoch" in errors and "Epoch" not in printed
+    assert "Resuming after epoch 1." in errors
+    assert f"{rmse:.4f}" in printed and "Epoch 2/2" in errors and "Epoch" not in printed
     assert not any(word in errors.lower() for word in ("tensorflow", "cuda", "absl", "warning"))
     assert (tmp_path / "run/saved_model/saved_model.pb").exists()
