@@ -6,94 +6,20 @@ import os
 import sys
 import tempfile
 import urllib.request
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
+from danser_tf.data import published
 from danser_tf.data.dataset import Dataset, read_dataset
+from danser_tf.data.registry import PUBLIC, File
 from danser_tf.data.synthetic import planted
 from danser_tf.errors import DanserError
 from danser_tf.reading.options import DETECT, ReadOptions
+from danser_tf.reading.tables import Source, read_ratings
 
 HOST = "https://raw.githubusercontent.com"
 MAX_DOWNLOAD_BYTES = 64 << 20
-_GRAPHREC = "Wang-Shuo/GraphRec_PyTorch/5768c61f66b238dc057c09535b00eec687daac2c/datasets"
-_CIAO = "vinhqdang/trust_predict_ciao_epinions/f5ec38fe24a1fa8e5c81d978393d4be04a7207b5/code"
-_FILMTRUST = "Coder-Yu/QRec/a141bb37cb7706b2f53b2eed5843de3269f9f37f/dataset/FilmTrust"
-_LASTFM = "Coder-Yu/QRec/734bcdb59796020fa0f0825ef8ae85703c774967/dataset/lastfm-2k"
-
-
-class File(NamedTuple):
-    name: str
-    remote: str
-    sha256: str
-
-
-class Public(NamedTuple):
-    ratings: File
-    social: File
-    columns: str
-    credit: str
-
-
-PUBLIC = {
-    "epinions": Public(
-        File(
-            "ratings_data.txt",
-            f"{_GRAPHREC}/Epinions/ratings_data.txt",
-            "6da14f79369cf882911a271efd5f4575bc4292d0497ccf3190b6421a6d198e42",
-        ),
-        File(
-            "trust_data.txt",
-            f"{_GRAPHREC}/Epinions/trust_data.txt",
-            "7562075fdcc27d04cd1d88d592e04f4fa57e5d7043246187789d0ccc3e1985f0",
-        ),
-        "user,item,rating",
-        "Massa and Avesani, RecSys 2007",
-    ),
-    "ciao": Public(
-        File(
-            "rating_with_timestamp.mat",
-            f"{_CIAO}/ciao_rating_with_timestamp.mat",
-            "488e9aa5f60e6a52a972795b6402f922fc0d9d273152f4d124a5c5bdefb86a71",
-        ),
-        File(
-            "trustnetwork.mat",
-            f"{_GRAPHREC}/Ciao/trustnetwork.mat",
-            "0a8963ed22e6b534ce8d14e478f54ce0af6f5a3440a67ed5a35e62486580ce3a",
-        ),
-        "user,item,_,rating,_,timestamp",
-        "Tang, Gao and Liu, WSDM 2012",
-    ),
-    "filmtrust": Public(
-        File(
-            "ratings.txt",
-            f"{_FILMTRUST}/ratings.txt",
-            "241167424e24d588e8871d68641e94ead98d5b3a4f0db01ef3181a74ad35e7a1",
-        ),
-        File(
-            "trust.txt",
-            f"{_FILMTRUST}/trust.txt",
-            "64573a033add72b988a0fb140fdbc0ad3464cb9821f940007aff6fda44b09603",
-        ),
-        "user,item,rating",
-        "Guo, Zhang and Yorke-Smith, IJCAI 2013",
-    ),
-    "lastfm": Public(
-        File(
-            "user_artists.dat",
-            f"{_LASTFM}/user_artists.dat",
-            "254272fa721c3935e8be286d28c051b206844307128698ab4eaa41d483379416",
-        ),
-        File(
-            "user_friends.dat",
-            f"{_LASTFM}/user_friends.dat",
-            "0360883a3557776e04fdebda851f2e5dd23e796cad7059b968acdebd528d13fa",
-        ),
-        "user,item,count",
-        "Last.fm and HetRec 2011 (Cantador, Brusilovsky and Kuflik); non-commercial use only",
-    ),
-}
 DATASETS = (*PUBLIC, "demo")
 
 
@@ -119,7 +45,10 @@ def load_dataset(
         raise DanserError(f"{name} has no ratings; use --task=click.")
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "danser-tf"
     folder = Path(data_dir or cache).expanduser() / name
-    notes, files = [f"Credit for {name}: {public.credit}."], (public.ratings, public.social)
+    if data_dir and name == "lastfm_tags" and not folder.exists():  # one archive holds both sets
+        folder = folder.with_name("lastfm")
+    notes = [f"Credit for {name}: {public.credit}."]
+    files = [file for file in (public.ratings, public.social, public.test) if file]
     wrong = [file for file in files if not _intact(folder / file.name, file)]
     for file in wrong:
         path = folder / file.name
@@ -129,9 +58,15 @@ def load_dataset(
             notes.append(f"{path} differs from the published file, so figures may differ too.")
         else:
             raise DanserError(f"{path} is missing. {_by_hand(wrong, folder)}")
-    options = replace(options, columns=public.columns)
-    dataset = read_dataset(folder / files[0].name, folder / files[1].name, options, task)
-    return replace(dataset, notes=(*notes, *dataset.notes))
+    options, test = replace(options, columns=public.columns), None
+    paths = folder / files[0].name, folder / files[1].name
+    tables: Sequence[Source] = public.prepare(*paths) if public.prepare else paths
+    if public.test:
+        *tables, held = (published.lists(folder / file.name, file.sha256) for file in files)
+        test = read_ratings(held, options, "click")[0]
+        notes.append(f"The published split has {len(test):,} test rows besides these.")
+    dataset = read_dataset(tables[0], tables[1], options, task)
+    return replace(dataset, notes=(*notes, *dataset.notes), test=test)
 
 
 def _intact(path: Path, file: File) -> bool:
