@@ -1,15 +1,16 @@
 import functools
 import gc
-import os
 import shutil
-
-os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
 import pytest
 
 import danser_tf
+from danser_tf.cli import startup
 from danser_tf.data.synthetic import planted
-from tests import tiny_job
+
+startup.silence_tensorflow()
+
+from tests import tiny_job  # noqa: E402  (it loads TensorFlow)
 
 gc.set_threshold(200_000)  # tracing makes many lasting objects, which need no sweeping
 

@@ -15,6 +15,7 @@ from typing import Any, NoReturn
 from absl import logging as absl_logging
 
 import danser_tf
+from danser_tf.cli import startup
 from danser_tf.cli.flags import Flags, suggestion
 from danser_tf.errors import DanserError
 from danser_tf.training import signals
@@ -33,13 +34,12 @@ COMMANDS = {
 
 def launch() -> NoReturn:
     """Set the process up, run `main` and exit."""
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # failures still arrive as exceptions
+    startup.silence_tensorflow()
+    startup.skip_optional_imports()
     os.environ["KERAS_BACKEND"] = "tensorflow"
     absl_logging.set_verbosity(absl_logging.ERROR)
     logging.getLogger("tensorflow").setLevel(logging.ERROR)
     gc.set_threshold(200_000)  # importing TensorFlow and tracing make many lasting objects
-    for unused in ("matplotlib", "scipy.signal"):  # optional for Keras, and slow to load
-        sys.modules[unused] = None  # type: ignore[assignment]
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace", newline="")
     status = main(sys.argv[1:])
