@@ -16,6 +16,7 @@ from experiments.published import NAMES
 from experiments.records import PRESETS
 
 HEADINGS = {"precision@10": "P@10", "recall@10": "Recall@10", "mae_of_median": "MAE of the median"}
+FIGURES = ("sensitivity", "cold_start", "case_study")
 NO_RUNS = "No runs are stored."
 
 
@@ -147,6 +148,20 @@ def sections(results: Results) -> dict[str, list[str]]:
     }
 
 
+def pictures(results: Results, folder: Path) -> dict[str, list[str]]:
+    """Draw the figures under `folder`, and return the sections that show them."""
+    if not importlib.util.find_spec("matplotlib"):
+        print("The figures are left as they are: `pip install matplotlib`.", file=sys.stderr)
+        return {}
+    from experiments import figures
+
+    drawn = figures.draw(results, folder / "figures")
+    return {
+        name: [f"![{name.replace('_', ' ')}](figures/{name}.png)"] * (name in drawn)
+        for name in FIGURES
+    }
+
+
 def write(results_dir: Path, page: Path) -> None:
     """Replace what stands between `<!-- begin NAME -->` and `<!-- end NAME -->` in the page."""
     for path in (results_dir, page):
@@ -154,16 +169,8 @@ def write(results_dir: Path, page: Path) -> None:
             raise DanserError(f"{path} does not exist.")
     results, text = Results(results_dir), page.read_text(encoding="utf-8")
     parts = sections(results)
-    if "<!-- begin case_study -->" not in text:
-        pass  # a page without figures
-    elif importlib.util.find_spec("matplotlib"):
-        from experiments import figures
-
-        drawn = figures.draw(results, page.parent / "figures")
-        for name in ("sensitivity", "cold_start", "case_study"):
-            parts[name] = [f"![{name.replace('_', ' ')}](figures/{name}.png)"] * (name in drawn)
-    else:
-        print("The figures are left as they are: `pip install matplotlib`.", file=sys.stderr)
+    if any(f"<!-- begin {name} -->" in text for name in FIGURES):
+        parts |= pictures(results, page.parent)
 
     def fill(match: re.Match) -> str:
         if match[1] not in parts:
