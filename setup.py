@@ -23,7 +23,16 @@ setup(
         "formats": ["pyarrow", "openpyxl"],
         "experiments": ["matplotlib"],
         "peers": ["scikit-surprise", "myfm"],
-        "test": ["pytest", "pytest-xdist", "pyarrow", "openpyxl", "matplotlib"],
+        "test": [
+            "pytest",
+            "pytest-xdist",
+            "pyarrow",
+            "openpyxl",
+            "matplotlib",
+            "polars",
+            "networkx",
+            "joblib",
+        ],
     },
     entry_points={"console_scripts": ["danser = danser_tf.cli:launch"]},
 )

@@ -1,6 +1,7 @@
 """The Python front door: everything on raw ids and DataFrames."""
 
 import copy
+import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from os import PathLike
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from danser_tf import config
+from danser_tf.data import arrivals
 from danser_tf.data.corpus import UNKNOWN
 from danser_tf.errors import DanserError
 from danser_tf.explaining.values import Explanation, neighbors
@@ -30,8 +32,9 @@ LIST_USERS = 256  # users in one of `recommend_batches`' frames
 class Recommender:
     """A trained DANSER with the ratings and links it knows. Get one from `fit` or `load`.
 
-    Tables may be DataFrames or paths of files. Ids are compared as text, so 7 is "7". Results
-    have a `fallback` column that is true where the user or the item was unknown.
+    Tables may be paths, pandas, polars or Arrow tables, or sparse matrices, and links a networkx
+    graph too. Ids are compared as text, so 7 is "7". Results have a `fallback` column that is true
+    where the user or the item was unknown.
     """
 
     def __init__(self, trained: store.Trained) -> None:
@@ -108,7 +111,7 @@ class Recommender:
         return copy.deepcopy(self._trained.metrics)
 
     def predict(self, pairs: Source, *, read: ReadOptions = DETECT) -> pd.DataFrame:
-        """user, item, prediction, [median, std,] fallback for each pair, in order."""
+        """user, item, prediction, [median, std,] fallback for each pair, under the pairs' index."""
         rows = tables.read_pairs(pairs, read)
         users, items = self._corpus.users(rows["user"]), self._corpus.items(rows["item"])
         columns = self._scorer.predict(users, items)
@@ -116,7 +119,7 @@ class Recommender:
 
     def evaluate(self, ratings: Source, *, read: ReadOptions = DETECT) -> dict[str, float]:
         """The figures on these rows, which the model should not have been given."""
-        rows, _ = tables.read_ratings(ratings, read, self.settings.task)
+        rows, _ = arrivals.ratings(self._corpus, ratings, read, self.settings.task, held_out=True)
         pairs = {"user": self._corpus.users(rows["user"]), "item": self._corpus.items(rows["item"])}
         if known := len(self._corpus.rows.merge(pd.DataFrame(pairs))):
             warnings.warn(
@@ -191,22 +194,29 @@ class Recommender:
         social: Source | None = None,
         *,
         read: ReadOptions = DETECT,
+        progress: bool = False,
     ) -> "Recommender":
-        """A new recommender that knows these rows and links too. No weight changes."""
+        """A new recommender that knows these rows and links too. No weight changes.
+
+        With `progress`, what was read and merged is reported to standard error.
+        """
         if ratings is None and social is None:
             raise DanserError("An update needs ratings, links or both.")
-        rows = links = None
+        rows, links, notes = None, None, tables.Notes()
         if ratings is not None:
-            rows, _ = tables.read_ratings(ratings, read, self.settings.task)
+            rows, notes = arrivals.ratings(self._corpus, ratings, read, self.settings.task)
             self._check_scale(rows["rating"].to_numpy())
         if social is not None:
             self._check_social()
-            links, _ = tables.read_links(social, read)
+            links, more = arrivals.links(self._corpus, social, read)
+            notes += more
         corpus = self._corpus.extended(rows, links, self.settings.task == "click")
         if links is not None and len(links):
             ends = corpus.users(np.concatenate([links["user"], links["friend"]]))
             if not np.isin(ends, corpus.rows["user"]).any():
                 raise DanserError("The new links share no user id with the ratings.")
+        if progress:
+            print(*notes, sep="\n", file=sys.stderr)
         return Recommender(self._trained.updated(corpus))
 
     def predict_visitor(
@@ -216,7 +226,7 @@ class Recommender:
 
         `ratings` maps items to the visitor's ratings, oldest first; a click is a 1.
         """
-        visitor, stranger = self._visitor(ratings or {}, friends)
+        visitor, stranger = self._visitor(ratings, friends)
         rows = pd.DataFrame({"item": as_ids(items)}, dtype=object)
         indices = self._corpus.items(rows["item"])
         columns = self._scorer.call(scorer.predict_visitor, visitor, indices)
@@ -233,7 +243,7 @@ class Recommender:
         include_seen: bool = False,
     ) -> pd.DataFrame:
         """item, rank, score, fallback: `recommend` for a visitor, as in `predict_visitor`."""
-        visitor, stranger = self._visitor(ratings or {}, friends)
+        visitor, stranger = self._visitor(ratings, friends)
         items = self._allowed(k, candidates, exclude)
         request = visitor, items, min(int(k), len(items)), bool(include_seen)
         best = self._scorer.call(scorer.recommend_visitor, *request)
@@ -267,9 +277,10 @@ class Recommender:
             }
         )
 
-    def _visitor(self, ratings: Mapping[Any, float], friends: Ids) -> tuple[tuple, bool]:
+    def _visitor(self, ratings: Mapping[Any, float] | None, friends: Ids) -> tuple[tuple, bool]:
         """The visitor in indices, and whether nothing of it is known."""
         try:
+            ratings = {} if ratings is None else dict(ratings.items())  # a Series has items too
             values = np.array(list(ratings.values()), float)
         except (AttributeError, TypeError, ValueError):
             raise DanserError("A visitor's ratings must map each item to a number.") from None

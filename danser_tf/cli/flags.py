@@ -21,7 +21,7 @@ _DEFINERS: dict[type, Any] = {
     list: flags.DEFINE_list,
     str: flags.DEFINE_string,
 }
-_LINK_OPTIONS = ("social_columns", "social_header", "undirected", "negative_links")
+_LINK_OPTIONS = ("social_columns", "social_header", "social_lists", "undirected", "negative_links")
 
 
 class Flags:
@@ -139,7 +139,7 @@ def _form(field: dataclasses.Field) -> Any:
     if typing.get_origin(field.type) is tuple:
         return list
     kinds: Sequence = typing.get_args(field.type) or [field.type]  # of `int | None`, the first
-    return field.metadata.get("choices", kinds[0])
+    return field.metadata.get("choices") or kinds[0]
 
 
 def _entry(spelling: str, text: str) -> str:

@@ -25,6 +25,7 @@ def run(flags: Flags) -> None:
     if old.is_relative_to(new) or new.is_relative_to(old):
         raise DanserError("An update leaves --model as it is, so --out must lie apart from it.")
     read = flags.reading()
-    model = danser_tf.Recommender.load(flags.model).update(flags.ratings, flags.social, read=read)
+    model = danser_tf.Recommender.load(flags.model)
+    model = model.update(flags.ratings, flags.social, read=read, progress=True)
     model.save(flags.out, overwrite=flags.overwrite)
     print(f"The updated run is in {flags.out}.", file=sys.stderr)

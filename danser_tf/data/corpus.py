@@ -2,10 +2,12 @@
 
 import json
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from danser_tf.data.spelling import aliases, respelled
 from danser_tf.errors import DanserError
 from danser_tf.reading.repeats import merged
 
@@ -85,10 +87,14 @@ class Corpus:
         return latest + 1 + np.arange(len(ratings))
 
     def users(self, ids: np.ndarray | pd.Series) -> np.ndarray:
-        return _indices(self.user_ids, ids)
+        return _indices(self.user_ids, respelled(ids, self.user_ids, self._aliases[0]))
 
     def items(self, ids: np.ndarray | pd.Series) -> np.ndarray:
-        return _indices(self.item_ids, ids)
+        return _indices(self.item_ids, respelled(ids, self.item_ids, self._aliases[1]))
+
+    @cached_property
+    def _aliases(self) -> list[dict[str, str]]:
+        return [aliases(ids.tolist()) for ids in (self.user_ids, self.item_ids)]
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Plain numeric arrays, for `numpy.savez`; the text travels as JSON bytes."""

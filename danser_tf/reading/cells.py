@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
+from pandas.api.types import infer_dtype, is_datetime64_any_dtype, is_numeric_dtype
 
 from danser_tf.errors import DanserError
+from danser_tf.reading.options import PER_SECOND, ReadOptions
 from danser_tf.reading.writing import ROUNDED, unguard
 
 MAX_IDS = 50_000_000
@@ -19,6 +20,12 @@ _GROUPED = {
 }
 _DAY = re.compile(r"(\d\d?)([/.-]) ?(\d\d?)\2 ?(\d{4}|\d\d)\b,?(.*)")
 _DATE = re.compile(r"\d{4}\D+\d+\D+\d|\d{8}T|(?=.*[A-Za-z]{3})(?=.*\d[^\d:]+\d\d(\d\d)?(?![\d:]))")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:.*)?")
+# dateutil would read UTC+1 as POSIX does, as an hour behind.
+_ZONE = re.compile(
+    r"(?i)(:\d\d[.\d]*(?: ?[AP]M)?) ?(?:UTC?|GMT|Z) ?([+-])(\d\d?):?(\d\d)?( \(.*\))?\Z"
+)
+_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _NO_MONTH = re.compile(r"\d{4}\D(1[3-9]|[2-9]\d)")
 
 
@@ -49,10 +56,16 @@ def _distinct(column: pd.Series) -> tuple[np.ndarray, list[Any], Callable[[Any, 
     return codes, list(cells.to_numpy()), refuse
 
 
-def ids(
-    column: pd.Series, written: bool = False, garbled: bool = False
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return codes and distinct ids. Those `written` as text are trimmed and unguarded."""
+def categorical(codes: np.ndarray, names: Any) -> pd.Categorical:
+    return pd.Categorical.from_codes(codes, pd.Index(names, dtype=object), validate=False)
+
+
+def ids(column: pd.Series, written: bool = False, garbled: bool = False) -> pd.Categorical:
+    """The ids as text. Those `written` as text are trimmed and unguarded."""
+    if written and column.dtype == "category":  # the usual case: there is nothing to clean
+        names = column.cat.categories.tolist()
+        if len(names) <= MAX_IDS and all(names) and not re.search(r"[^\w/:@|-]", "".join(names)):
+            return column.array
     codes, cells, refuse = _distinct(column)
     if len(cells) > MAX_IDS:
         raise BadCell(f"has more distinct ids than the limit of {MAX_IDS:,}", column.index[-1])
@@ -62,10 +75,8 @@ def ids(
             [isinstance(cell, floats) and not cell - 1 < cell < cell + 1 for cell in cells],
             "a float too large to be an exact id. Store ids as text or integers",
         )
-        cells = [cell if type(cell) is str else _spell(cell) for cell in cells]
+        cells = [cell if type(cell) is str else spell(cell) for cell in cells]
         refuse([not cell.strip() or "\0" in cell for cell in cells], "which has a NUL character")
-    elif "" not in cells and not re.search(r"[^\w./:@|-]", "".join(cells)):
-        return codes, np.array(cells, dtype=object)
     else:
         cells = [cell.strip().strip("\ufeff") for cell in cells]
         refuse([not cell for cell in cells], "which is no id")
@@ -82,12 +93,32 @@ def ids(
             "a long id that a spreadsheet has rounded. Export the ids as text",
         )
         cells = [unguard(cell) if cell[0] == "'" else cell for cell in cells]
+        twins = set(cells)  # 12.0 beside 12, as in two files joined
+        cells = [plain_id(c) if "." in c and plain_id(c) in twins else c for c in cells]
     merged, names = pd.factorize(np.array(cells, dtype=object))
-    return merged[codes], names
+    return categorical(merged[codes], names)
 
 
-def _spell(cell: Any) -> str:
-    if isinstance(cell, float | np.floating) and cell == int(cell):
+def id_type(column: pd.Series) -> str:
+    """Gives "int" or "float" where the ids came as such numbers, else "str"."""
+    distinct = column.cat.categories if column.dtype == "category" else column
+    return {"integer": "int", "floating": "float"}.get(infer_dtype(distinct), "str")
+
+
+def plain_id(name: str) -> str:
+    """12 for 12.0, for the 1.200000000000000000e+01 of `numpy.savetxt`, and for '12'."""
+    if re.fullmatch(r"\d\.\d{18}e\+(0\d|1[0-4])", name):
+        name = f"{float(name):f}"
+    return re.sub(r"\A(?:(-?[1-9]\d*|0)\.0+|'(.+)')\Z", r"\1\2", name)
+
+
+def shape(cell: str) -> str:
+    """u17 and u3 have one shape, and so have all long codes of letters and digits."""
+    return "0" if re.fullmatch(r"(?=.*\d.*\d)[\w-]{10,}", cell) else re.sub(r"\d+", "0", cell)
+
+
+def spell(cell: Any) -> str:
+    if isinstance(cell, float | np.floating) and cell.is_integer():
         return str(int(cell))
     return cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell)
 
@@ -112,7 +143,7 @@ def numbers(column: pd.Series, decimal: str | None, semicolons: bool = False) ->
     """Finite float64 values. The decimal mark is the one under which all cells are numbers."""
     if is_numeric_dtype(column):
         values = column.to_numpy(float, na_value=np.nan)
-        if np.isfinite(values).all():
+        if column.dtype == np.int64 or np.isfinite(values).all():
             return values
     codes, cells, refuse = _distinct(column)
     text = " ".join(map(str, cells))
@@ -135,27 +166,46 @@ def is_time(column: pd.Series) -> bool:
     return 2 * sum(map(bool, times)) > len(cells)
 
 
-def seconds(
-    column: pd.Series, name: str, date_order: str | None, decimal: str | None
-) -> np.ndarray:
-    """Unix seconds, from seconds, milli-, micro- or nanoseconds, or dates (UTC unless stated)."""
+def are_dates(ids: list[str]) -> bool:
+    """Whether these ids are all written as dates, or are all Unix times within a few years."""
+    if all(re.fullmatch(r"1\d{9}(\d{3})?", name) for name in ids):
+        return len(ids) >= 3 and 100 < np.ptp([int(name[:10]) for name in ids]) < 3e8
+    return all(
+        _ISO.fullmatch(name) or re.fullmatch(r"(\d\d?[/.]){2}\d{4}( .*)?", name) for name in ids
+    )
+
+
+def seconds(column: pd.Series, options: ReadOptions) -> tuple[np.ndarray, bool]:
+    """Unix seconds (UTC unless stated), and whether numbers were guessed to be day numbers."""
     if is_datetime64_any_dtype(column) and column.notna().all():
-        return _since_1970(column)
-    if is_numeric_dtype(column) or is_number(column.iloc[0]):
-        values = numbers(column, decimal)
-        if "date" in name.lower() and values.min() > 20_000 and values.max() < 70_000:
-            return ((values - 25_569) * 86_400).round(3)  # a spreadsheet's days since 1900
-        for scale, form in ((1, "%Y%m%d"), (1e6, "%Y%m%d%H%M%S")):
-            if values.min() > 19e6 * scale and values.max() < 21e6 * scale:
-                dates = _since_1970(pd.Series(values.astype(np.int64).astype(str)), form)
-                if not np.isnan(dates).any():
-                    return dates
-        return values / 1000.0 ** np.searchsorted([1e11, 1e14, 1e17], np.abs(values))
-    codes, cells, refuse = _distinct(column)
-    if all(type(cell) is str and cell[4:8:3] == "--" for cell in cells):  # the usual case, quickly
-        values = _since_1970(pd.Series(cells, dtype=object), "ISO8601")
+        return _since_1970(column), False
+    if not (is_numeric_dtype(column) or is_number(column.iloc[0])):
+        return _written(column, options.date_order), False
+    values, unit = numbers(column, options.decimal), options.time_unit
+    sample = values[:: len(values) // 1000 + 1]  # judged by most of these, as a few may be absurd
+    if unit == "spreadsheet" or (not unit and np.mean((sample > 2e4) & (sample < 7e4)) > 0.95):
+        return ((values - 25_569) * 86_400).round(3), not unit
+    if unit:
+        return values / PER_SECOND[unit], False
+    digits = len(f"{np.median(sample):.0f}")
+    if digits in _COMPACT and np.mean(np.isin(sample // 10 ** (digits - 2), (19, 20))) > 0.95:
+        codes, distinct = pd.factorize(values)
+        dates = _since_1970(pd.Series([f"{n:.0f}" for n in distinct]), _COMPACT[digits])[codes]
+        if np.isnan(dates).mean() < 0.05:
+            return np.nan_to_num(dates), False
+    if values.min() > -1e11 and values.max() <= 1e11:
+        return values, False
+    return values / np.array([*PER_SECOND.values()])[
+        np.searchsorted([1e11, 1e14, 1e17], np.abs(values))
+    ], False
+
+
+def _written(column: pd.Series, date_order: str | None) -> np.ndarray:
+    if infer_dtype(column) == "string" and column.str.len().min() >= 10:  # the usual case, quickly
+        values = _since_1970(column, "ISO8601") if _ISO.fullmatch(str(column.iloc[0])) else np.nan
         if not np.isnan(values).any():
-            return values[codes]
+            return np.asarray(values)
+    codes, cells, refuse = _distinct(column)
     cells = [" ".join(str(cell).split()) for cell in cells]
     days = [day for cell in cells if (day := _DAY.match(cell))]
     if date_order or not days:
@@ -179,6 +229,7 @@ def seconds(
 
 def _dates(cells: list[str], order: str) -> np.ndarray:
     def year_first(cell: str) -> str | None:
+        cell = _ZONE.sub(lambda z: f"{z[1]} {z[2]}{z[3]:0>2}:{z[4] or '00'}", cell)
         if day := _DAY.match(cell):
             y, m, d = (day[(1, 3, 4)[order.index(part)]] for part in "ymd")
             century = "" if len(y) == 4 else "19" if int(y) > 68 else "20"

@@ -7,11 +7,8 @@ from danser_tf.errors import DanserError
 
 _PERSON = "customer|reviewer|member|visitor|account|client|person|profile|consumer|reader|buyer"
 _THING = "movie|product|artist|book|song|track|business|article|game|film|video|anime|news|venue"
-_TALLY = "(n|num)?(visits|listens|plays|clicks|views|checkins|purchases)|visitcount|quantity|qty"
-_TIME = (
-    "(unix|event)?timestamp(s|ms|utc)?|unix(review)?time|ts|epoch",
-    "(event|review|rating|creation)?(date|time|datetime)|(created|rated)(at|on)?|since|when",
-)
+TIMES = """(unix|event)?timestamp(s|ms|utc)?|unix(review)?time|ts|epoch
+    (event|review|rating|creation)?(date|time|datetime)|(created|rated)(at|on)?|since|when"""
 
 
 class Layout(NamedTuple):
@@ -20,47 +17,37 @@ class Layout(NamedTuple):
     title: str
     prefix: str  # of this table's flags
     ids: tuple[str, str]
-    roles: dict[str, tuple[str, ...]]
+    roles: dict[str, str]
 
 
-RATINGS = Layout(
-    "Ratings",
-    "",
-    ("user", "item"),
-    {
-        "user": ("user_id|uid", "users?", f"({_PERSON})_id", f"{_PERSON}|username|author(_id)?"),
-        "item": ("item_id|iid", "items?", f"({_THING})_id|asin|isbn|sku", _THING, "(item)?title"),
-        "rating": (
-            f"(user|star|{_THING})?ratings?",
-            "stars?|score|overall",
-            "value|rate|grade|vote",
-        ),
-        "label": ("label|(is)?(click|clicked|like|liked)",),
-        "timestamp": _TIME,
-        "count": ("clicks|views|plays|(play|click|view|listen)?count|weight", _TALLY),
-    },
-)
+_RATINGS = {
+    "user": f"""user_id|uid  users?  ({_PERSON})_id  {_PERSON}|username|author(_id)?
+        (cust|shopper|player|listener|steam|userpseudo)_id|(review)?profilename""",
+    "item": f"""item_id|iid  items?  ({_THING})_id|asin|isbn|sku  {_THING}  (item)?title
+        parentasin|stockcode|(recipe|app|gmap|location|loc|place|poi|(beer)?beer|tra|content)_id
+        (product|item|artist|track)(code|name|ids)|artname""",
+    "rating": f"""(user|star|{_THING})?ratings?  stars?|score|overall  value|rate|grade|vote
+        review(overall|score)""",
+    "label": "label|(is)?(click|clicked|like|liked)",
+    "timestamp": f"""{TIMES}  (order|purchase|invoice|click|visit|checkin|play)(date|time(stamp)?)
+        (ordered|purchased|clicked|played|occurred)(at|on)|utctime(stamp)?|tdat|dateadded|timems""",
+    "count": """clicks|views|plays|(play|click|view|listen)?count|weight
+        (n|num)?(visits|listens|plays|clicks|views|checkins|purchases)|visitcount|quantity|qty""",
+    "event": "event(type|name)?  (action|behaviou?r|interaction|activity)(type)?  type",
+}
+_LINKS = {
+    "user": f"""(trust[oe]r|follower)(user)?(_id)?|user(_id)?[1a](_id)?  user(_id)?|uid
+        (source|src|from)(user|node)?(_id)?  ({_PERSON})(_id)?|username|(node|id|uid)1  start_id""",
+    # Beside a follower, the user is the one who is followed.
+    "friend": """(friend|trustee|followee)(user)?(_id)?|user(_id)?[2b](_id)?|fid|(node|id|uid)2
+        (trusted|followed|following|target|dst|to)(user|node)?(_id)?  user(_id)?|uid
+        friends|friend(ids|s?list)|followees|end_id""",
+    "weight": "trust(value|score)?|sign|polarity  weight|value|strength|rating|score|label",
+    "timestamp": TIMES,
+}
+RATINGS = Layout("Ratings", "", ("user", "item"), _RATINGS)
 PAIRS = RATINGS._replace(title="Pairs", roles={role: RATINGS.roles[role] for role in RATINGS.ids})
-LINKS = Layout(
-    "Links",
-    "social_",
-    ("user", "friend"),
-    {
-        "user": (
-            "(trust[oe]r|follower)(user)?(_id)?|user(_id)?[1a](_id)?",
-            "user(_id)?|uid",
-            "(source|src|from)(user|node)?(_id)?",
-            f"({_PERSON})(_id)?|username|(node|id|uid)1",
-        ),
-        "friend": (
-            "(friend|trustee|followee)(user)?(_id)?|user(_id)?[2b](_id)?|fid|(node|id|uid)2",
-            "(trusted|followed|following|target|dst|to)(user|node)?(_id)?",
-            "user(_id)?|uid",  # beside a follower, the user is the one who is followed
-        ),
-        "weight": ("trust(value|score)?|sign|polarity", "weight|value|strength|rating|score|label"),
-        "timestamp": _TIME,
-    },
-)
+LINKS = Layout("Links", "social_", ("user", "friend"), _LINKS)
 
 
 def plain(name: str) -> str:
@@ -68,10 +55,9 @@ def plain(name: str) -> str:
     return re.sub(r":(token|float)$|[\W_]", "", name.strip().lower())
 
 
-def matches(names: list[str], patterns: tuple[str, ...]) -> list[int]:
+def matches(names: list[str], patterns: str) -> list[int]:
     """The columns that fit the first pattern that any column fits."""
-    for pattern in patterns:
-        pattern = pattern.replace("_id", "(id|idx|no)")
+    for pattern in patterns.replace("_id", "(id|idx|no)").split():
         if found := [n for n, name in enumerate(names) if re.fullmatch(pattern, plain(name))]:
             return found
     return []
@@ -99,7 +85,8 @@ def find_columns(
             fits = matches(free, patterns)
         else:
             fits = [place] if role in layout.ids and place not in found.values() else []
-        if role == "count" and len(fits) > 1:  # which, if any, is for the user to say
+        sure = role not in ("count", "event", "timestamp") or matches(header or [], TIMES) == fits
+        if len(fits) > 1 and not sure:  # which, if any, is for the user to say
             continue
         if header and len(fits) > 1:
             raise DanserError(

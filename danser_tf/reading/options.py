@@ -1,55 +1,43 @@
 """What a user can say about files that do not speak for themselves."""
 
 from dataclasses import dataclass, field, fields
+from typing import Any
 
 from danser_tf.errors import DanserError
+
+PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
+
+
+def _option(text: str, *choices: str, default: Any = None) -> Any:
+    return field(default=default, metadata={"help": text, "choices": choices})
 
 
 @dataclass(frozen=True)
 class ReadOptions:
     """How to read ratings and links. What is left as None is detected. Each field is a flag."""
 
-    columns: str | None = field(
-        default=None,
-        metadata={
-            "help": "Columns of the ratings: all in order (user,item,_,rating,timestamp), or "
-            "some by name or number (user=reviewer,rating=5)."
-        },
+    columns: str | None = _option(
+        "Columns of the ratings: all in order (user,item,_,rating,timestamp), or some by name or "
+        "number (user=reviewer,rating=5)."
     )
-    social_columns: str | None = field(
-        default=None,
-        metadata={
-            "help": "Columns of the social file: all in order (user,friend,_,likes), or some "
-            "by name or number (user=fan,friend=idol)."
-        },
+    social_columns: str | None = _option(
+        "Columns of the social file: all in order (user,friend,_,likes), or some by name or "
+        "number (user=fan,friend=idol)."
     )
-    header: bool | None = field(
-        default=None, metadata={"help": "Whether the ratings start with a row of column names."}
-    )
-    social_header: bool | None = field(
-        default=None, metadata={"help": "Whether the social file starts with column names."}
-    )
-    delimiter: str | None = field(
-        default=None, metadata={"help": "What separates cells: any text, 'tab' or 'space'."}
-    )
-    encoding: str | None = field(
-        default=None, metadata={"help": "Code page of files that are not Unicode, such as cp1252."}
-    )
-    decimal: str | None = field(
-        default=None, metadata={"help": "The decimal mark.", "choices": ("point", "comma")}
-    )
-    date_order: str | None = field(
-        default=None,
-        metadata={"help": "How to read a date like 01/02/03.", "choices": ("dmy", "mdy", "ymd")},
-    )
-    undirected: bool = field(default=False, metadata={"help": "Let each link hold both ways."})
-    negative_links: str = field(
-        default="drop",
-        metadata={
-            "help": "What to do with links of negative weight (distrust).",
-            "choices": ("drop", "keep"),
-        },
-    )
+    header: bool | None = _option("Whether the ratings start with a row of column names.")
+    social_header: bool | None = _option("Whether the social file starts with column names.")
+    delimiter: str | None = _option("What separates cells: any text, 'tab' or 'space'.")
+    encoding: str | None = _option("Code page of files that are not Unicode, such as cp1252.")
+    decimal: str | None = _option("The decimal mark.", "point", "comma")
+    date_order: str | None = _option("How to read a date like 01/02/03.", "dmy", "mdy", "ymd")
+    undirected: bool = _option("Let each link hold both ways.", default=False)
+    negative_links: str = _option("What to do with distrust links.", "drop", "keep", default="drop")
+    time_unit: str | None = _option("What a numeric time counts.", *PER_SECOND, "spreadsheet")
+    lists: bool | None = _option("Whether a row of the ratings lists several items.")
+    social_lists: bool | None = _option("Whether a row of the social file lists several friends.")
+    click_events: str | None = _option("Event types that are clicks, as in view,buy.")
+    non_click_events: str | None = _option("Event types that are non-clicks, such as impression.")
+    drop_events: str | None = _option("Event types to leave out.")
 
     def __post_init__(self) -> None:
         for option in fields(self):

@@ -5,13 +5,13 @@ import pandas as pd
 
 
 def pair_keys(rows: pd.DataFrame) -> np.ndarray:
-    """One integer a row, equal where user and item are. Ids may be text or integers."""
-    (users, _), (items, distinct) = pd.factorize(rows["user"]), pd.factorize(rows["item"])
-    return users * len(distinct) + items
-
-
-def has_repeats(keys: np.ndarray) -> bool:
-    return not np.diff(np.sort(keys)).all()  # sorting finds out sooner than hashing
+    """One integer a row, equal where user and item are. Ids may be text, integers or categories."""
+    users, items = (
+        ids.array.codes if ids.dtype == "category" else pd.factorize(ids)[0]
+        for ids in (rows["user"], rows["item"])
+    )
+    keys = users * (np.int64(items.max(initial=0)) + 1)
+    return np.add(keys, items, out=keys)
 
 
 def greatest(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -21,16 +21,17 @@ def greatest(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
     return most[groups]
 
 
-def merged(rows: pd.DataFrame, clicks: bool, keys: np.ndarray | None = None) -> pd.DataFrame:
+def merged(rows: pd.DataFrame, clicks: bool) -> pd.DataFrame:
     """One row a pair, with a `count`, at the place of the pair's last row.
 
     The latest row stands: by `timestamp` if there is one, then by order. Among `clicks`, a pair
     that was clicked keeps its latest click, and the counts of its clicks add up.
     """
     rows = (rows if "count" in rows else rows.assign(count=1.0)).reset_index(drop=True)
-    if not has_repeats(keys := pair_keys(rows) if keys is None else keys):
+    (keys := pair_keys(rows)).sort()  # sorting finds out sooner than hashing
+    if not (keys[1:] == keys[:-1]).any():
         return rows
-    pair, place = pd.factorize(keys)[0], np.arange(len(rows))
+    pair, place = pd.factorize(pair_keys(rows))[0], np.arange(len(rows))
     standing = np.ones(len(rows), bool)
     if clicks:
         standing = rows["rating"].to_numpy() == greatest(pair, rows["rating"].to_numpy())

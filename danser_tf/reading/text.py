@@ -1,25 +1,28 @@
 """Delimited text: find its encoding, delimiter, title and header, then parse it in bulk."""
 
 import codecs
+import contextlib
 import csv
 import io
 import re
 import warnings
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
-from typing import Any, Literal
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from danser_tf.errors import DanserError
-from danser_tf.reading.cells import is_number
-from danser_tf.reading.columns import Layout, known_roles
-from danser_tf.reading.containers import MAX_LINE_BYTES, SHEET
+from danser_tf.reading.cells import categorical, is_number, shape
+from danser_tf.reading.columns import PAIRS, Layout, known_roles
+from danser_tf.reading.containers import MAX_LINE_BYTES
+from danser_tf.reading.formats import MAX_COLUMNS, SHEET
 from danser_tf.reading.options import ReadOptions
 
-MAX_COLUMNS = 1000
 SAMPLE_ROWS = 300
 _DELIMITERS = ("\t", "::", ";", "|", ",", " ")  # a space stands for any run of spaces and tabs
 _COMMENT = re.compile(r"(#+|%+|//)(\s|\Z)")
@@ -29,7 +32,11 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_SINGLE = re.compile(rb"(^|[,;|\t])'[^'\s]([^']*[^'\s])?'([,;|\t]|$)")
+_ATTRIBUTES = re.compile(rb"(?m)[ ,\t]\{('.*)?\}$")  # of an edge, as networkx writes them
+_WEIGHT = re.compile(rb"'weight': (?:np\.\w+\()?([^,)}]+)")
 _BLANK = " \t\r\n\xa0\ufeff"
+_MIX = 0x9E3779B97F4A7C15  # text hashes badly unless it is multiplied; odd, so it can be undone
 Row = list[str]
 
 
@@ -41,13 +48,32 @@ class Text:
         sheet = data.startswith(SHEET)
         self.data, self.garbled = self._decode(data.removeprefix(SHEET), options.encoding)
         csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
-        self.first_line = 1
-        self.quoting: Literal[0, 3] = csv.QUOTE_MINIMAL
+        self.first_line, self.start = 1, 0  # of the rows, once the header is found
+        self.dialect: dict[str, Any] = {"skipinitialspace": b" " in self.data}  # which is slower
+        head = self.data[:9999].split(b"\n")
+        if len(head) > 2 and all(_SINGLE.search(line) and b'"' not in line for line in head[1:-1]):
+            self.dialect["quotechar"] = "'"
+        if _ATTRIBUTES.search(head[0]) and len(re.split(rb"[ ,\t]", head[0].split(b"{")[0])) == 3:
+            self.data = _ATTRIBUTES.sub(_weight, self.data)
+            self.notes.append("of the edges' attributes, only the weight is read")
         stated = {"tab": "\t", r"\t": "\t", "space": " "}.get(options.delimiter or "")
         self.delimiter = "," if sheet else stated or options.delimiter or self._find_delimiter()
         if len(self.delimiter.encode()) > 1:  # the fast parser splits on one byte
             self.data, self.delimiter = self.data.replace(self.delimiter.encode(), b"\x1f"), "\x1f"
-        self.header = self._find_header(getattr(options, f"{layout.prefix}header"))
+        headed, listing = (getattr(options, layout.prefix + name) for name in ("header", "lists"))
+        self.ragged = layout is not PAIRS and not headed and self._is_ragged(listing)
+        self.width = 2
+        self.header = None if self.ragged else self._find_header(headed)
+
+    def _is_ragged(self, stated: bool | None) -> bool:
+        """Whether each line is a user and then any number of ids, with no header."""
+        rows = [row for _, row in self._sample(self.delimiter) if row[0][:1] != "#"]
+        widths = Counter(map(len, rows))
+        if stated is False or max(widths, default=0) < 3 or any(map(self._names_ids, rows[:10])):
+            return False
+        varied = len(widths) > 2 and max(widths.values()) <= 0.8 * len(rows)
+        alike = all(len(set(map(is_number, row[1:]))) < 2 for row in rows)
+        return bool(stated) or (varied and alike and len({row[0] for row in rows}) == len(rows))
 
     def _decode(self, data: bytes, code_page: str | None) -> tuple[bytes, bool]:
         """Return UTF-8, and whether any byte had to be replaced. That matters only in an id."""
@@ -69,7 +95,8 @@ class Text:
                 line = data[: error.start].decode(str(encoding), "replace").count("\n") + 1
                 raise self.error(line, f"this is not {encoding}. See --encoding") from None
         data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
-        if b'"' not in data or b"\n" not in data:  # a line end in quotes is part of its cell
+        # A line end in quotes is part of its cell.
+        if b"\r" in data and (b'"' not in data or b"\n" not in data):
             data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         if (at := data.find(0)) >= 0:
             raise self.error(data.count(b"\n", 0, at) + 1, "a NUL byte, so this is not a text file")
@@ -85,7 +112,8 @@ class Text:
         return DanserError(f"{self.name}, line {line}: {cause}.")
 
     def _lines(self) -> Iterator[str]:
-        return io.TextIOWrapper(io.BytesIO(self.data), "utf-8", newline="")
+        (stream := io.BytesIO(self.data)).seek(self.start)
+        return io.TextIOWrapper(stream, "utf-8", newline="")
 
     def _reader(self, delimiter: str, strict: bool) -> Any:
         lines = self._lines()
@@ -93,9 +121,7 @@ class Text:
             lines = (line.replace("\t", " ").strip(" \r\n") + "\n" for line in lines)
         elif delimiter == "::":
             lines, delimiter = (line.replace("::", "\x1f") for line in lines), "\x1f"
-        return csv.reader(
-            lines, delimiter=delimiter, skipinitialspace=True, quoting=self.quoting, strict=strict
-        )
+        return csv.reader(lines, delimiter=delimiter, strict=strict, **self.dialect)
 
     def _rows(self, delimiter: str, strict: bool = False) -> Iterator[tuple[int, Row]]:
         """Each row that the fast parser sees, with its first line: for samples and errors."""
@@ -143,7 +169,7 @@ class Text:
         return best[0]
 
     def _find_header(self, stated: bool | None) -> Row | None:
-        """Set the width, cut off everything above the data, and return the column names."""
+        """Set the width and where the data starts, and return the column names."""
         sample = self._sample(self.delimiter)
         if not (body := _body(sample)):
             raise DanserError(f"{self.name} is empty{', but for comments' if sample else ''}.")
@@ -169,7 +195,7 @@ class Text:
         if at == len(rows):
             raise DanserError(f"{self.name} has a header and no rows.")
         self.first_line = sample[at][0]
-        self.data = self.data[len("".join(islice(self._lines(), self.first_line - 1)).encode()) :]
+        self.start = len("".join(islice(self._lines(), self.first_line - 1)).encode())
         return header
 
     def _usual_header(self, rows: list[Row]) -> tuple[int, Row | None]:
@@ -209,49 +235,64 @@ class Text:
         flag = f"--{self.layout.prefix}header"
         raise self.error(line, f"{row} could be names or data. Pass {flag}=true or {flag}=false")
 
-    def parse(self, text_columns: list[int]) -> pd.DataFrame:
+    def parse(self, text_columns: list[int], file: Path | None) -> pd.DataFrame:
         """All rows, indexed by row number. Columns of plain numbers come back as numbers."""
-        if b'"' in self.data:  # the fast parser would let a stray quote swallow rows
-            try:
-                deque(self._reader(self.delimiter, strict=True), maxlen=0)
-            except csv.Error:
-                if self.delimiter in ",; ":
-                    deque(self._rows(self.delimiter, strict=True), maxlen=0)
-                self.quoting = csv.QUOTE_NONE
+        if self.ragged:
+            rows = enumerate(_trimmed(row) for _, row in self._rows(self.delimiter))
+            found = {n: (row[0], row[1:]) for n, row in rows if row and row[0][:1] != "#"}
+            return pd.DataFrame(found.values(), list(found), dtype=object)
+        if self.data.find(self.dialect.get("quotechar", '"').encode(), self.start) >= 0:
+            self._check_quotes()
         # A spare column catches rows that are too long, which the parser can cut in silence.
-        span = 1 + max(self.width, *(len(r) for _, r in islice(self._rows(self.delimiter), 50)))
-        if span > MAX_COLUMNS + 1:
+        sample = [row for _, row in islice(self._rows(self.delimiter), 50)]
+        spare = dict.fromkeys(range(self.width, 1 + max(self.width, *map(len, sample))), "S1")
+        if max(spare) > MAX_COLUMNS:
             raise self.error(self.first_line, f"over the limit of {MAX_COLUMNS:,} columns")
-        # Short cells are parsed as raw bytes and numbered, which spares a Python string a cell.
-        spare = range(self.width, span)
-        types = dict.fromkeys(text_columns, "S24") | dict.fromkeys(spare, "S8")
-        frame = self._bulk(span, types)
-        for place, dtype in types.items():
-            if (column := _numbered(np.ascontiguousarray(frame[place], dtype))) is None:
-                frame = self._bulk(span, dict.fromkeys(types, object))
+        # Ids are parsed as raw bytes and numbered, which spares a Python string a cell.
+        longest = max(len("".join(row[n : n + 1])) for row in sample for n in text_columns)
+        # pandas parses a file with several threads, and bytes with one.
+        file = file if file and self.first_line < 3 and _holds(file, self.data) else None
+        for size in [*(f"S{size}" for size in (8, 24, 48) if size > longest), "O"]:
+            frame = self._bulk(dict.fromkeys(text_columns, size) | spare, file)
+            raw = {n: np.ascontiguousarray(frame[n], size) for n in text_columns if size != "O"}
+            with ThreadPoolExecutor(2) as pool:
+                ids = dict(zip(raw, pool.map(_numbered, raw.values()), strict=True))
+            if all(column is not None for column in ids.values()):
                 break
-            frame[place] = column
+        long = any(np.ascontiguousarray(frame[n], "S1").view(np.uint8).any() for n in spare)
+        frame = pd.DataFrame({n: ids.get(n, frame[n]) for n in range(self.width)}, copy=False)
         frame = self._without_filler(frame)
-        short = self.delimiter == " " and (frame[self.width - 1] == "").any()
-        if short or any((frame[place] != "").any() for place in spare):
+        if long or (self.delimiter == " " and (frame[self.width - 1] == "").any()):
             self._check_widths()
         if frame.empty:
             raise DanserError(f"{self.name} has a header and no rows.")
-        return frame.iloc[:, : self.width]
+        return frame
 
-    def _bulk(self, span: int, types: dict[int, Any]) -> pd.DataFrame:
+    def _check_quotes(self) -> None:
+        """The fast parser would let a stray quote swallow rows. Spark and MySQL escape theirs."""
+        for escape in (None, "\\")[: 1 + (b'\\"' in self.data)]:
+            self.dialect["escapechar"] = escape
+            with contextlib.suppress(csv.Error):
+                deque(self._reader(self.delimiter, strict=True), maxlen=0)
+                return
+        if self.delimiter in ",; ":
+            deque(self._rows(self.delimiter, strict=True), maxlen=0)
+        self.dialect |= {"quoting": csv.QUOTE_NONE, "escapechar": None}
+
+    def _bulk(self, types: dict[int, Any], file: Path | None) -> pd.DataFrame:
+        (stream := io.BytesIO(self.data)).seek(self.start)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", pd.errors.DtypeWarning)
                 return pd.read_csv(
-                    io.BytesIO(self.data),
+                    file or stream,
                     sep=r"\s+" if self.delimiter == " " else self.delimiter,
-                    header=None,
-                    names=range(span),
+                    skiprows=self.first_line - 1 if file else 0,
+                    names=range(max(types) + 1),
                     dtype=types,
                     na_filter=False,
-                    skipinitialspace=True,
-                    quoting=self.quoting,
+                    compression=None,
+                    **self.dialect,
                 )
         except pd.errors.ParserError as error:
             self._check_widths()
@@ -281,25 +322,38 @@ class Text:
                 raise self.error(
                     line,
                     f"{len(row)} cells where {self.width} are expected. Quote any cell that "
-                    "contains the delimiter, or pass --delimiter",
+                    f"contains the delimiter, or pass --delimiter or --{self.layout.prefix}lists",
                 )
 
     def line_of(self, row: int) -> int:
         return next(islice(self._rows(self.delimiter), row, None), (self.first_line + row,))[0]
 
 
+def _holds(file: Path, data: bytes) -> bool:
+    if not file.is_file() or file.stat().st_size != len(data):
+        return False
+    with file.open("rb") as stream:
+        return stream.read(1 << 20) == data[: 1 << 20]
+
+
 def _numbered(cells: np.ndarray) -> pd.Categorical | None:
     """Number fixed-width cells, eight bytes at a time. None if a cell may have been cut short."""
     if cells.view(np.uint8)[cells.itemsize - 1 :: cells.itemsize].any():
         return None
-    codes = np.zeros(len(cells), dtype=np.int64)
-    for word in filter(np.any, cells.view(np.uint64).reshape(-1, cells.itemsize // 8).T):
-        more, distinct = pd.factorize(word)
-        codes = pd.factorize(codes * len(distinct) + more)[0] if codes.any() else more
-    names = np.empty(codes.max(initial=-1) + 1, dtype=cells.dtype)
-    names[codes] = cells
-    text = pd.Index([name.decode() for name in names.tolist()], dtype=object)
-    return pd.Categorical.from_codes(codes, text)
+    first, *rest = cells.view(np.uint64).reshape(-1, cells.itemsize // 8).T
+    codes, distinct = pd.factorize(first * _MIX)
+    for word in filter(np.any, rest):
+        more, distinct = pd.factorize(word * _MIX)
+        codes, distinct = pd.factorize(codes * len(distinct) + more)
+    if rest:
+        (names := np.empty(len(distinct), cells.dtype))[codes] = cells
+    else:
+        names = (distinct * pow(_MIX, -1, 1 << 64)).view("S8")
+    return categorical(codes, b"\0".join(names.tolist()).decode().split("\0"))
+
+
+def _weight(attributes: re.Match[bytes]) -> bytes:
+    return attributes[0][:1] + [*_WEIGHT.findall(attributes[0]), b"1"][0]
 
 
 def _trimmed(cells: Iterable[str]) -> Row:
@@ -320,10 +374,5 @@ def _body(sample: list[tuple[int, Row]]) -> list[Row]:
 def _like_data(row: Row, below: list[Row]) -> list[bool]:
     """Whether each of the first two cells comes again below, or is numbered like those below."""
     cells = {cell for other in below for cell in other[:2]}
-    shapes = {_shape(cell) for cell in cells}
-    return [cell in cells or ("0" in _shape(cell) and _shape(cell) in shapes) for cell in row[:2]]
-
-
-def _shape(cell: str) -> str:
-    """u17 and u3 have one shape, and so have all long codes of letters and digits."""
-    return "0" if re.fullmatch(r"(?=.*\d.*\d)[\w-]{10,}", cell) else re.sub(r"\d+", "0", cell)
+    shapes = {shape(cell) for cell in cells}
+    return [cell in cells or ("0" in shape(cell) and shape(cell) in shapes) for cell in row[:2]]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from danser_tf import config
-from danser_tf.data import public, splits
+from danser_tf.data import public, spelling, splits
 from danser_tf.data.corpus import is_timed
 from danser_tf.data.dataset import Dataset, read_dataset
 from danser_tf.data.scale import Scale
@@ -125,16 +125,19 @@ def _given(
 ) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
     """The rows to split, and the "validation" and "test" rows that come apart from them."""
     files = {"validation": sources.validation_ratings, "test": sources.test_ratings}
-    given = {
-        part: tables.read_log(source, sources.read, data.task).log
-        for part, source in files.items()
-        if source is not None
-    }
+    log, given = tables.as_text(data.read.log), {}
+    for part, source in files.items():
+        if source is not None:
+            known = {name: pd.Index(log[name].unique(), object) for name in ("user", "item")}
+            given[part] = spelling.matched(
+                tables.read_log(source, sources.read, data.task).log, known
+            )
+            spelling.check_known(given[part], known, f"--{part}_ratings")
     if data.test is None or "test" in given:
-        return data.log, given
+        return log, given
     if resplit:
-        return pd.concat([data.log, data.test], ignore_index=True), given
-    return data.log, given | {"test": data.test}
+        return pd.concat([log, data.test], ignore_index=True), given
+    return log, given | {"test": data.test}
 
 
 def _is_forecast(rows: pd.DataFrame, given: dict[str, pd.DataFrame], split: str, task: str) -> bool:

@@ -44,6 +44,7 @@ def test_times_decide_between_ratings_and_a_click_stands():
     assert merged(clicks, True).to_numpy().tolist() == [[1, 1, 1, 4, 2], [2, 1, 0, -3, 2]]
 
 
+@pytest.mark.filterwarnings("ignore:.*a count that is no number")
 def test_counts_come_from_a_column_and_add_up():
     plays = pd.DataFrame({"user": 1, "item": [1, 1, 2], "plays": [3, 4, 0]})
     for data in (

@@ -150,8 +150,12 @@ REFUSED = [
     ("a|1,b|2\na|2,b|3\n", "--delimiter"),
     ("".join(f"{n},1,{n + 500}\n" for n in range(200)), "more like ids"),
     (CLEAN + "8,\0,3\n", "line 5: a NUL"),
-    ('{"user": 1, "item": 2}\n', "is JSON"),
-    ("%%MatrixMarket matrix\n9 9 1\n1 2 3\n", "Matrix Market"),
+    ('{"user": 1, "item": 2}\n\n{"user": 1,\n', "line 3: no whole JSON record"),
+    ('{"user": 1, "item": 2}\n7\n', "line 2: every JSON record"),
+    ('{"user": ' + "[" * 100_000, "nested too deeply"),
+    ("".join(f'{{"key{n}": 1}}\n' for n in range(1001)), "limit of 1,000 columns"),
+    ("%%MatrixMarket matrix\n9 9 1\n1 2 3\n", "seems damaged"),
+    ("%%MatrixMarket matrix coordinate real general\n9 9 999999999\n1 2 3\n", "over the limit"),
     (b"\x80\x04K\x01.", "pickle"),
     (gzip.compress(CLEAN.encode())[:-12], "damaged"),
     (zipped(a=CLEAN)[:-30], "damaged"),
@@ -183,9 +187,10 @@ def test_limits_on_size_and_ids(save, monkeypatch):
 
 
 def test_a_missing_file_or_a_folder(tmp_path):
-    for path in (tmp_path / "absent.csv", tmp_path):
-        with pytest.raises(DanserError, match=f"Cannot read {re.escape(str(path))}"):
-            rows(path)
+    with pytest.raises(DanserError, match=r"Cannot read .*absent\.csv"):
+        rows(tmp_path / "absent.csv")
+    with pytest.raises(DanserError, match="holds no table"):
+        rows(tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -211,6 +216,7 @@ def test_a_first_row_of_words_needs_evidence_or_the_flag(save):
 
 
 @pytest.mark.parametrize(("cell", "point", "comma"), [("1,250", 1250, 1.25), ("1.250", 1.25, 1250)])
+@pytest.mark.filterwarnings("ignore:.*counts or money")
 def test_a_number_with_two_readings(save, cell, point, comma):
     path = save(f"user;item;rating\n1;2;3\n1;3;{cell}\n")
     with pytest.raises(DanserError, match=r"line 3.*--decimal"):

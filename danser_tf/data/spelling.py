@@ -1,0 +1,52 @@
+"""Match ids across tables that spell them differently, as `12` and `12.0`."""
+
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from danser_tf.reading.cells import plain_id
+
+FEW = 0.05
+
+
+def aliases(known: Iterable[str]) -> dict[str, str]:
+    """From the plain spelling of each known id that has another, to that id."""
+    return {plain_id(name): name for name in known if "." in name or "'" in name}
+
+
+def respelled(ids: Iterable[str], known: pd.Index, others: dict[str, str]) -> np.ndarray:
+    """The ids as `known` spells them. One that is known as it stands, or not at all, stays."""
+    codes, names = pd.factorize(np.asarray(ids, dtype=object))
+    for at in np.flatnonzero(known.get_indexer(pd.Index(names, dtype=object)) < 0):
+        simple = plain_id(names[at])
+        names[at] = simple if simple in known else others.get(simple, names[at])
+    return names[codes]
+
+
+def matched(rows: pd.DataFrame, known: dict[str, pd.Index]) -> pd.DataFrame:
+    """The rows with each of these columns spelled as its known ids are."""
+    columns = {
+        name: respelled(rows[name], ids, aliases(ids.tolist())) for name, ids in known.items()
+    }
+    return rows.assign(**pd.DataFrame(columns, rows.index, dtype=object))
+
+
+def matched_links(links: pd.DataFrame, users: pd.Index) -> pd.DataFrame:
+    links = matched(links, {"user": users})
+    links = matched(links, {"friend": users.append(pd.Index(links["user"], object)).unique()})
+    return links[links["user"] != links["friend"]].reset_index(drop=True)
+
+
+def check_known(rows: pd.DataFrame, known: dict[str, pd.Index], title: str) -> None:
+    """Warn if next to none of a column's ids are known."""
+    for name, ids in known.items():
+        own = pd.Index(rows[name].unique(), dtype=object)
+        new = own[ids.get_indexer(own) < 0]
+        if len(own) > 2 and len(own) - len(new) < FEW * min(len(own), len(ids)):
+            warnings.warn(
+                f"Only {len(own) - len(new):,} of the {len(own):,} {name} ids of {title} are "
+                f"known: they are like {new[0]!r}, and the known ones like {ids[0]!r}.",
+                stacklevel=3,
+            )

@@ -1,0 +1,36 @@
+"""Other libraries' tables, matrices and graphs as DataFrames."""
+
+from typing import Any
+
+import pandas as pd
+
+from danser_tf.errors import DanserError
+
+
+def as_frame(source: Any, links: bool) -> pd.DataFrame:
+    if isinstance(source, pd.DataFrame):
+        return source
+    if hasattr(source, "tocoo"):
+        return from_sparse(source, 0)
+    if hasattr(source, "is_directed") and links:  # networkx, where a missing weight is 1
+        edges = list(source.to_directed(as_view=True).edges(data=True))
+        ends = pd.DataFrame([edge[:2] for edge in edges], None, ["user", "friend"], object)
+        facts = pd.DataFrame([edge[2] for edge in edges]).fillna({"weight": 1}).dropna(axis=1)
+        return pd.concat([ends, facts.drop(columns=ends.columns, errors="ignore")], axis=1)
+    if not hasattr(source, "__arrow_c_stream__") or len(getattr(source, "shape", "2d")) != 2:
+        raise DanserError(
+            "Expected a path, a pandas, polars or Arrow table, a sparse matrix or, for links, a "
+            f"networkx graph; got {type(source).__module__}.{type(source).__name__}."
+        )
+    try:
+        import pyarrow
+    except ImportError:  # so it is not an Arrow table, and polars has a way of its own
+        return pd.DataFrame(source.to_dict(as_series=False), dtype=object)
+    return pyarrow.table(source).to_pandas(integer_object_nulls=True)
+
+
+def from_sparse(matrix: Any, first: int) -> pd.DataFrame:
+    """The stored cells, row by row. Rows and columns are counted from `first`."""
+    cells = matrix.tocoo(copy=True)
+    cells.sum_duplicates()
+    return pd.DataFrame({0: cells.row + first, 1: cells.col + first, 2: cells.data})

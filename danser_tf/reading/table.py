@@ -1,0 +1,159 @@
+"""A source's cells, the roles of its columns, and the notes on reading it."""
+
+import os
+import re
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from danser_tf.errors import DanserError
+from danser_tf.reading import cells, lists
+from danser_tf.reading.columns import LINKS, PAIRS, Layout, find_columns
+from danser_tf.reading.objects import as_frame
+from danser_tf.reading.options import ReadOptions
+from danser_tf.reading.paths import read_path
+from danser_tf.reading.text import Text
+
+_SERIAL = re.compile(r"|#|Unnamed: 0|[Ii]ndex|(.*[ _])?id|.*(Id|ID)|.*:token")
+
+
+class Table:
+    """`frame` is indexed by the source's row numbers."""
+
+    def __init__(self, source: Any, layout: Layout, options: ReadOptions) -> None:
+        self.layout, self.options, self.flag = layout, options, f"--{layout.prefix}columns"
+        self.spec = getattr(options, f"{layout.prefix}columns") or ""
+        self.listed = bool(self.spec and "=" not in self.spec)
+        self.path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
+        self.name = os.fspath(source) if self.path else f"The table of {layout.title.lower()}"
+        links = layout is LINKS
+        try:
+            self._load(read_path(self.path, layout) if self.path else as_frame(source, links))
+        except MemoryError:
+            raise DanserError(f"{self.name} does not fit in this process's memory.") from None
+        self.guessing = not (self.header or self.spec)
+        if layout is not PAIRS:  # whose every row gets one answer
+            self._unfold()
+
+    def _load(self, content: bytes | pd.DataFrame) -> None:
+        self.text, self.notes, layout = None, list[str](), self.layout
+        if isinstance(content, bytes):
+            self.text = text = Text(self.name, content, layout, self.options)
+            self.header, width, self.notes = text.header, text.width, text.notes
+        else:
+            in_index = [n for n in content.index.names if n is not None and n not in content]
+            content = content.reset_index(in_index) if in_index else content
+            self.frame, width = content.reset_index(drop=True), content.shape[1]
+            self.header = None if content.columns.dtype.kind == "i" else list(map(str, content))
+            if width < 2 or (content.empty and self.path):
+                raise DanserError(f"{self.name} is empty or has fewer than two columns.")
+        self.labels = self.header or [f"column {n + 1}" for n in range(width)]
+        self.roles = find_columns(self.name, self.header, width, layout, self.spec)
+        self.semicolons = self.text is not None and self.text.delimiter == ";"
+        if self.text:
+            local = self.semicolons or self.options.decimal == "comma"  # 1.234 may be a thousand
+            ids = [self.place(role) for role in layout.ids]
+            self.frame = self.text.parse(list(range(width)) if local else ids, self.path)
+
+    def _unfold(self) -> None:
+        """Give each id in a list a row. Text is taken for lists only if no user has two rows."""
+        (user, other), flag = map(self.place, self.layout.ids), f"--{self.layout.prefix}lists"
+        stated = getattr(self.options, flag[2:])
+        found = stated is None and lists.evidence(self.column(other), self.labels[other])
+        if found == "maybe":
+            stated = self.column(user).is_unique
+            reading, opposite = ("several ids", "false") if stated else ("one id", "true")
+            self.doubt(
+                f"each cell of {self.labels[other]} is read as {reading}. If that is wrong, pass "
+                f"{flag}={opposite}; else {flag}={str(stated).lower()} settles it"
+            )
+        if stated or found == "surely":
+            self.notes.append(f"{len(self.frame):,} row(s) held lists of ids")
+            self.frame = lists.exploded(self.frame, other)
+
+    def has(self, role: str) -> bool:
+        return self.roles.get(role) is not None
+
+    def stated(self, role: str) -> bool:
+        return bool(re.search(rf"(^|,)\s*{role}\s*(=|,|$)", self.spec))
+
+    def place(self, role: str) -> int:
+        place = self.roles[role]
+        assert place is not None
+        return place
+
+    def column(self, place: int) -> pd.Series:
+        return self.frame.iloc[:, place]
+
+    def unused(self) -> list[int]:
+        return [n for n in range(len(self.labels)) if n not in self.roles.values()]
+
+    def numeric(self) -> list[int]:
+        """The columns without a role that hold numbers, but for row numbers, ids and times."""
+
+        def holds_numbers(column: pd.Series) -> bool:
+            sample = [cell for cell in column.head(200).dropna() if str(cell).strip()]
+            numbers = sum(cells.is_number(c) or np.isfinite(cells.number(c)) for c in sample)
+            return 2 * numbers >= max(1, len(sample)) and not cells.is_time(column)
+
+        free = (n for n in self.unused() if not _SERIAL.fullmatch(self.labels[n]))
+        return [n for n in free if holds_numbers(self.column(n))]
+
+    def read(self, role: str, convert: Callable[..., Any], *settings: Any) -> Any:
+        try:
+            return convert(self.column(self.place(role)), *settings)
+        except cells.BadCell as bad:
+            where = f"line {self.text.line_of(bad.row)}" if self.text else f"row {bad.row + 1}"
+            where += " of its parts joined" if self.path and self.path.is_dir() else ""
+            optional = f" To leave that column out, pass {self.flag}={role}=_"
+            raise DanserError(
+                f"{self.name}, {where}: the {role} cell ({self.labels[self.place(role)]}) {bad}."
+                + (optional if role == "timestamp" else "")
+            ) from None
+
+    def ids(self) -> pd.DataFrame:
+        """The two id columns, as categories."""
+        how = (True, self.text.garbled) if self.text else ()
+        ids = {role: self.read(role, cells.ids, *how) for role in self.layout.ids}
+        for role, column in ids.items():
+            if not self.stated(role) and cells.are_dates(list(set(column[:200]))):
+                self.doubt(f"the {role} ids look like times, such as {column[0]}. See {self.flag}")
+        return pd.DataFrame(ids, copy=False)
+
+    def numbers(self, role: str) -> np.ndarray:
+        return self.read(role, cells.numbers, self.options.decimal, self.semicolons)
+
+    def guess(self, third: str) -> None:
+        """Without names, only `id, id, [number], [time]` is taken on trust."""
+        rest = self.unused()
+        if rest and cells.is_time(self.column(rest[-1])):
+            self.roles["timestamp"] = rest.pop()
+        if len(rest) > 1:
+            raise self.unclear(f"{len(self.labels)} columns and no header", f"_,{third}")
+        if rest:
+            self.roles[third] = rest[0]
+
+    def unclear(self, cause: str, example: str) -> DanserError:
+        return DanserError(
+            f"{self.name}{f', line {self.text.first_line}' if self.text else ''}: {cause}. List "
+            f"the columns in order, with _ for one to skip, as in "
+            f"{self.flag}={','.join(self.layout.ids)},{example}"
+        )
+
+    def doubt(self, message: str) -> None:
+        """Warn of a reading that may be wrong. The message names the flag that settles it."""
+        warnings.warn(f"{self.name}: {message}.", stacklevel=2)
+
+    def report(self, counts: dict[str, int]) -> tuple[str, ...]:
+        used = sorted((n, role) for role, n in self.roles.items() if n is not None)
+        read = ", ".join(r if self.labels[n] == r else f"{r} = {self.labels[n]}" for n, r in used)
+        if unused := self.unused():
+            read += f"; not used: {', '.join(self.labels[n] or '(no name)' for n in unused)}"
+        source = self.name if self.path else "a table"
+        notes = [f"read {len(self.frame):,} rows from {source} ({read})", *self.notes]
+        notes += [note.format(f"{count:,}") for note, count in counts.items() if count]
+        return tuple(f"{self.layout.title}: {note}." for note in notes)

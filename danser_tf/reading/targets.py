@@ -1,0 +1,149 @@
+"""What each row says: a rating, a click or a non-click, and how often it happened."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from danser_tf.errors import DanserError
+from danser_tf.reading import cells
+from danser_tf.reading.table import Table
+
+_EVENT_FLAGS = "--click_events, --non_click_events and --drop_events"
+_PLAIN_CLICK = re.compile("(click|purchase|buy|order|transaction|like|play|view)(e?d|s)?")
+_KEY = re.compile("(?i)(transaction|session|order|category|event|review|invoice|tag|rec)_?(id|no)")
+
+
+def events(table: Table, task: str | None) -> np.ndarray | None:
+    """Drop the rows of unwanted events. If the user chose any, say which of the rest are clicks."""
+    options = table.options
+    chosen = options.click_events, options.non_click_events, options.drop_events
+    words = (text.split(",") if isinstance(text, str) else text or () for text in chosen)
+    clicks, others, dropped = ({str(name).strip().lower() for name in each} for each in words)
+    if twice := (clicks & others) | (dropped & (clicks | others)):
+        raise DanserError(f"The event type {min(twice)!r} is in two of {_EVENT_FLAGS}.")
+    if not table.has("event"):
+        if any(chosen):
+            table.doubt("there is no column of event types. Name it with --columns=event=NAME")
+        return None
+    column = table.column(table.place("event"))
+    rated = task == "rating" or (task is None and table.has("rating"))
+    if (not any(chosen) and (rated or table.has("label"))) or column.head(99).map(np.ndim).any():
+        del table.roles["event"]
+        return None
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    names = pd.Series([cells.spell(cell).strip().lower() for cell in distinct], dtype=object)
+    seen = pd.Series(np.bincount(codes)).groupby(names).sum().sort_values(ascending=False)
+    listing = ", ".join(f"{name or '(empty)'} ({count:,})" for name, count in seen[:20].items())
+    table.notes.append(f"the event types are {listing}{', ...' * (len(seen) > 20)}")
+    if not any(chosen):
+        if not all(map(_PLAIN_CLICK.fullmatch, names)):
+            table.doubt(f"every event counts as a click: {listing}. Choose with {_EVENT_FLAGS}")
+        return None
+    if clicks and clicks.isdisjoint(names):
+        table.doubt(f"--click_events names none of the event types: {listing}")
+    clicked = names.isin(clicks) if clicks else ~names.isin(others | dropped)
+    kept = (clicked | names.isin(others)).to_numpy()
+    if not kept.any():
+        raise DanserError(f"{table.name} has only the events {listing}. See {_EVENT_FLAGS}.")
+    if not kept.all():
+        table.notes.append(f"dropped the events {', '.join(names[~kept][:20])}")
+        table.frame, codes = table.frame[kept[codes]], codes[kept[codes]]
+    return None if rated and not others else clicked.to_numpy()[codes]
+
+
+def counts(table: Table) -> np.ndarray:
+    """The count column. A cell that is no number counts once."""
+    try:
+        return table.numbers("count")
+    except DanserError as error:
+        if "two readings" in str(error):
+            raise
+        table.doubt(f"a count that is no number is 1. To do without, pass {table.flag}=count=_")
+        values = [cells.number(cell) for cell in table.column(table.place("count")).tolist()]
+        return np.nan_to_num(values, nan=1, posinf=1)
+
+
+def targets(table: Table, task: str | None) -> tuple[np.ndarray, str]:
+    """What the model is to predict for each row, and the task."""
+    order = ("label", "rating") if task == "click" else ("rating", "label")
+    given = [role for role in order if table.has(role)]
+    if not given and table.has("count") and (table.stated("count") or "rating" not in table.roles):
+        given, task = ["count"], task or ("click" if table.stated("count") else None)
+    if not given:
+        _check_no_target(table, task)
+        if not table.has("event"):
+            table.notes.append("there is no rating column, so every row is a click")
+        return np.ones(len(table.frame)), "click"
+    role = given[0]
+    for other in given[1:]:
+        del table.roles[other]
+    values = counts(table) if (role, task) == ("count", "click") else table.numbers(role)
+    name, low, high = table.labels[table.place(role)], values.min(), values.max()
+    binary = low >= -1 and high <= 1 and set(pd.unique(values)) - {1} in ({0}, {-1}, set())
+    if task is None and role != "rating" and not binary:
+        raise DanserError(
+            f"{table.name}: {name!r} could hold ratings or counts of clicks. Pass --task=rating or "
+            "--task=click."
+        )
+    ones = table.guessing and low == high == 1  # as a matrix of clicks has
+    if task == "rating" or (task is None and role == "rating" and not ones):
+        if table.guessing and len(pd.unique(values)) > 101 and (values % 1 == 0).all():
+            raise table.unclear("the third column looks more like ids or counts than ratings", "_")
+        if task is None and binary and low < high:
+            table.notes.append("the ratings have two values; if they are labels, use --task=click")
+        elif task is None and not table.stated(role) and _unlike_ratings(values, name, low, high):
+            table.doubt(
+                f"does {name!r}, from {low:g} to {high:g}, hold ratings, or counts or money? It is "
+                "read as ratings. Pass --task=rating or --task=click"
+            )
+        table.roles["rating"] = table.roles.pop(role)
+        return values, "rating"
+    if not binary and role == "rating" and table.has("count") and not table.spec:
+        del table.roles[role]
+        return targets(table, task)
+    zeros = int((values <= 0).sum())
+    if not binary and role == "label" and not table.has("count"):
+        table.roles["count"] = table.roles.pop(role)
+    if binary or role != "rating":
+        if not binary or low < 0:
+            table.notes.append(f"a value above 0 is a click; {zeros:,} row(s) are non-clicks")
+        return (values > 0).astype(float), "click"
+    if zeros and table.guessing:
+        raise table.unclear(
+            f"{zeros:,} value(s) are 0 or less: non-clicks if the third column is a `label` or "
+            "count, clicks if it is a `rating`",
+            "label",
+        )
+    hint = f", also the {zeros:,} rated 0 or less" if zeros else ""
+    table.notes.append(f"every row is a click{hint}; to use {name}, pass --columns=count=NAME")
+    return np.ones(len(values)), "click"
+
+
+def _unlike_ratings(values: np.ndarray, name: str, low: float, high: float) -> bool:
+    """Counts and money have a long tail; ratings are seldom mostly the lowest, or in cents."""
+    sample = values[:: len(values) // 10_000 + 1]
+    if high > 100 or (low >= 0 and high > max(10, 4 * np.median(sample))):
+        return True
+    if name.lower() == "value" and ((sample * 10).round(6) % 1).any():
+        return True
+    vague = not re.search("(?i)rating|star|overall", name)
+    return vague and low == 1 and high > 2 and (sample == 1).mean() > 0.5 and len(sample) >= 10
+
+
+def _check_no_target(table: Table, task: str | None) -> None:
+    """Refuse to read rows as clicks while a column of ratings or labels may have been missed."""
+    if task == "rating":
+        raise DanserError(
+            f"{table.name} has no rating column among {table.labels}. Name it with "
+            "--columns=rating=NAME, or use --task=click."
+        )
+    for place in [] if {"rating", "label"} & set(table.roles) else table.numeric():
+        values = {cells.number(cell) for cell in table.column(place).unique()[:3]}
+        if (task is None or values in ({0, 1}, {-1, 1})) and not _KEY.fullmatch(
+            table.labels[place]
+        ):
+            raise DanserError(
+                f"{table.name}: {table.labels[place]!r} may hold ratings or labels. If so, pass "
+                f"--columns=rating={place + 1}. If every row is a click, pass --columns=rating=_"
+            )
