@@ -35,8 +35,9 @@ def matched(rows: pd.DataFrame, known: dict[str, pd.Index]) -> pd.DataFrame:
 
 def matched_links(links: pd.DataFrame, users: pd.Index) -> pd.DataFrame:
     links = matched(links, {"user": users})
-    links = matched(links, {"friend": users.append(pd.Index(links["user"], object)).unique()})
-    return links[links["user"] != links["friend"]].reset_index(drop=True)
+    users = users.append(pd.Index(links["user"].unique(), object)).unique()
+    links = matched(links, {"friend": users})
+    return links[links["user"].to_numpy() != links["friend"].to_numpy()].reset_index(drop=True)
 
 
 def check_known(rows: pd.DataFrame, known: dict[str, pd.Index], title: str) -> None:

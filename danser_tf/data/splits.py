@@ -92,7 +92,7 @@ def new_pairs(held: pd.DataFrame, known: pd.DataFrame, clicks: bool) -> tuple[pd
     if held.empty:
         return held, 0
     keys = pair_keys(pd.concat([held[["user", "item"]], known[["user", "item"]]]))
-    repeated = np.isin(keys[: len(held)], keys[len(held) :])
+    repeated = pd.Index(keys[: len(held)]).isin(keys[len(held) :])
     return held[~repeated], int(repeated.sum())
 
 
