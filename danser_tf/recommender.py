@@ -2,6 +2,7 @@
 
 import copy
 import sys
+import threading
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from os import PathLike
@@ -12,7 +13,7 @@ import pandas as pd
 
 from danser_tf import config
 from danser_tf.data import arrivals
-from danser_tf.data.corpus import UNKNOWN
+from danser_tf.data.corpus import UNKNOWN, Corpus
 from danser_tf.errors import DanserError
 from danser_tf.explaining.values import Explanation, neighbors
 from danser_tf.layers.towers import INTERACTIONS
@@ -20,8 +21,8 @@ from danser_tf.model import Danser
 from danser_tf.reading import tables
 from danser_tf.reading.options import DETECT, ReadOptions
 from danser_tf.reading.tables import Source, as_ids
-from danser_tf.runs import exports, store
-from danser_tf.serving import attention, evaluation, scorer
+from danser_tf.runs import exports, packing, store
+from danser_tf.serving import attention, evaluation, forks, scorer
 from danser_tf.training import plan, run
 
 Path = str | PathLike[str]
@@ -38,7 +39,24 @@ class Recommender:
     """
 
     def __init__(self, trained: store.Trained) -> None:
-        self._trained, self._corpus = trained, trained.corpus
+        self._held: store.Trained | dict[str, bytes] = trained
+        self._first_use = threading.RLock()  # requests that arrive together prepare the model once
+
+    def __repr__(self) -> str:
+        corpus, preset = self._corpus, self._trained.record["preset"]
+        return (
+            f"<Recommender task={self.settings.task} preset={preset}: {len(corpus.user_ids):,} "
+            f"users, {len(corpus.item_ids):,} items, {len(corpus.rows):,} rows, "
+            f"{len(corpus.links):,} links>"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The run's files, opened at first use: an error while unpickling would hang a pool."""
+        forks.check()
+        return vars(self) | {"_held": packing.pack(self._trained), "_first_use": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _first_use=threading.RLock())
 
     @classmethod
     def fit(
@@ -77,6 +95,7 @@ class Recommender:
             progress: report to standard error.
             settings: any field of `Settings`, overriding the `preset`.
         """
+        forks.check()
         source = plan.Sources(
             ratings, social, dataset, data_dir, test_ratings, read, validation_ratings, test_share
         )
@@ -86,10 +105,12 @@ class Recommender:
     @classmethod
     def load(cls, path: Path) -> "Recommender":
         """Open a run folder."""
+        forks.check()
         return cls(store.load(path))
 
     def save(self, path: Path, *, overwrite: bool = False) -> None:
         """Write a self-contained run folder."""
+        forks.check()
         store.save(self._trained, path, overwrite)
 
     def export(self, path: Path, *, versioned: bool = False, overwrite: bool = False) -> str:
@@ -249,9 +270,28 @@ class Recommender:
         best = self._scorer.call(scorer.recommend_visitor, *request)
         return self._listed(best[0], best[1], np.array([stranger]))[1]
 
+    def restore_ids(self, result: pd.DataFrame) -> pd.DataFrame:
+        """A result with integer or float ids in place of text, where the ratings had such ids."""
+        return self._corpus.typed(result)
+
+    @property
+    def _trained(self) -> store.Trained:
+        if isinstance(self._held, dict):
+            forks.check()
+            with self._first_use:
+                if isinstance(self._held, dict):
+                    self._held = packing.unpack(self._held)
+        return self._held
+
+    @property
+    def _corpus(self) -> Corpus:
+        return self._trained.corpus
+
     @property
     def _scorer(self) -> scorer.Scorer:
-        return self._trained.scorer
+        forks.check()
+        with self._first_use:
+            return self._trained.scorer
 
     def _allowed(self, k: int, candidates: Ids | None, exclude: Ids) -> np.ndarray:
         if not isinstance(k, int | np.integer) or k < 1:

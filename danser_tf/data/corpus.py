@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from danser_tf.data.spelling import aliases, respelled
+from danser_tf.data.spelling import aliases, as_numbers, respelled
 from danser_tf.errors import DanserError
 from danser_tf.reading.repeats import merged
 
@@ -28,19 +28,20 @@ class Corpus:
     rows: pd.DataFrame  # user, item, rating, timestamp, count; one row a pair, oldest first
     links: pd.DataFrame  # user, friend, then the edge features
     timed: bool = False  # whether the timestamps are real; else they only order the rows
+    id_types: tuple[str, ...] = ("str", "str")  # how users and items came: str, int or float
 
     @classmethod
     def build(
         cls, ratings: pd.DataFrame, links: pd.DataFrame, clicks: bool | None = None
     ) -> "Corpus":
-        """The corpus of these rows, which may repeat pairs. The arguments are as in `extended`."""
+        """The corpus of these rows, which may repeat pairs and have `id_types` in their attrs."""
         nobody = pd.Index([], dtype=object)
         no_rows = np.zeros(0, np.int32)
         rows = pd.DataFrame({name: [] for name in COLUMNS}).assign(user=no_rows, item=no_rows)
         no_links = links.iloc[:0].assign(user=no_rows, friend=no_rows)
-        return cls(nobody, nobody, rows, no_links, is_timed(ratings)).extended(
-            ratings, links, clicks
-        )
+        types = ratings.attrs.get("id_types", ("str", "str"))
+        empty = cls(nobody, nobody, rows, no_links, is_timed(ratings), types)
+        return empty.extended(ratings, links, clicks)
 
     def extended(
         self, ratings: pd.DataFrame | None, links: pd.DataFrame | None, clicks: bool | None = None
@@ -72,7 +73,7 @@ class Corpus:
             all_links = all_links.drop_duplicates(
                 ["user", "friend"], keep="last", ignore_index=True
             )
-        return Corpus(user_ids, item_ids, rows, all_links, self.timed)
+        return Corpus(user_ids, item_ids, rows, all_links, self.timed, self.id_types)
 
     def _times(self, ratings: pd.DataFrame) -> np.ndarray:
         """When these rows happened, on this corpus's clock."""
@@ -96,11 +97,19 @@ class Corpus:
     def _aliases(self) -> list[dict[str, str]]:
         return [aliases(ids.tolist()) for ids in (self.user_ids, self.item_ids)]
 
+    def typed(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The table with its columns of ids in the types that the first ratings had."""
+        user, item = self.id_types
+        types = {"user": user, "friend": user, "item": item, "similar": item}
+        numeric = [name for name in types if name in table and types[name] != "str"]
+        return table.assign(**{name: as_numbers(table[name], types[name]) for name in numeric})
+
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Plain numeric arrays, for `numpy.savez`; the text travels as JSON bytes."""
         text = [self.user_ids.tolist(), self.item_ids.tolist(), self.links.columns.tolist()]
         return {
             "text": np.frombuffer(json.dumps(text).encode(), np.uint8),
+            "id_types": np.frombuffer(" ".join(self.id_types).encode(), np.uint8),
             "timed": np.array(self.timed),
             **{f"rows_{name}": self.rows[name].to_numpy() for name in self.rows},
             **{f"links_{n}": self.links[name].to_numpy() for n, name in enumerate(self.links)},
@@ -114,7 +123,8 @@ class Corpus:
         links = {name: arrays[f"links_{n}"] for n, name in enumerate(link_columns)}
         users, items = pd.Index(user_ids, dtype=object), pd.Index(item_ids, dtype=object)
         timed = bool(arrays.get("timed", False))
-        return cls(users, items, pd.DataFrame(rows), pd.DataFrame(links), timed)
+        types = tuple(bytes(arrays.get("id_types", b"str str")).decode().split())
+        return cls(users, items, pd.DataFrame(rows), pd.DataFrame(links), timed, types)
 
 
 def is_timed(ratings: pd.DataFrame) -> bool:

@@ -1,11 +1,13 @@
 """Match ids across tables that spell them differently, as `12` and `12.0`."""
 
+import re
 import warnings
 from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
+from danser_tf.errors import DanserError
 from danser_tf.reading.cells import plain_id
 
 FEW = 0.05
@@ -38,6 +40,18 @@ def matched_links(links: pd.DataFrame, users: pd.Index) -> pd.DataFrame:
     users = users.append(pd.Index(links["user"].unique(), object)).unique()
     links = matched(links, {"friend": users})
     return links[links["user"].to_numpy() != links["friend"].to_numpy()].reset_index(drop=True)
+
+
+def as_numbers(ids: pd.Series, kind: str) -> np.ndarray:
+    """Text ids as "int" or "float"."""
+    codes, names = pd.factorize(ids.astype(str))
+    for name in names:
+        if not re.fullmatch(
+            r"-?(0|[1-9]\d*)" + r"(\.\d+)?(e-\d+)?" * (kind == "float"), plain_id(name)
+        ):
+            raise DanserError(f"The {ids.name} {name!r} cannot be given back as {kind}.")
+    numbers = [(float if kind == "float" else int)(plain_id(name)) for name in names]
+    return pd.Series(numbers, dtype=None if numbers else kind).to_numpy()[codes]
 
 
 def check_known(rows: pd.DataFrame, known: dict[str, pd.Index], title: str) -> None:

@@ -1,6 +1,7 @@
 """Why a pair got its prediction."""
 
 import dataclasses
+import html
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,6 +37,11 @@ class Explanation:
     def to_html(self) -> str:
         """A self-contained page that draws the policy's weights and the two neighbourhoods."""
         return page.render(self.to_dict())
+
+    def _repr_html_(self) -> str:
+        """The page for a notebook, in a frame that keeps its style to itself."""
+        style = "width: 100%; height: 860px; border: 0"
+        return f'<iframe sandbox style="{style}" srcdoc="{html.escape(self.to_html())}"></iframe>'
 
     def __str__(self) -> str:
         return table.render(self.to_dict())

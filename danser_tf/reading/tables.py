@@ -25,7 +25,7 @@ class Ratings(NamedTuple):
     log: pd.DataFrame  # as they came
     notes: Notes
     task: str
-    id_types: dict[str, str]  # of the users and the items as they came
+    id_types: tuple[str, ...]  # of the users and the items as they came
 
 
 def as_ids(values: Any) -> np.ndarray:
@@ -84,7 +84,7 @@ def read_log(source: Source, options: ReadOptions, task: str | None) -> Ratings:
     kept = "latest" if "timestamp" in log else "last"
     rule = "a clicked pair stays clicked" if found == "click" else f"each keeps its {kept} row"
     notes = table.report({f"merged {{}} repeated pair(s); {rule}": len(log) - len(rows)})
-    types = {role: cells.id_type(table.column(table.place(role))) for role in RATINGS.ids}
+    types = tuple(cells.id_type(table.column(table.place(role))) for role in RATINGS.ids)
     return Ratings(rows, log, notes, task or found, types)
 
 

@@ -105,6 +105,7 @@ def plan(
             f"Every training rating is {scale.levels[0]:g}. For clicks, use --task=click."
         )
     pairs = merged(train, clicks)
+    train.attrs = pairs.attrs = {"id_types": data.read.id_types}
     return Job(
         train=train if clicks and "timestamp" in train else pairs,
         validation=validation,

@@ -1,0 +1,23 @@
+"""A run folder as plain bytes, which is all that a pickle of a recommender holds."""
+
+import tempfile
+from pathlib import Path
+
+from danser_tf.runs import files, store
+
+
+def pack(trained: store.Trained) -> dict[str, bytes]:
+    with tempfile.TemporaryDirectory() as scratch:
+        store.save(trained, scratch, overwrite=False)
+        return {
+            file.name: file.read_bytes()
+            for file in Path(scratch).iterdir()
+            if file.name != files.LOCK
+        }
+
+
+def unpack(contents: dict[str, bytes]) -> store.Trained:
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, content in contents.items():
+            Path(scratch, Path(name).name).write_bytes(content)
+        return store.load(scratch)
