@@ -22,10 +22,13 @@ _DAY = re.compile(r"(\d\d?)([/.-]) ?(\d\d?)\2 ?(\d{4}|\d\d)\b,?(.*)")
 _DATE = re.compile(r"\d{4}\D+\d+\D+\d|\d{8}T|(?=.*[A-Za-z]{3})(?=.*\d[^\d:]+\d\d(\d\d)?(?![\d:]))")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:.*)?")
 # dateutil would read UTC+1 as POSIX does, as an hour behind.
-_ZONE = re.compile(
-    r"(?i)(:\d\d[.\d]*(?: ?[AP]M)?) ?(?:UTC?|GMT|Z) ?([+-])(\d\d?):?(\d\d)?( \(.*\))?\Z"
-)
+_ZONE = re.compile(r"(?i)(:[\d.]+(?: ?[AP]M)?) ?(?:UTC?|GMT) ?([+-])(\d\d?):?(\d\d)?( \(.*\))?\Z")
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_SPOILED = (
+    ("\ufffd", "which is not UTF-8. Name the code page, as in --encoding=cp1252"),
+    (r"\A(?!').*[\r\n]", "which runs over a line end. Look for a stray quote"),
+    (rf"\A{ROUNDED.pattern}", "a long id that a spreadsheet has rounded. Export the ids as text"),
+)
 _NO_MONTH = re.compile(r"\d{4}\D(1[3-9]|[2-9]\d)")
 
 
@@ -71,27 +74,15 @@ def ids(column: pd.Series, written: bool = False, garbled: bool = False) -> pd.C
         raise BadCell(f"has more distinct ids than the limit of {MAX_IDS:,}", column.index[-1])
     if not written:
         floats = (float, np.floating)
-        refuse(
-            [isinstance(cell, floats) and not cell - 1 < cell < cell + 1 for cell in cells],
-            "a float too large to be an exact id. Store ids as text or integers",
-        )
+        inexact = [isinstance(cell, floats) and not cell - 1 < cell < cell + 1 for cell in cells]
+        refuse(inexact, "a float too large to be an exact id. Store ids as text or integers")
         cells = [cell if type(cell) is str else spell(cell) for cell in cells]
         refuse([not cell.strip() or "\0" in cell for cell in cells], "which has a NUL character")
     else:
         cells = [cell.strip().strip("\ufeff") for cell in cells]
         refuse([not cell for cell in cells], "which is no id")
-        refuse(
-            [garbled and "\ufffd" in cell for cell in cells],
-            "which is not UTF-8. Name the code page, as in --encoding=cp1252",
-        )
-        refuse(
-            [cell[0] != "'" and ("\n" in cell or "\r" in cell) for cell in cells],
-            "which runs over a line end. Look for a stray quote",
-        )
-        refuse(
-            [bool(ROUNDED.match(cell)) for cell in cells],
-            "a long id that a spreadsheet has rounded. Export the ids as text",
-        )
+        for bad, cause in _SPOILED[not garbled :]:
+            refuse([bool(match) for match in map(re.compile(bad).search, cells)], cause)
         cells = [unguard(cell) if cell[0] == "'" else cell for cell in cells]
         twins = set(cells)  # 12.0 beside 12, as in two files joined
         cells = [plain_id(c) if "." in c and plain_id(c) in twins else c for c in cells]
@@ -170,9 +161,7 @@ def are_dates(ids: list[str]) -> bool:
     """Whether these ids are all written as dates, or are all Unix times within a few years."""
     if all(re.fullmatch(r"1\d{9}(\d{3})?", name) for name in ids):
         return len(ids) >= 3 and 100 < np.ptp([int(name[:10]) for name in ids]) < 3e8
-    return all(
-        _ISO.fullmatch(name) or re.fullmatch(r"(\d\d?[/.]){2}\d{4}( .*)?", name) for name in ids
-    )
+    return all(re.fullmatch(rf"{_ISO.pattern}|(\d\d?[/.]){{2}}\d{{4}}( .*)?", name) for name in ids)
 
 
 def seconds(column: pd.Series, options: ReadOptions) -> tuple[np.ndarray, bool]:
@@ -195,9 +184,7 @@ def seconds(column: pd.Series, options: ReadOptions) -> tuple[np.ndarray, bool]:
             return np.nan_to_num(dates), False
     if values.min() > -1e11 and values.max() <= 1e11:
         return values, False
-    return values / np.array([*PER_SECOND.values()])[
-        np.searchsorted([1e11, 1e14, 1e17], np.abs(values))
-    ], False
+    return values / 1000.0 ** np.searchsorted([1e11, 1e14, 1e17], np.abs(values)), False
 
 
 def _written(column: pd.Series, date_order: str | None) -> np.ndarray:

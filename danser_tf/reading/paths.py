@@ -12,6 +12,7 @@ from danser_tf.reading.columns import Layout, known_roles
 from danser_tf.reading.containers import CLUTTER, check_size, choose
 from danser_tf.reading.formats import read_file
 
+_HIDDEN = re.compile(rf"(?i){CLUTTER.pattern}|(^|/)_|manifest$")
 _SERIAL = re.compile(r"[0-9a-f]{8}[0-9a-f-]*|(?<=_)[0-9a-z]{5}(?=_)|\d+")
 
 
@@ -37,11 +38,8 @@ def _folder(folder: Path, layout: Layout) -> bytes | pd.DataFrame:
     """Files whose names differ only in their numbers, joined. `day=7/` in a path is a column."""
     if (folder / "_delta_log").exists():
         raise DanserError(f"{folder} is a Delta table, which keeps deleted rows. Export it first.")
-    found = {file.relative_to(folder).as_posix(): file for file in folder.rglob("*")}
-    hidden = re.compile(rf"{CLUTTER.pattern}|(^|/)_|manifest$", re.IGNORECASE)
-    files = {
-        name: file for name, file in found.items() if file.is_file() and not hidden.search(name)
-    }
+    files = {f.relative_to(folder).as_posix(): f for f in folder.rglob("*") if f.is_file()}
+    files = {name: file for name, file in files.items() if not _HIDDEN.search(name)}
     if len({_SERIAL.sub("0", file.name) for file in files.values()}) != 1:
         choose(folder, dict(sorted(files.items())), "")
     texts, frames, shapes, size = [], [], set[tuple](), 0
@@ -58,9 +56,7 @@ def _folder(folder: Path, layout: Layout) -> bytes | pd.DataFrame:
                 content = rest if shapes else content
                 shapes.add(names)
             if known_roles(list(keys), layout) - {"timestamp"}:
-                raise DanserError(
-                    f"{files[name]}: columns in folder names are read only for Parquet and JSON."
-                )
+                raise DanserError(f"{files[name]}: a folder is a column only for Parquet and JSON.")
             texts.append(content + b"\n" * (content[-1:] not in b"\n"))
             size += len(content)
         check_size(folder, size)

@@ -73,13 +73,12 @@ def read_log(source: Source, options: ReadOptions, task: str | None) -> Ratings:
     log = table.ids()
     values, found = targets.targets(table, asked if clicked is None else "click")
     more = {"rating": values if clicked is None else values * clicked, **_times(table)}
+    more["count"] = np.ones(len(log), np.float32)
     if table.has("count") and (found == "click" or table.stated("count")):
         more["count"] = np.where((counts := targets.counts(table)) > 0, counts, 1.0)
     else:
         table.roles.pop("count", None)
-    log = pd.DataFrame(
-        {**log, **more, "count": more.get("count", np.ones(len(log), np.float32))}, copy=False
-    )
+    log = pd.DataFrame({**log, **more}, copy=False)
     rows = merged(log, found == "click")
     kept = "latest" if "timestamp" in log else "last"
     rule = "a clicked pair stays clicked" if found == "click" else f"each keeps its {kept} row"
@@ -102,10 +101,7 @@ def _times(table: Table) -> dict[str, np.ndarray]:
         del table.roles["timestamp"]
         return {}
     if days and "date" not in name.lower():
-        table.doubt(
-            f"{name!r} is read as a spreadsheet's day numbers. Pass --time_unit=spreadsheet or, if "
-            "they are seconds, --time_unit=s"
-        )
+        table.doubt(f"{name!r} is read as day numbers. Pass --time_unit=spreadsheet, or =s if not")
     return {"timestamp": times}
 
 

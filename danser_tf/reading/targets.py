@@ -139,11 +139,9 @@ def _check_no_target(table: Table, task: str | None) -> None:
             "--columns=rating=NAME, or use --task=click."
         )
     for place in [] if {"rating", "label"} & set(table.roles) else table.numeric():
-        values = {cells.number(cell) for cell in table.column(place).unique()[:3]}
-        if (task is None or values in ({0, 1}, {-1, 1})) and not _KEY.fullmatch(
-            table.labels[place]
-        ):
+        name, values = table.labels[place], set(map(cells.number, table.column(place).unique()[:3]))
+        if (task is None or values in ({0, 1}, {-1, 1})) and not _KEY.fullmatch(name):
             raise DanserError(
-                f"{table.name}: {table.labels[place]!r} may hold ratings or labels. If so, pass "
+                f"{table.name}: {name!r} may hold ratings or labels. If so, pass "
                 f"--columns=rating={place + 1}. If every row is a click, pass --columns=rating=_"
             )

@@ -26,12 +26,7 @@ from danser_tf.reading.options import ReadOptions
 SAMPLE_ROWS = 300
 _DELIMITERS = ("\t", "::", ";", "|", ",", " ")  # a space stands for any run of spaces and tabs
 _COMMENT = re.compile(r"(#+|%+|//)(\s|\Z)")
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_MARKS = {"\ufeff".encode(f"utf-{n}-{end}"): f"utf-{n}" for n in (32, 16) for end in ("le", "be")}
 _SINGLE = re.compile(rb"(^|[,;|\t])'[^'\s]([^']*[^'\s])?'([,;|\t]|$)")
 _ATTRIBUTES = re.compile(rb"(?m)[ ,\t]\{('.*)?\}$")  # of an edge, as networkx writes them
 _WEIGHT = re.compile(rb"'weight': (?:np\.\w+\()?([^,)}]+)")
@@ -60,8 +55,10 @@ class Text:
         self.delimiter = "," if sheet else stated or options.delimiter or self._find_delimiter()
         if len(self.delimiter.encode()) > 1:  # the fast parser splits on one byte
             self.data, self.delimiter = self.data.replace(self.delimiter.encode(), b"\x1f"), "\x1f"
-        headed, listing = (getattr(options, layout.prefix + name) for name in ("header", "lists"))
-        self.ragged = layout is not PAIRS and not headed and self._is_ragged(listing)
+        headed, listing, named = (
+            getattr(options, layout.prefix + name) for name in ("header", "lists", "columns")
+        )
+        self.ragged = layout is not PAIRS and not (headed or named) and self._is_ragged(listing)
         self.width = 2
         self.header = None if self.ragged else self._find_header(headed)
 
@@ -79,9 +76,7 @@ class Text:
         """Return UTF-8, and whether any byte had to be replaced. That matters only in an id."""
         encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
         if not encoding and 4 * data[:400].count(0) > len(data[:400]):
-            encoding = (
-                "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
-            )
+            encoding = f"utf-16-{'le' if data[1:400:2].count(0) > data[:400:2].count(0) else 'be'}"
         garbled = False
         if not encoding and not data.isascii():
             try:
@@ -251,7 +246,8 @@ class Text:
         # Ids are parsed as raw bytes and numbered, which spares a Python string a cell.
         longest = max(len("".join(row[n : n + 1])) for row in sample for n in text_columns)
         # pandas parses a file with several threads, and bytes with one.
-        file = file if file and self.first_line < 3 and _holds(file, self.data) else None
+        plain = self.first_line < 3 and b'"' not in self.data[: self.start]
+        file = file if file and plain and _holds(file, self.data) else None
         for size in [*(f"S{size}" for size in (8, 24, 48) if size > longest), "O"]:
             frame = self._bulk(dict.fromkeys(text_columns, size) | spare, file)
             raw = {n: np.ascontiguousarray(frame[n], size) for n in text_columns if size != "O"}
@@ -330,10 +326,8 @@ class Text:
 
 
 def _holds(file: Path, data: bytes) -> bool:
-    if not file.is_file() or file.stat().st_size != len(data):
-        return False
-    with file.open("rb") as stream:
-        return stream.read(1 << 20) == data[: 1 << 20]
+    whole = file.is_file() and file.stat().st_size == len(data)
+    return whole and np.fromfile(file, np.uint8, 1 << 20).tobytes() == data[: 1 << 20]
 
 
 def _numbered(cells: np.ndarray) -> pd.Categorical | None:
