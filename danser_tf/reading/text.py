@@ -44,8 +44,9 @@ class Text:
         self.data, self.garbled = self._decode(data.removeprefix(SHEET), options.encoding)
         csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
         self.first_line, self.start = 1, 0  # of the rows, once the header is found
-        self.dialect: dict[str, Any] = {"skipinitialspace": b" " in self.data}  # which is slower
-        head = self.data[:9999].split(b"\n")
+        head, self.quoted = self.data[:9999].split(b"\n"), b'"' in self.data
+        spaced = self.quoted or b" " in self.data[: 1 << 20]  # else cells are trimmed soon enough
+        self.dialect: dict[str, Any] = {"skipinitialspace": spaced}
         if len(head) > 2 and all(_SINGLE.search(line) and b'"' not in line for line in head[1:-1]):
             self.dialect["quotechar"] = "'"
         if _ATTRIBUTES.search(head[0]) and len(re.split(rb"[ ,\t]", head[0].split(b"{")[0])) == 3:
@@ -236,7 +237,7 @@ class Text:
             rows = enumerate(_trimmed(row) for _, row in self._rows(self.delimiter))
             found = {n: (row[0], row[1:]) for n, row in rows if row and row[0][:1] != "#"}
             return pd.DataFrame(found.values(), list(found), dtype=object)
-        if self.data.find(self.dialect.get("quotechar", '"').encode(), self.start) >= 0:
+        if "quotechar" in self.dialect or (self.quoted and self.data.find(b'"', self.start) >= 0):
             self._check_quotes()
         # A spare column catches rows that are too long, which the parser can cut in silence.
         sample = [row for _, row in islice(self._rows(self.delimiter), 50)]
@@ -331,11 +332,13 @@ def _holds(file: Path, data: bytes) -> bool:
 
 
 def _numbered(cells: np.ndarray) -> pd.Categorical | None:
-    """Number fixed-width cells, eight bytes at a time. None if a cell may have been cut short."""
-    if cells.view(np.uint8)[cells.itemsize - 1 :: cells.itemsize].any():
-        return None
+    """Number fixed-width cells, eight bytes at a time. None if a cell may have been cut short.
+
+    The cells are overwritten.
+    """
     first, *rest = cells.view(np.uint64).reshape(-1, cells.itemsize // 8).T
-    codes, distinct = pd.factorize(first * _MIX)
+    first.flags.writeable = True  # pandas hands its arrays out read-only
+    codes, distinct = pd.factorize(np.multiply(first, _MIX, out=None if rest else first))
     for word in filter(np.any, rest):
         more, distinct = pd.factorize(word * _MIX)
         codes, distinct = pd.factorize(codes * len(distinct) + more)
@@ -343,6 +346,8 @@ def _numbered(cells: np.ndarray) -> pd.Categorical | None:
         (names := np.empty(len(distinct), cells.dtype))[codes] = cells
     else:
         names = (distinct * pow(_MIX, -1, 1 << 64)).view("S8")
+    if names.view(np.uint8)[names.itemsize - 1 :: names.itemsize].any():
+        return None
     return categorical(codes, b"\0".join(names.tolist()).decode().split("\0"))
 
 
