@@ -57,9 +57,8 @@ def counts(table: Table) -> np.ndarray:
     try:
         return table.numbers("count")
     except DanserError as error:
-        if "two readings" in str(error):
-            raise
-        table.doubt(f"a count that is no number is 1. To do without, pass {table.flag}=count=_")
+        cause = str(error).removeprefix(table.name)
+        table.doubt(f"a count that is no number is 1{cause} Or pass {table.flag}=count=_")
         values = [cells.number(cell) for cell in table.column(table.place("count")).tolist()]
         return np.nan_to_num(values, nan=1, posinf=1)
 

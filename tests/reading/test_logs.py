@@ -90,6 +90,7 @@ def test_links_and_test_rows_that_match_next_to_nothing():
 ORDERS = "order_id,customer_id,product_id,quantity,value,order_date\n1,c,p,2,19.99,2024-01-15\n"
 VISITS = "".join(f"{n % 7} {n} {count}\n" for n, count in enumerate([1] * 9 + [2, 3, 7, 240]))
 DOUBTS = [
+    ('user,item,click,qty\n1,2,1,"1,200"\n', "line 2.*two readings", {"decimal": "point"}),
     (VISITS, "counts or money.*--task", {"task": "rating"}),
     (VISITS.replace("240", "4"), "counts or money.*--task", {"task": "click"}),
     (ORDERS, "'value'.*counts or money", {"columns": "rating=value"}),
