@@ -1,0 +1,83 @@
+"""The docs' examples. The guide runs whole; other pages share one model and the guide's export."""
+
+import contextlib
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from danser_tf import Recommender, cli
+from danser_tf.cli import inspect
+from danser_tf.runs import exports
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(set(ROOT.glob("docs/*.md")) - {ROOT / "docs/guide.md"})]
+QUICK = ["--epochs=1", "--noxla"]
+
+
+def examples(page):
+    """Python blocks as text and shell lines as words, in order."""
+    for language, code in re.findall(r"```(sh|python)\n(.*?)```", page.read_text("utf-8"), re.S):
+        if language == "python":
+            yield code
+        else:
+            lines = code.replace("\\\n", " ").splitlines()
+            yield from (
+                shlex.split(x, comments=True) for x in lines if re.match("danser |echo ", x)
+            )
+
+
+@pytest.fixture(scope="module")
+def shop(tmp_path_factory):
+    """The guide's folder and the names that its Python leaves behind."""
+    folder, names = tmp_path_factory.mktemp("shop"), {}
+    with contextlib.chdir(folder):
+        for example in examples(ROOT / "docs/guide.md"):
+            match example:
+                case str():
+                    exec(example, names)
+                case ["echo", line, ">>", file]:
+                    with open(file, "a") as stream:
+                        print(line, file=stream)
+                case _:
+                    assert cli.main(example[1:] + QUICK * (example[1] == "train")) == 0, example
+    return folder, names
+
+
+def test_the_guide_leads_from_a_log_to_served_lists(shop):
+    folder, names = shop
+    lists = pd.read_csv(folder / "lists.csv")
+    assert len(lists) == 10 * names["customers"]
+    own_circle = lists["item"].str[1:].astype(int) // 30 == lists["user"] % 6
+    assert own_circle[lists["rank"] == 1].mean() > 0.5  # a sixth by chance
+    assert names["answer"]["item"].shape == (1, 3) and not names["answer"]["fallback"][0]
+
+
+def test_the_other_pages_run(shop, trained, tiny, tmp_path, monkeypatch):
+    """`train` has only its flags checked. The README's Python is run in test_recommender.py."""
+
+    def copy(scorer, corpus, folder):
+        shutil.copytree(shop[0] / "models/1", folder, dirs_exist_ok=True)
+
+    monkeypatch.setattr(Recommender, "load", lambda path: trained())
+    monkeypatch.setattr(exports, "write_saved_model", copy)
+    monkeypatch.setattr("tensorflow.saved_model.load", lambda path: shop[1]["served"])
+    tables = dict(zip(("--ratings", "--social"), tiny(), strict=True))
+    for page in PAGES:
+        names = {}
+        for number, example in enumerate(examples(page)):
+            (folder := tmp_path / f"{page.stem}{number}").mkdir()
+            monkeypatch.chdir(folder)
+            if isinstance(example, str):
+                exec(example if page.parent != ROOT else "", names)
+            elif example[1] == "train":
+                flags = cli.flags_of("train").parse(example[2:])
+                inspect.check_sources(flags), flags.settings(), flags.reading()
+            else:
+                for flag, _, file in (word.partition("=") for word in example):
+                    if flag in (*tables, "--pairs"):
+                        tables.get(flag, tiny()[0]).to_csv(file, index=False)
+                assert cli.main(example[1:]) == 0, (page.name, example)
