@@ -4,8 +4,8 @@ BIN := .venv/bin
 .PHONY: demo test lint surface
 
 demo: .venv/.installed
-	$(BIN)/danser train --dataset=demo --out=runs/demo --overwrite
-	$(BIN)/danser recommend --model=runs/demo --users=u0 --k=5
+	$(BIN)/danser train --dataset=demo --task=like --out=runs/demo --overwrite
+	$(BIN)/danser recommend --model=runs/demo --users=u0 --k=5 --shortlist=100 --reasons
 	$(BIN)/danser explain --model=runs/demo --user=u0 --item=i0 --out=runs/demo/explanation.html
 	@echo "Open runs/demo/explanation.html, or run: $(BIN)/tensorboard --logdir=runs/demo/tensorboard"
 

@@ -22,7 +22,7 @@ setup(
     extras_require={
         "formats": ["pyarrow", "openpyxl"],
         "experiments": ["matplotlib"],
-        "peers": ["scikit-surprise", "myfm"],
+        "peers": ["scikit-surprise", "myfm", "implicit"],
         "test": [
             "pytest",
             "pytest-xdist",

@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 import math
+import typing
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,10 @@ from danser_tf.errors import DanserError
 
 # What derived settings aim for: the small network needs steps, not passes over the rows.
 EPOCH_STEPS, TOTAL_STEPS = 200, 750
+SHORTLIST = 500  # for the figures of lists
+TASKS = ("rating", "click", "like")
+MOST_TARGETS = 150_000  # of a view, if there are no id embeddings to need every row
+VIEW_PAIRS = 500_000  # a small network learns no more from further views
 GRAPH_PARTS = ("attention", "mean", "none")
 
 
@@ -22,13 +27,16 @@ def _setting(default: Any, text: str, **rules: Any) -> Any:
 class Settings:
     """The defaults are the `paper` preset. None means: derive the value from the data."""
 
-    task: str = _setting("rating", "What to predict.", choices=("rating", "click"))
+    task: str = _setting("rating", "What to predict.", choices=TASKS)
+    like_threshold: float | None = _setting(
+        None, "The lowest rating that is a like: by default, one star or a quarter below the top."
+    )
     seed: int = _setting(0, "Seeds weights, sampling and validation rows.", least=0, below=2**31)
 
     # The paper's model.
     dim: int = _setting(10, "Width D of the embeddings.", least=1)
     neighbors: int = _setting(30, "Friends and related items F sampled for a pair.", least=1)
-    history: int = _setting(30, "Most recent interactions C_t kept for a node.", least=1)
+    history: int = _setting(30, "Most recent interactions C_t kept for a node.", least=0)
     towers: tuple[int, ...] = _setting((16, 8, 4), "Layer widths of each tower.", least=1)
     heads: int = _setting(4, "Policy heads L.", least=1)
     item_threshold: int = _setting(3, "Items with more users in common are related.", least=0)
@@ -48,7 +56,10 @@ class Settings:
     # Extensions.
     evidence: bool = _setting(False, "Join out-of-fold statistics to each node's embedding.")
     opinions: bool = _setting(False, "Send neighbours' opinions through the influence GATs.")
-    folds: int = _setting(10, "Folds that keep a row out of its own evidence.", least=2)
+    folds: int = _setting(10, "Parts of the rows; a row's inputs leave its part out.", least=2)
+    walks: bool = _setting(False, "Describe links by the walks through them, for lists.")
+    taste_dim: int = _setting(0, "Width of the summary of longer walks; 0 leaves it out.", least=0)
+    recency: int | None = _setting(0, "Rows in one unit of age; 0 ignores time.", least=0)
     followers: bool = _setting(False, "Also count those who trust a user as friends.")
     max_related: int = _setting(0, "Most similar items kept for an item; 0 keeps all.", least=0)
     skip: bool = _setting(False, "Give each GAT a direct path from the node's own embedding.")
@@ -79,16 +90,24 @@ class Settings:
     policy_rate: float = _setting(0.01, "Step zeta of the policy heads.", above=0)
     policy_gradient: str = _setting(
         "uniform",
-        "Weigh the arms by 1/4, as the paper writes, or by their probability.",
-        choices=("uniform", "exact"),
+        "Weigh the arms' rewards by 1/4 or by their probability, or lower the fused loss.",
+        choices=("uniform", "exact", "fused"),
     )
     policy_normalized: bool = _setting(False, "Scale each policy gradient to length one.")
     policy_entropy: float = _setting(0.0, "Reward for a head's entropy.", least=0)
+    views: int | None = _setting(
+        None, "Folds that get a graph of their own. With 0, ratings share one.", least=0
+    )
     negatives: int = _setting(1, "Unseen items drawn for a click, each epoch.", least=1)
     negative_power: float = _setting(
         0.0, "Draw negatives by popularity to this power.", least=0, most=1
     )
-    xla: bool = _setting(True, "Compile the training step with XLA.")
+    shortlist_negatives: float = _setting(
+        0.0, "Share of the negatives drawn from the user's shortlist.", least=0, below=1
+    )
+    xla: bool = _setting(
+        True, "Compile the training step with XLA; unless given, not for few rows."
+    )
 
     def __post_init__(self) -> None:
         if isinstance(self.towers, list):
@@ -97,17 +116,40 @@ class Settings:
             object.__setattr__(self, field.name, _checked(field, getattr(self, field.name)))
         if self.opinions and not self.evidence:
             raise DanserError("--opinions needs --evidence: give --noopinions too, or neither.")
+        if not (self.history or self.opinions):
+            raise DanserError("Without --opinions, --history must be at least 1.")
+        if self.task != "rating" and self.views == 0:
+            raise DanserError(f"--task={self.task} trains on views, so --views must be at least 1.")
+        if (self.views or 0) > self.folds:
+            raise DanserError(f"--views={self.views} is more than --folds={self.folds}.")
+        if self.walks and self.task == "rating" and not self.views:
+            raise DanserError("On ratings, --walks needs --views.")
 
-    def resolved(self, rows: int) -> "Settings":
-        """These settings with each None derived from the number of training rows."""
-        pairs = rows * (1 + self.negatives if self.task == "click" else 1)
-        batch_size = self.batch_size or min(
-            max(2 ** round(math.log2(pairs / EPOCH_STEPS)), 256), 16384
+    def resolved(self, rows: int, labelled: bool = False) -> "Settings":
+        """These settings with the training's sizes derived from the number of training rows.
+
+        Clicks that are `labelled` bring their own negatives.
+        """
+        pairs = rows * (1 if self.task == "rating" or labelled else 1 + self.negatives)
+        views = self.views
+        if views is None and self.task == "rating":
+            views = 0
+        elif views is None:  # without evidence, the id embeddings need every row
+            enough = round(VIEW_PAIRS * self.folds / pairs) if self.evidence else self.folds
+            views = min(max(enough, 1), self.folds // 2 if self.recency else self.folds)
+        if views:
+            targets = min(rows / self.folds, MOST_TARGETS if self.min_rows > rows else rows)
+            pairs = math.ceil(pairs / rows * targets * views)
+        # Lists learn more from finer steps, and little from a third pass over the same pairs.
+        each, total, fewest = (
+            (2 * EPOCH_STEPS, 600, 2) if self.walks else (EPOCH_STEPS, TOTAL_STEPS, 3)
         )
+        batch_size = self.batch_size or min(max(2 ** round(math.log2(pairs / each)), 256), 16384)
         steps = math.ceil(pairs / batch_size)
         derived: dict[str, Any] = {
+            "views": views,
             "batch_size": batch_size,
-            "epochs": min(max(round(TOTAL_STEPS / steps), 3), 12),
+            "epochs": min(max(round(total / steps), fewest), 12),
             "policy_period": max(1, steps // 64),
         }
         missing = {name: value for name, value in derived.items() if getattr(self, name) is None}
@@ -148,6 +190,32 @@ _TUNED: dict[str, Any] = {
     "negative_power": 0.75,
 }
 PRESETS: dict[str, dict[str, Any]] = {"paper": {}, "tuned": _TUNED}
+_FOR_LISTS: dict[str, dict[str, Any]] = {
+    "paper": {},
+    "tuned": {
+        "item_threshold": 0,
+        "folds": 6,
+        "walks": True,
+        "taste_dim": 64,
+        "recency": None,
+        "factor_dim": 12,
+        "heads": 2,
+        "neighbors": 2,
+        "max_related": 100,
+        "towers": (12,),
+        "fused_loss": 1.0,
+        "learning_rate": 0.015,
+        "policy_gradient": "fused",
+        "policy_entropy": 0.0,
+        "min_rows": 10**9,
+        "history": 0,
+        "dim": 4,
+        "negatives": 7,
+        "negative_power": 0.5,
+        "shortlist_negatives": 0.75,
+        "xla": False,  # on a CPU, its step is no faster compiled
+    },
+}
 DEFAULT_PRESET = "tuned"
 
 
@@ -160,7 +228,17 @@ def preset(name: str = DEFAULT_PRESET, task: str = "rating", **overrides: Any) -
         close = difflib.get_close_matches(unknown, known, n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
         raise DanserError(f"There is no setting {unknown!r}.{hint}")
-    return Settings(**{**PRESETS[name], "task": task, **overrides})
+    lists = _FOR_LISTS[name] if task != "rating" else {}
+    if not overrides.get("opinions", True):  # then only id embeddings can tell users apart
+        lists = {
+            key: value for key, value in lists.items() if key not in ("dim", "history", "min_rows")
+        }
+    return Settings(**{**PRESETS[name], **lists, "task": task, **overrides})
+
+
+def lowest_positive(settings: Settings) -> float:
+    """The lowest value in a rating column that is a click or a like."""
+    return settings.like_threshold or 0.0 if settings.task == "like" else 1.0
 
 
 _BOUNDS = {
@@ -177,8 +255,8 @@ def _checked(field: dataclasses.Field, value: Any) -> Any:
         if not isinstance(value, tuple) or not value:
             raise DanserError(f"--{field.name} must list one or more numbers; got {value!r}.")
         return tuple(_checked_as(int, field, part) for part in value)
-    if field.type == int | None:
-        return None if value is None else _checked_as(int, field, value)
+    if field.type in (int | None, float | None):
+        return None if value is None else _checked_as(typing.get_args(field.type)[0], field, value)
     return _checked_as(field.type, field, value)
 
 

@@ -1,5 +1,7 @@
 """Error and ranking figures."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -28,18 +30,23 @@ def auc(labels: np.ndarray, scores: np.ndarray) -> float:
     return float((ranks[clicked].sum() - clicks * (clicks + 1) / 2) / (clicks * others))
 
 
-def ranking_scores(clicks: pd.DataFrame, ranked: pd.DataFrame) -> dict[str, float]:
-    """Precision, recall and NDCG at 10, averaged over every user in `clicks`.
+def ranking_scores(
+    owners: np.ndarray, wanted: np.ndarray, lists: np.ndarray, cutoffs: Sequence[int]
+) -> dict[str, float]:
+    """Precision, recall and NDCG at each cutoff, averaged over the rows of `lists`.
 
-    `ranked` has the columns user, item and rank (1 is best). A user with no list scores zero.
+    The user of row `owners[n]` took item `wanted[n]`. Item 0 is no item, and never a hit.
     """
-    wanted = clicks.groupby("user").size()
-    hits = ranked[ranked["rank"] <= TOP].merge(clicks[["user", "item"]])
-    found = hits.groupby("user").size().reindex(wanted.index, fill_value=0)
-    gain = (1 / np.log2(hits["rank"] + 1)).groupby(hits["user"]).sum()
-    best = np.cumsum(1 / np.log2(np.arange(2, TOP + 2)))[np.minimum(wanted, TOP) - 1]
-    return {
-        f"precision@{TOP}": float(found.mean() / TOP),
-        f"recall@{TOP}": float((found / wanted).mean()),
-        f"ndcg@{TOP}": float((gain.reindex(wanted.index, fill_value=0) / best).mean()),
-    }
+    width = max(lists.max(initial=0), wanted.max()) + np.int64(1)
+    listed = np.arange(len(lists))[:, None] * width + lists
+    hits, counts = np.isin(listed, owners * width + wanted) & (lists > 0), np.bincount(owners)
+    figures: dict[str, float] = {}
+    for k in cutoffs:
+        gains, found = 1 / np.log2(np.arange(2, k + 2)), hits[:, :k]
+        best = np.cumsum(gains)[np.minimum(counts, k) - 1]
+        figures |= {
+            f"precision@{k}": float(found.sum(axis=1).mean() / k),
+            f"recall@{k}": float((found.sum(axis=1) / counts).mean()),
+            f"ndcg@{k}": float((found @ gains[: found.shape[1]] / best).mean()),
+        }
+    return figures

@@ -10,6 +10,7 @@ import tensorflow as tf
 from danser_tf.config import Settings
 from danser_tf.data.scale import Scale
 from danser_tf.graph import noise
+from danser_tf.graph.adjacency import each
 from danser_tf.graph.batch import Batch, Factors, Neighborhood, Targets
 from danser_tf.layers import fusion, output
 from danser_tf.layers.dual import DualGAT, Sizes, real
@@ -58,7 +59,7 @@ class Danser(keras.Model):
             self.fusion = fusion.PLAIN_FUSIONS[settings.fusion](name="fusion")
         width = settings.towers[-1]
         self.fusion.build((width,), (self.user_domain.size,), (self.item_domain.size,))
-        if settings.task == "click":
+        if settings.task != "rating":
             self.head = output.ClickOutput(name="head")
         elif settings.distribution:
             self.head = output.DistributionOutput(
@@ -70,7 +71,7 @@ class Danser(keras.Model):
         self.built = True
 
     def call(self, batch: Batch) -> tf.Tensor:
-        """[batch]: the predicted rating, clipped to the scale, or the chance of a click."""
+        """[batch]: the predicted rating, clipped to the scale, or the chance of a click or like."""
         user, item = self.attend(batch)  # embeddings, then the four GATs
         forward = self.interact(user, item)  # towers, fusion and the output layer
         return self.outputs(forward.logits)["prediction"]
@@ -93,7 +94,7 @@ class Danser(keras.Model):
 
     def outputs(self, logits: tf.Tensor) -> dict[str, tf.Tensor]:
         """`prediction` and, from a distribution, `median` and `std`."""
-        if self.settings.task == "click":
+        if self.settings.task != "rating":
             return {"prediction": self.head.mean(logits)}
         result = {"prediction": self._on_scale(self.head.mean(logits))}
         if isinstance(self.head, output.DistributionOutput):
@@ -148,8 +149,8 @@ class Danser(keras.Model):
         due = (self.optimizer.iterations + 1) % (self.settings.policy_period or 1) == 0
         loss, penalty, gradients = self._step_gradients(*data, due)
         for (optimizer, variables), group in zip(self._groups(), gradients, strict=True):
-            if variables:
-                optimizer.apply(group, variables)
+            if used := [pair for pair in zip(group, variables, strict=True) if pair[0] is not None]:
+                optimizer.apply(*map(list, zip(*used, strict=True)))
         self._loss_tracker.update_state(loss)
         self._penalty_tracker.update_state(penalty)
         return {tracker.name: tracker.result() for tracker in self.metrics}
@@ -184,10 +185,12 @@ class Danser(keras.Model):
         # Repeated rows are added up first: Adam would square them one by one, and TensorFlow's own
         # scatter would add them in an order that differs from run to run.
         if self.settings.optimizer == "adam" or not self.jit_compile:
-            gradients[1] = [tf.convert_to_tensor(gradient) for gradient in gradients[1]]
+            gradients[1] = each(tf.convert_to_tensor, gradients[1])
         steer = policy and tf.cond(
             due,
-            lambda: self._policy_gradients(forward, -arm_losses, weights / replicas),
+            lambda: self._policy_gradients(
+                forward, self._rewards(forward, targets, arm_losses), weights / replicas
+            ),
             lambda: [tf.zeros(variable.shape) for variable in policy],
         )
         return loss, penalty, [*gradients, steer]
@@ -196,7 +199,11 @@ class Danser(keras.Model):
         """The loss of each pair and, for a policy, [4, batch] the loss of each arm alone."""
         shifts = targets.shifts[:, None]
         fused = self.head.loss(forward.logits + shifts, targets.ratings)
-        if self.settings.fusion != "policy":
+        settings = self.settings
+        if settings.fusion != "policy" or (settings.fused_loss, settings.policy_gradient) == (
+            1,
+            "fused",
+        ):
             return fused, tf.zeros([ARMS, 0])
         alone = self.head(forward.features, forward.user.offset + forward.item.offset)
         arm_losses = self.head.loss(alone + shifts, targets.ratings)
@@ -220,12 +227,25 @@ class Danser(keras.Model):
         items = side(batch.item, self.item_domain, self.user_domain)
         return self.settings.regularization * (users + items) / 2
 
+    def _rewards(self, forward: Forward, targets: Targets, arm_losses: tf.Tensor) -> tf.Tensor:
+        """[4, batch]: minus each arm's loss, or how fast the fused loss falls with its share."""
+        if self.settings.policy_gradient != "fused":
+            return -arm_losses
+        with tf.GradientTape() as tape:
+            tape.watch(logits := forward.logits + targets.shifts[:, None])
+            loss = self.head.loss(logits, targets.ratings)
+        return -tf.reduce_sum(
+            tape.gradient(loss, logits) * self.head.call(forward.features), axis=-1
+        )
+
     def _policy_gradients(self, forward: Forward, rewards: tf.Tensor, weights: tf.Tensor) -> list:
         """Descent directions for all heads, given each arm's reward for each pair, [4, batch]."""
         with tf.GradientTape() as tape:
             chances = self.fusion.policy(forward.user.inherent, forward.item.inherent)
             logs = tf.math.log(chances + 1e-30)
-            gain = (chances if self.settings.policy_gradient == "exact" else logs / ARMS) * rewards
+            gain = (
+                logs / ARMS if self.settings.policy_gradient == "uniform" else chances
+            ) * rewards
             cost = tf.reduce_sum(weights * (self.settings.policy_entropy * chances * logs - gain))
         gradients = tape.gradient(cost, self.fusion.trainable_weights)
         if not self.settings.policy_normalized:

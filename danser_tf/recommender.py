@@ -15,19 +15,22 @@ from danser_tf import config
 from danser_tf.data import arrivals
 from danser_tf.data.corpus import UNKNOWN, Corpus
 from danser_tf.errors import DanserError
-from danser_tf.explaining.values import Explanation, neighbors
+from danser_tf.explaining.values import Explanation, neighbors, strongest
 from danser_tf.layers.towers import INTERACTIONS
 from danser_tf.model import Danser
 from danser_tf.reading import tables
 from danser_tf.reading.options import DETECT, ReadOptions
-from danser_tf.reading.tables import Source, as_ids
+from danser_tf.reading.tables import Source, as_ids, as_times
 from danser_tf.runs import exports, packing, store
-from danser_tf.serving import attention, evaluation, forks, scorer
+from danser_tf.serving import attention, evaluation, forks, queries, scorer
+from danser_tf.serving.profiles import Visitor
 from danser_tf.training import plan, run
 
 Path = str | PathLike[str]
 Ids = Iterable[Any]
-LIST_USERS = 256  # users in one of `recommend_batches`' frames
+LIST_USERS = 1024  # users in one of `recommend_batches`' frames
+REASON_PAIRS = 512  # explained in one call
+SLOW_PAIRS = 50_000_000  # half a minute on two cores
 
 
 class Recommender:
@@ -88,7 +91,7 @@ class Recommender:
             split: "random" (the default), "time", "user" (a share of each user's rows), "last"
                 (each user's latest row), or "none" to hold out validation rows only.
             test_share: the share to test on; by default 0.2, and 0.1 by time.
-            task: "rating" or "click"; by default, whichever the data looks like.
+            task: "rating", "click" or "like"; by default, whichever the data looks like.
             out: a run folder for checkpoints, TensorBoard logs, figures and the model.
             resume, overwrite: what to do with a run that is already in `out`.
             strategy: "default", "mirrored" or "multi_worker".
@@ -158,15 +161,21 @@ class Recommender:
         candidates: Ids | None = None,
         exclude: Ids = (),
         include_seen: bool = False,
+        shortlist: int | None = None,
+        reasons: bool = False,
     ) -> pd.DataFrame:
-        """user, item, rank, score, fallback: the exact top `k` of the candidates for each user.
+        """user, item, rank, score, fallback: the top `k` of the candidates for each user.
 
         By default these are all users and the whole catalogue, less what the user has rated.
+        Lists are exact, unless a cheap score is to pick a `shortlist` of so many items first.
+        `reasons` adds the `friend` and the `related_item` that raise each score most.
         """
         options: dict[str, Any] = {
             "candidates": candidates,
             "exclude": exclude,
             "include_seen": include_seen,
+            "shortlist": shortlist,
+            "reasons": reasons,
         }
         return pd.concat(self.recommend_batches(users, k, **options), ignore_index=True)
 
@@ -178,26 +187,55 @@ class Recommender:
         candidates: Ids | None = None,
         exclude: Ids = (),
         include_seen: bool = False,
+        shortlist: int | None = None,
+        reasons: bool = False,
     ) -> Iterator[pd.DataFrame]:
         """`recommend`, a few users at a time, in bounded memory."""
-        ids = self._corpus.user_ids.to_numpy() if users is None else as_ids(users)
-        items = self._allowed(k, candidates, exclude)
-        step = max(1, min(LIST_USERS, scorer.GRID_PAIRS // k))
+        everyone = self._corpus.user_ids.to_numpy() if users is None else as_ids(users)
+        wish = self._wish(k, shortlist, candidates, exclude, include_seen)
+        if shortlist is None and (pairs := len(everyone) * len(wish.allowed)) > SLOW_PAIRS:
+            warnings.warn(
+                f"Exact lists score {pairs:,} pairs, which takes a while. --shortlist=500 "
+                "(shortlist=500) gives nearly the same lists many times as fast.",
+                stacklevel=2,
+            )
+        step = max(1, min(LIST_USERS, queries.GRID_PAIRS // k))
 
         def batch(ids: np.ndarray) -> pd.DataFrame:
             indices = self._corpus.users(ids)
-            best = self._scorer.top(indices, k, items, bool(include_seen))
+            best = self._scorer.lists(indices, wish, len(everyone))
             owner, listed = self._listed(*best, indices == UNKNOWN)
             listed.insert(0, "user", ids[owner])
-            return listed
+            return (
+                listed.assign(**self._reasons(indices[owner], best[0][best[0] > 0]))
+                if reasons
+                else listed
+            )
 
-        return (batch(ids[at : at + step]) for at in range(0, max(len(ids), 1), step))
+        return (batch(everyone[at : at + step]) for at in range(0, max(len(everyone), 1), step))
+
+    def similar(self, items: Ids, k: int = 10) -> pd.DataFrame:
+        """item, similar, rank, score: the `k` items that each of `items` speaks for most.
+
+        The score is how far the prediction rises for a stranger who takes the item and, on a rating
+        scale, gives it the top rating. An unknown item gets a warning and no rows.
+        """
+        ids, wish = as_ids(items), self._wish(k, None, None, (), False)
+        indices = self._corpus.items(ids)
+        if unknown := int((indices == UNKNOWN).sum()):
+            warnings.warn(f"{unknown:,} unknown item(s) were left out.", stacklevel=2)
+        others, scores = self._scorer.call(queries.similar, indices, wish.k, calls=len(ids))
+        owner, listed = self._listed(others, scores, indices == UNKNOWN)
+        listed = listed.rename(columns={"item": "similar"}).drop(columns="fallback")
+        listed.insert(0, "item", ids[owner])
+        return listed
 
     def explain(self, user: Any, item: Any) -> Explanation:
         """The policy's and the four GATs' weights for one pair."""
         (user,), (item,) = as_ids([user]), as_ids([item])
         users, items = self._corpus.users(np.array([user])), self._corpus.items(np.array([item]))
         columns = self._scorer.call(attention.explain, users, items, whole=False)
+        timed = bool(self.settings.recency)
         return Explanation(
             user,
             item,
@@ -205,8 +243,8 @@ class Recommender:
             float(columns["prediction"][0]),
             bool(UNKNOWN in (users[0], items[0])),
             dict(zip(INTERACTIONS, columns["policy"][0].tolist(), strict=True)),
-            neighbors(columns, "friend", user, self._corpus.user_ids),
-            neighbors(columns, "related", item, self._corpus.item_ids),
+            neighbors(columns, "friend", user, self._corpus.user_ids, timed),
+            neighbors(columns, "related", item, self._corpus.item_ids, timed),
         )
 
     def update(
@@ -241,16 +279,22 @@ class Recommender:
         return Recommender(self._trained.updated(corpus))
 
     def predict_visitor(
-        self, items: Ids, *, ratings: Mapping[Any, float] | None = None, friends: Ids = ()
+        self,
+        items: Ids,
+        *,
+        ratings: Mapping[Any, float] | None = None,
+        friends: Ids = (),
+        times: Mapping[Any, Any] | None = None,
     ) -> pd.DataFrame:
         """item, prediction, [median, std,] fallback for someone the model has not been given.
 
-        `ratings` maps items to the visitor's ratings, oldest first; a click is a 1.
+        `ratings` maps items to the visitor's ratings, oldest first; a click is a 1. `times` maps
+        them to dates or Unix times; a row without one happened just now.
         """
-        visitor, stranger = self._visitor(ratings, friends)
+        visitor, stranger = self._visitor(ratings, friends, times)
         rows = pd.DataFrame({"item": as_ids(items)}, dtype=object)
         indices = self._corpus.items(rows["item"])
-        columns = self._scorer.call(scorer.predict_visitor, visitor, indices)
+        columns = self._scorer.call(queries.predict_visitor, visitor, indices)
         return _with(rows, columns, stranger | (indices == UNKNOWN))
 
     def recommend_visitor(
@@ -259,15 +303,17 @@ class Recommender:
         *,
         ratings: Mapping[Any, float] | None = None,
         friends: Ids = (),
+        times: Mapping[Any, Any] | None = None,
         candidates: Ids | None = None,
         exclude: Ids = (),
         include_seen: bool = False,
+        shortlist: int | None = None,
     ) -> pd.DataFrame:
         """item, rank, score, fallback: `recommend` for a visitor, as in `predict_visitor`."""
-        visitor, stranger = self._visitor(ratings, friends)
-        items = self._allowed(k, candidates, exclude)
-        request = visitor, items, min(int(k), len(items)), bool(include_seen)
-        best = self._scorer.call(scorer.recommend_visitor, *request)
+        visitor, stranger = self._visitor(ratings, friends, times)
+        best = self._scorer.lists(
+            visitor, self._wish(k, shortlist, candidates, exclude, include_seen)
+        )
         return self._listed(best[0], best[1], np.array([stranger]))[1]
 
     def restore_ids(self, result: pd.DataFrame) -> pd.DataFrame:
@@ -293,15 +339,34 @@ class Recommender:
         with self._first_use:
             return self._trained.scorer
 
-    def _allowed(self, k: int, candidates: Ids | None, exclude: Ids) -> np.ndarray:
-        if not isinstance(k, int | np.integer) or k < 1:
-            raise DanserError(f"--k must be a whole number, at least 1; got {k!r}.")
-        items = np.arange(1, len(self._corpus.item_ids) + 1, dtype=np.int32)
+    def _wish(
+        self,
+        k: int,
+        shortlist: int | None,
+        candidates: Ids | None,
+        exclude: Ids,
+        include_seen: bool,
+    ) -> queries.Wish:
+        for name, value in {"k": k, "shortlist": 1 if shortlist is None else shortlist}.items():
+            if not isinstance(value, int | np.integer) or value < 1:
+                raise DanserError(f"--{name} must be a whole number, at least 1; got {value!r}.")
+        allowed = np.full(len(self._corpus.item_ids) + 1, candidates is None)
         if candidates is not None:
-            items = self._corpus.items(as_ids(candidates))
+            allowed[items := self._corpus.items(as_ids(candidates))] = True
             if unknown := int((items == UNKNOWN).sum()):
                 warnings.warn(f"{unknown:,} unknown candidate(s) were left out.", stacklevel=3)
-        return np.setdiff1d(items, [UNKNOWN, *self._corpus.items(as_ids(exclude))]).astype(np.int32)
+        allowed[[UNKNOWN, *self._corpus.items(as_ids(exclude))]] = False
+        items = np.flatnonzero(allowed).astype(np.int32)
+        return self._scorer.wish(k, shortlist, items, bool(include_seen))
+
+    def _reasons(self, users: np.ndarray, items: np.ndarray) -> dict[str, np.ndarray]:
+        friends, related = [], []
+        for at in range(0, max(len(users), 1), REASON_PAIRS):
+            pairs = users[at : at + REASON_PAIRS], items[at : at + REASON_PAIRS]
+            columns = self._scorer.call(attention.explain, *pairs, whole=False)
+            friends.append(strongest(columns, "friend", self._corpus.user_ids))
+            related.append(strongest(columns, "related", self._corpus.item_ids))
+        return {"friend": np.concatenate(friends), "related_item": np.concatenate(related)}
 
     def _listed(
         self, items: np.ndarray, scores: np.ndarray, fallback: np.ndarray
@@ -317,7 +382,9 @@ class Recommender:
             }
         )
 
-    def _visitor(self, ratings: Mapping[Any, float] | None, friends: Ids) -> tuple[tuple, bool]:
+    def _visitor(
+        self, ratings: Mapping[Any, float] | None, friends: Ids, times: Mapping[Any, Any] | None
+    ) -> tuple[Visitor, bool]:
         """The visitor in indices, and whether nothing of it is known."""
         try:
             ratings = {} if ratings is None else dict(ratings.items())  # a Series has items too
@@ -331,7 +398,12 @@ class Recommender:
         )
         if len(users):
             self._check_social()
-        return (items, values.astype(np.float32), users), not (items.any() or users.any())
+        times = {} if times is None else dict(times.items())
+        when = dict(zip(as_ids(list(times)), as_times(list(times.values())), strict=True))
+        moments = np.array([when.get(item, np.inf) for item in as_ids(list(ratings))], float)
+        return Visitor(items, values.astype(np.float32), moments, users), not (
+            items.any() or users.any()
+        )
 
     def _check_scale(self, ratings: np.ndarray) -> None:
         low, *_, high = self.model.scale.levels

@@ -24,7 +24,7 @@ def evaluate(model: Model, problem: Problem, by_group: bool) -> dict:
     """The part of a record that holds test results."""
     test, extra = problem.test, {}
     if problem.kind == "ranking":
-        values = _ranking(test, model.recommend(list(test["user"].unique()), k=TOP))
+        values = per_user(test, model.recommend(list(test["user"].unique()), k=TOP))
     elif problem.kind == "candidates":
         values = _candidates(test, model.predict(test[["user", "item"]])["prediction"].to_numpy())
     else:
@@ -91,10 +91,11 @@ def _candidates(test: pd.DataFrame, scores: np.ndarray) -> dict[str, pd.Series]:
     return {"auc": auc, "precision@10": clicked["top"].sum()[clicks >= TOP] / TOP}
 
 
-def _ranking(test: pd.DataFrame, ranked: pd.DataFrame) -> dict[str, pd.Series]:
+def per_user(test: pd.DataFrame, ranked: pd.DataFrame, k: int = TOP) -> dict[str, pd.Series]:
+    """Precision, recall and NDCG of each test user's first `k` items."""
     wanted = test.groupby("user").size()
-    hits = ranked.merge(test[["user", "item"]])
+    hits = ranked[ranked["rank"] <= k].merge(test[["user", "item"]])
     gains = (1 / np.log2(hits["rank"] + 1)).groupby(hits["user"])
     found, gain = (x.reindex(wanted.index, fill_value=0) for x in (gains.size(), gains.sum()))
-    best = np.cumsum(1 / np.log2(np.arange(2, TOP + 2)))[np.minimum(wanted, TOP) - 1]
-    return {"precision@10": found / TOP, "recall@10": found / wanted, "ndcg@10": gain / best}
+    best = np.cumsum(1 / np.log2(np.arange(2, k + 2)))[np.minimum(wanted, k) - 1]
+    return {f"precision@{k}": found / k, f"recall@{k}": found / wanted, f"ndcg@{k}": gain / best}

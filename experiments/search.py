@@ -3,12 +3,13 @@
 import numpy as np
 
 from danser_tf.data.splits import split_validation
-from danser_tf.metrics import TOP, ranking_scores
+from danser_tf.metrics import TOP
 from experiments.competitors.base import Competitor, Interactions
 from experiments.competitors.baselines import Offsets
 from experiments.competitors.embedding import EmbeddingModel
 from experiments.competitors.trustpro import TrustPro
 from experiments.protocols import Problem, with_negatives
+from experiments.scoring import per_user
 
 VALIDATION_SHARE = 0.05
 PATIENCE = 3  # rounds without a gain
@@ -47,7 +48,7 @@ class Validation:
             return float(np.sqrt(np.mean((scores - self.truth) ** 2)))
         if self.kind == "ranking" and not isinstance(model, EmbeddingModel):
             ranked = model.recommend(np.array(self.held["user"].unique(), dtype=object), TOP)
-            return 1 - ranking_scores(self.held, ranked)["ndcg@10"]
+            return 1 - float(per_user(self.held, ranked)["ndcg@10"].mean())
         users, items = (part.reshape(-1, 1 + self.negatives) for part in self.pairs)
         scores = model.score(users[:, :1], items)
         ahead = ((1 + np.sign(scores[:, 1:] - scores[:, :1])) / 2).sum(axis=1)

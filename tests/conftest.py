@@ -9,10 +9,11 @@ from danser_tf.cli import startup
 from danser_tf.data.synthetic import planted
 
 startup.silence_tensorflow()
+startup.tune_kernels()
 
 from tests import tiny_job  # noqa: E402  (it loads TensorFlow)
 
-gc.set_threshold(200_000)  # tracing makes many lasting objects, which need no sweeping
+gc.set_threshold(1_000_000)  # tracing makes many lasting objects, which need no sweeping
 
 
 @pytest.fixture(scope="session")
@@ -28,6 +29,13 @@ def trained(tiny):
     @functools.cache
     def fit(preset, task):
         quick = {"epochs": 2, "batch_size": 256, "xla": False}
+        if task != "rating":
+            quick |= {
+                "folds": 3,
+                "epochs": 3,
+                "batch_size": 512,
+                "taste_dim": 8 * (preset == "tuned"),
+            }
         return danser_tf.Recommender.fit(*tiny(task), preset=preset, task=task, **quick)
 
     return lambda preset="tuned", task="rating": fit(preset, task)

@@ -1,5 +1,6 @@
 """Recommending, explaining and welcoming new users, through the Python front door."""
 
+import functools
 import itertools
 import re
 from pathlib import Path
@@ -11,7 +12,8 @@ import pytest
 from danser_tf import DanserError, Recommender
 from danser_tf.data.splits import split_test
 from danser_tf.data.synthetic import planted
-from danser_tf.serving import catalogue, scorer
+from danser_tf.serving import grid as exact
+from danser_tf.serving import queries, scorer
 
 every_kind = pytest.mark.parametrize(
     ("preset", "task"), list(itertools.product(["paper", "tuned"], ["rating", "click"]))
@@ -55,8 +57,8 @@ def test_top_k_is_predict_sorted(trained, tiny, preset, task):
 
 def test_tiles_and_blocks_change_nothing(trained, monkeypatch):
     whole, pairs = trained().recommend(k=5), grid(USERS, ["i1", "i2", "i3"])
-    monkeypatch.setattr(catalogue, "TILE_PAIRS", 100)
-    monkeypatch.setattr(scorer, "GRID_PAIRS", 550)
+    monkeypatch.setattr(exact, "TILE_PAIRS", 100)
+    monkeypatch.setattr(queries, "GRID_PAIRS", 550)
     monkeypatch.setattr(scorer, "BLOCK", 5)
     model = Recommender(trained()._trained.updated(trained()._corpus))
     assert len(list(model.recommend_batches(k=5))) > 1
@@ -198,7 +200,8 @@ def test_the_readmes_python_runs(tmp_path, monkeypatch, tiny):
     for name, table in zip(("ratings.csv", "friends.csv"), tiny(), strict=True):
         table.to_csv(name, index=False)
     readme = (Path(__file__).parents[1] / "README.md").read_text()
-    names = {}
+    names, fit = {}, Recommender.fit
+    monkeypatch.setattr(Recommender, "fit", functools.partial(fit, xla=False, folds=2))
     for code in re.findall(r"```python\n(.*?)```", readme, re.DOTALL):
         exec(code, names)
     assert Path("export/saved_model.pb").exists() and len(names["top"]) == 3

@@ -1,5 +1,7 @@
 """A corpus with its graph, model and pipeline, as a run assembles them."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import tensorflow as tf
@@ -8,7 +10,8 @@ from danser_tf import config
 from danser_tf.data.corpus import Corpus
 from danser_tf.data.scale import Scale
 from danser_tf.graph import opinions, sampling
-from danser_tf.graph.sides import build_graph, row_folds
+from danser_tf.graph.sides import build_graph
+from danser_tf.training import views
 from danser_tf.training.assembly import new_model
 from danser_tf.training.pipeline import Pipeline
 
@@ -18,15 +21,21 @@ STARS = Scale((1.0, 2.0, 3.0, 4.0, 5.0), mean=3.0)
 class World:
     def __init__(self, ratings, links, preset, task="rating", **settings):
         self.corpus = Corpus.build(ratings, links)
-        self.settings = config.preset(preset, task, **{"xla": False, **settings}).resolved(
-            len(ratings)
-        )
-        self.scale = STARS if task == "rating" else Scale()
-        self.graph = build_graph(self.corpus, self.settings, self.scale, training=True)
-        self.model = new_model(self.corpus, self.graph, self.settings, self.scale)
+        usual = {"xla": False, "recency": 0}
+        self.settings = config.preset(preset, task, **usual | settings).resolved(len(ratings))
+        self.scale = Scale() if task == "click" else STARS
+        self.lessons = views.lessons(self.corpus, ratings, self.settings, self.scale)
+        self.model = new_model(self.corpus, self.lessons, self.settings, self.scale)
+
+    @functools.cached_property
+    def graph(self):
+        """The graph of all rows; for ratings, with each fold's evidence too."""
+        if not self.settings.views:
+            return self.lessons.graph
+        return build_graph(self.corpus, self.settings, self.scale)
 
     def pipeline(self, **options):
-        return Pipeline(self.corpus, self.graph, self.settings, self.scale, **options)
+        return Pipeline(self.lessons, self.settings, self.scale, **options)
 
     def scramble(self, spread=0.5):
         """Weights far from their start, so that every path matters."""
@@ -36,18 +45,15 @@ class World:
         return self
 
     def training_batch(self, rows=slice(None)):
-        """These rows of the corpus as training sees them, with the neighbours of inference."""
-        table = self.corpus.rows.iloc[rows]
-        ratings, rated = table["rating"].to_numpy(), self.settings.task == "rating"
+        """These target rows as training sees them, with the neighbours of inference."""
+        table, graph = self.lessons.rows.iloc[rows], self.lessons.graph
         pairs = opinions.Pairs(
-            tf.constant(table["user"].to_numpy()),
-            tf.constant(table["item"].to_numpy()),
-            tf.constant(row_folds(self.corpus, self.settings)[rows]),
-            tf.constant(np.ones_like(ratings) if rated else ratings, tf.float32),
-            tf.constant(self.scale.standard(ratings), tf.float32),
+            *(tf.constant(table[name].to_numpy(np.int32)) for name in ("user", "item", "fold")),
+            tf.fill([len(table)], 0.0 if self.settings.views else 1.0),
+            tf.constant(self.scale.standard(table["rating"].to_numpy()), tf.float32),
         )
-        heard = opinions.ask(self.graph, pairs, rated) if self.settings.opinions else None
-        return sampling.sample(self.graph, self.settings, sampling.Request(pairs, heard, None))
+        asked = opinions.ask(graph, pairs, self.settings) if self.settings.opinions else None
+        return sampling.sample(graph, self.settings, sampling.Request(pairs, asked, None))
 
 
 def awkward(task="rating"):

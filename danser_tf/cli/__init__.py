@@ -25,6 +25,7 @@ COMMANDS = {
     "evaluate": "Measure a model on held-out rows.",
     "predict": "Score pairs of user and item.",
     "recommend": "List the best items for each user.",
+    "similar": "List the items that go with given ones.",
     "explain": "Show the policy's and the GATs' weights for one pair.",
     "update": "Add ratings and links to a model without training.",
     "export": "Write a SavedModel.",
@@ -39,7 +40,8 @@ def launch() -> NoReturn:
     os.environ["KERAS_BACKEND"] = "tensorflow"
     absl_logging.set_verbosity(absl_logging.ERROR)
     logging.getLogger("tensorflow").setLevel(logging.ERROR)
-    gc.set_threshold(200_000)  # importing TensorFlow and tracing make many lasting objects
+    startup.tune_kernels()
+    gc.set_threshold(1_000_000)  # importing TensorFlow and tracing make many lasting objects
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace", newline="")
     status = main(sys.argv[1:])

@@ -100,6 +100,11 @@ class Flags:
         known = [self.values[name] for name in names if name in self.values]
         return {flag.name: flag.value for flag in known if flag.present}
 
+    def check_positive(self, *names: str) -> None:
+        for name, value in self.given(names).items():
+            if value < 1:
+                raise DanserError(f"--{name} must be at least 1; got {value}.")
+
     def reading(self) -> ReadOptions:
         return ReadOptions(**self.given(field.name for field in dataclasses.fields(ReadOptions)))
 
@@ -114,12 +119,12 @@ class Flags:
 
 
 def preset_values(name: str) -> dict[str, str]:
-    """A setting's value in each preset, with that for clicks where it differs."""
+    """A setting's value in each preset, with that for clicks and likes where it differs."""
     values = {}
     for preset in config.PRESETS:
         rating, click = (getattr(config.preset(preset, task), name) for task in ("rating", "click"))
         differs = rating != click and name != "task"
-        values[preset] = shown(rating) + f" (clicks: {shown(click)})" * differs
+        values[preset] = shown(rating) + f" (lists: {shown(click)})" * differs
     return values
 
 

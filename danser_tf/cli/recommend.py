@@ -1,5 +1,7 @@
-"""danser recommend --model=RUN [--users=A,B] [--k=10] [--out=FILE] [FLAGS]
+"""danser recommend --model=RUN [--users=A,B] [--k=10] [--shortlist=N] [--out=FILE] [FLAGS]
 danser recommend --model=RUN [--rated=A=5,B=3] [--friends=A,B] [FLAGS]"""
+
+import sys
 
 import danser_tf
 from danser_tf.cli import output, visitor
@@ -7,28 +9,39 @@ from danser_tf.cli.flags import Flags
 from danser_tf.errors import DanserError
 from danser_tf.reading.writing import write_csv
 
+_BY_RATING = "Sorting by predicted rating favours rare items. For lists, train with --task=like."
+
 
 def define(flags: Flags) -> None:
     flags.add_model()
     flags.add("users", list, 'Whom to list for; else everyone. Quote an id with a comma: "a,b".')
     flags.add("k", int, "Items in each list.", 10)
+    flags.add("shortlist", int, "Let a cheap score pick this many items for the model to order.")
     flags.add("candidates", list, "Choose among these items only.")
     flags.add("exclude", list, "Never list these items.")
     flags.add("include_seen", bool, "Also list what the user has rated or clicked.", False)
+    flags.add("reasons", bool, "Add the friend and the item that speak most for each row.", False)
     flags.add("out", "FILE", "The CSV file to write; else standard output.")
     visitor.define(flags)
 
 
 def run(flags: Flags) -> None:
-    if flags.k < 1:
-        raise DanserError(f"--k must be at least 1; got {flags.k}.")
+    flags.check_positive("k", "shortlist")
     if flags.users is not None and visitor.asked(flags):
         raise DanserError("--rated and --friends describe a visitor, so leave --users out.")
-    options = flags.given(["k", "candidates", "exclude", "include_seen"])
+    if flags.reasons and visitor.asked(flags):
+        raise DanserError(
+            "--reasons is for stored users; add a visitor with `danser update` first."
+        )
+    options = flags.given(["k", "shortlist", "candidates", "exclude", "include_seen"])
     with output.opened(flags) as stream:
         model = danser_tf.Recommender.load(flags.model)
+        if model.settings.task == "rating":
+            print(_BY_RATING, file=sys.stderr)
         if visitor.asked(flags):
             options |= visitor.describe(flags, model.settings.task)
             write_csv([model.recommend_visitor(**options)], stream)
         else:
-            write_csv(model.recommend_batches(flags.users, **options), stream)
+            write_csv(
+                model.recommend_batches(flags.users, reasons=flags.reasons, **options), stream
+            )

@@ -46,6 +46,17 @@ def silence_tensorflow() -> None:
         sys.meta_path.insert(0, _AroundImport(_without_notices))
 
 
+def tune_kernels() -> None:
+    """Give an op half the cores, as commands run two things at once, and leave oneDNN out.
+
+    On tensors this small it is no faster, takes more memory, and rounds by the processor.
+    """
+    os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    for name in ("TF_NUM_INTRAOP_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(name, str(max(1, (cores or 1) // 2)))
+
+
 def skip_optional_imports() -> None:
     """Have TensorFlow and Keras load as if `OPTIONAL` were absent. Others can still import them."""
     sys.meta_path.insert(0, _AroundImport(_without_optional))

@@ -65,6 +65,17 @@ def _figures(metrics: dict[str, Any]) -> str:
         return "-" if value is None else f"{value:,}" if isinstance(value, int) else f"{value:.4f}"
 
     parts = {part: metrics[part] for part in ("validation", "test") if metrics.get(part)}
+    parts |= metrics.get("baselines", {})
     names = dict.fromkeys(name for figures in parts.values() for name in figures)
     rows = [["", *parts], *([n, *(cell(part.get(n)) for part in parts.values())] for n in names)]
-    return "\n".join(f"{name:<14}" + "".join(f"{c:>12}" for c in cells) for name, *cells in rows)
+    widths = [max(12, len(part) + 2) for part in parts]
+    lines = [f"{name:<14}" + "".join(map(str.rjust, cells, widths)) for name, *cells in rows]
+    if counts := metrics.get("test_rows"):
+        lines.append(
+            f"Baselines are on the {counts['all']:,} test rows, of which "
+            f"{counts['unknown_user']:,} have an unknown user and "
+            f"{counts['unknown_item']:,} an unknown item."
+        )
+    if "ranked_users" in names:
+        lines.append(f"Lists use --shortlist={config.SHORTLIST}, and every test user has one.")
+    return "\n".join(lines)

@@ -100,9 +100,9 @@ class Corpus:
     def typed(self, table: pd.DataFrame) -> pd.DataFrame:
         """The table with its columns of ids in the types that the first ratings had."""
         user, item = self.id_types
-        types = {"user": user, "friend": user, "item": item, "similar": item}
+        types = {"user": user, "friend": user, "item": item, "similar": item, "related_item": item}
         numeric = [name for name in types if name in table and types[name] != "str"]
-        return table.assign(**{name: as_numbers(table[name], types[name]) for name in numeric})
+        return table.assign(**{name: _typed(table[name], types[name]) for name in numeric})
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Plain numeric arrays, for `numpy.savez`; the text travels as JSON bytes."""
@@ -130,6 +130,15 @@ class Corpus:
 def is_timed(ratings: pd.DataFrame) -> bool:
     """Whether the rows have times that differ."""
     return "timestamp" in ratings and bool(ratings["timestamp"].min() < ratings["timestamp"].max())
+
+
+def _typed(ids: pd.Series, kind: str) -> np.ndarray:
+    """A row of a list may have no reason, and then keeps its None."""
+    if (given := ids.notna().to_numpy()).all():
+        return as_numbers(ids, kind)
+    typed = np.full(len(ids), None)
+    typed[given] = as_numbers(ids[given], kind).tolist()
+    return typed
 
 
 def _indices(known: pd.Index, ids: np.ndarray | pd.Series) -> np.ndarray:

@@ -4,7 +4,7 @@ import html
 import unicodedata
 from typing import Any
 
-from danser_tf.explaining.table import FALLBACK, opinion, outcome, visible
+from danser_tf.explaining.table import FALLBACK, day, effect, opinion, outcome, summary, visible
 
 DRAWN = 12  # nodes in a drawing; the rest are summed there and listed below it
 ROW = 32  # pixels
@@ -54,6 +54,7 @@ def render(why: dict[str, Any]) -> str:
 <style>{_STYLE}</style>
 <header><h1>User {user} and item {item}</h1>
 <p>{measure} <b>{value}</b></p></header>
+<section>{html.escape(summary(why))}</section>
 {f"<section><b>{FALLBACK}</b></section>" * why["fallback"]}
 <section><h2>The policy</h2>
 <p>How much each pairing of a user's and an item's view counts here. A {homophily} view is the same
@@ -62,34 +63,36 @@ in every pair; an {influence} view answers to the other side of the pair.</p>
 <tr><th>social {homophily}{cells[0]}{cells[1]}
 <tr><th>social {influence}{cells[2]}{cells[3]}</table></section>
 <main>
-{_side("Friends", "user", "what each made of this item", why["friends"], why["task"])}
-{_side("Related items", "item", "what this user made of each", why["related_items"], why["task"])}
+{_side("Friends", "user", "what each made of this item", why["friends"], why)}
+{_side("Related items", "item", "what this user made of each", why["related_items"], why)}
 </main>
 </html>"""
 
 
-def _side(title: str, own: str, opinions: str, entries: list[dict[str, Any]], task: str) -> str:
+def _side(title: str, own: str, opinions: str, entries: list[dict[str, Any]], why: dict) -> str:
+    task = why["task"]
     nodes = [
         entry
         | {
             "kind": "self" if entry["self"] else "neighbor",
             "label": f"the {own} alone" if entry["self"] else visible(entry["id"]),
             "opinion": opinion(entry, task),
+            "change": effect(entry, why),
         }
         for entry in entries
     ]
     rows = "".join(
         f"<tr><td><bdi>{_text(node['label'])}</bdi><td>{node['homophily']:.3f}"
-        f"<td>{node['influence']:.3f}<td>{node['opinion']}\n"
+        f"<td>{node['influence']:.3f}<td>{node['change']}<td>{node['opinion']} {day(node)}\n"
         for node in nodes
     )
-    about = f"Width is attention. In bold: {opinions}."
+    about = f"Width is attention. In bold: {opinions}. Beside it: the effect."
     if len(nodes) == 1:
         about = f"The model uses no {title.lower()} for this {own}."
     return f"""<section><h2>{title}</h2><p>{about}</p>
 {_drawing(own, _heaviest(nodes))}
 <details><summary>As a table, in full</summary>
-<table><tr><th>id<th>homophily<th>influence<th>{task}\n{rows}</table></details></section>"""
+<table><tr><th>id<th>homophily<th>influence<th>effect<th>{task}\n{rows}</table></details></section>"""
 
 
 def _heaviest(nodes: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -99,7 +102,13 @@ def _heaviest(nodes: list[dict[str, Any]]) -> list[dict[str, Any]]:
     weight = [node["self"] + max(node["homophily"], node["influence"]) for node in nodes]
     order = sorted(range(len(nodes)), key=lambda n: -weight[n])
     rest = {gat: sum(nodes[n][gat] for n in order[DRAWN:]) for gat in _GATS}
-    others = {"kind": "rest", "label": f"{len(nodes) - DRAWN:,} others", "opinion": "", **rest}
+    others = {
+        "kind": "rest",
+        "label": f"{len(nodes) - DRAWN:,} others",
+        "opinion": "",
+        "change": "",
+        **rest,
+    }
     return [*(nodes[n] for n in sorted(order[:DRAWN])), others]
 
 
@@ -124,13 +133,14 @@ def _drawing(own: str, nodes: list[dict[str, Any]]) -> str:
         parts.append(f'<circle cx="{hub}" cy="{middle}" r="18"/>')
         parts.append(f'<text x="{hub}" y="{middle}">{own}</text></g>')
     for n, node in enumerate(nodes):
-        room = 184 - 9 * len(node["opinion"])
+        room = 126 - 8 * len(node["opinion"])
         parts.append(
             f'<g class="{node["kind"]}" transform="translate(172 {ROW * (n + 1) + 3})">'
             f'<title>{_text(node["label"])}</title><rect width="196" height="26" rx="6"/>'
             f'<svg width="{room + 4}" height="26"><text x="8" y="13">'
             f"{_text(_shortened(node['label'], room // 9))}</text></svg>"
-            f'<text x="188" y="13" text-anchor="end" font-weight="700">{node["opinion"]}</text></g>'
+            f'<text x="130" y="13" text-anchor="end" font-weight="700">{node["opinion"]}</text>'
+            f'<text x="190" y="13" text-anchor="end" font-size="11">{node["change"]}</text></g>'
         )
     start = f'<svg viewBox="0 0 540 {height + 4}" role="img" aria-label="Weights around the {own}">'
     return "\n".join([start, *parts, "</svg>"])

@@ -3,11 +3,14 @@
 from typing import Any
 
 FALLBACK = "A fallback: the model does not know this user or this item."
+REASONS = 3  # named in the summary
 
 
 def render(why: dict[str, Any]) -> str:
     """Ids come last in a line, so that no id can push a column out of place."""
     lines = [
+        summary(why),
+        "",
         f"user  {visible(why['user'])}",
         f"item  {visible(why['item'])}",
         " ".join(outcome(why)),
@@ -15,21 +18,60 @@ def render(why: dict[str, Any]) -> str:
     lines += [FALLBACK] * why["fallback"]
     lines += ["", "   weight  interaction"]
     lines += [f"{weight:9.3f}  {name}" for name, weight in why["policy"].items()]
+    when = "when".ljust(12) if any(map(day, why["friends"] + why["related_items"])) else ""
     for title, own, entries in (
         ("friend", "(the user)", why["friends"]),
         ("related item", "(the item)", why["related_items"]),
     ):
-        lines += ["", f"homophily  influence  {why['task']:>7}  {title}"]
+        lines += ["", f"homophily  influence     effect  {why['task']:>7}  {when}{title}"]
         for entry in entries:
             name = own if entry["self"] else visible(entry["id"])
             weights = f"{entry['homophily']:9.3f}  {entry['influence']:9.3f}"
-            lines.append(f"{weights}  {opinion(entry, why['task']) or '-':>7}  {name}")
+            weights += f"  {effect(entry, why) or '-':>9}  {opinion(entry, why['task']) or '-':>7}"
+            lines.append(f"{weights}  {day(entry).ljust(len(when))}{name}")
     return "\n".join(lines)
 
 
+def summary(why: dict[str, Any]) -> str:
+    """One sentence that names the largest reasons for the prediction and against it."""
+    entries = [("friend", e) for e in why["friends"]] + [("item", e) for e in why["related_items"]]
+    ranked = sorted(entries, key=lambda both: -abs(both[1].get("effect", 0)))[:REASONS]
+    clauses = []
+    for verb, sign in (("raised", 1), ("lowered", -1)):
+        named = [
+            _reason(*both, why) for both in ranked if sign * both[1].get("effect", 0) > _least(why)
+        ]
+        clauses += [f"{verb} most by {' and by '.join(named)}"] * bool(named)
+    measure, value = outcome(why)
+    rest = f"is {', and '.join(clauses)}" if clauses else "owes little to any one friend or item"
+    return f"The {measure}, {value}, {rest}."
+
+
+def _reason(kind: str, entry: dict[str, Any], why: dict[str, Any]) -> str:
+    did = opinion(entry, why["task"])
+    did = f"rated {did}" if did and why["task"] != "click" else did
+    facts = [f"{did} on {day(entry)}" if day(entry) else did, effect(entry, why)]
+    return f"{kind} {visible(entry['id'])} ({', '.join(filter(None, facts))})"
+
+
+def _least(why: dict[str, Any]) -> float:
+    """The smallest effect worth naming."""
+    return abs(why["prediction"]) * (0.001 if why["task"] == "rating" else 0.01)
+
+
+def effect(entry: dict[str, Any], why: dict[str, Any]) -> str:
+    if entry["self"] or "effect" not in entry:
+        return ""
+    return f"{entry['effect']:+.3f}" if why["task"] == "rating" else f"{entry['effect']:+.2g}"
+
+
+def day(entry: dict[str, Any]) -> str:
+    return (entry.get("time") or "").partition("T")[0]
+
+
 def outcome(why: dict[str, Any]) -> tuple[str, str]:
-    if why["task"] == "click":
-        return "chance of a click", f"{why['prediction']:.3g}"
+    if why["task"] != "rating":
+        return f"chance of a {why['task']}", f"{why['prediction']:.3g}"
     return "predicted rating", f"{why['prediction']:.2f}"
 
 

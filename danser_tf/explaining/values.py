@@ -17,8 +17,11 @@ class Explanation:
 
     `policy` is the weight on each of the four interactions. `friends` and `related_items` start
     with the user or item itself and go on by falling influence; each entry has `id`, `self`, the
-    `homophily` and `influence` GATs' weights, and `rating`: the friend's rating of the item or
-    the user's of the related item, None if there is none.
+    `homophily` and `influence` GATs' weights, and
+
+    - `effect`: the prediction less what it would be without this neighbour;
+    - `rating`: the friend's rating of the item or the user's of the related item, else None;
+    - `time`: when that was, in ISO 8601 and UTC, if the model reads times; else None.
     """
 
     user: str
@@ -47,9 +50,11 @@ class Explanation:
         return table.render(self.to_dict())
 
 
-def neighbors(columns: dict[str, np.ndarray], side: str, own: str, ids: pd.Index) -> list[dict]:
+def neighbors(
+    columns: dict[str, np.ndarray], side: str, own: str, ids: pd.Index, timed: bool
+) -> list[dict]:
     """The entries for one side of the first pair in `attention.explain`'s result."""
-    names = ("id", "homophily", "influence", "rated", "rating")
+    names = ("id", "homophily", "influence", "effect", "rated", "rating", "time")
     rows = zip(*(columns[f"{side}_{name}"][0].tolist() for name in names), strict=True)
     return [
         {
@@ -57,7 +62,20 @@ def neighbors(columns: dict[str, np.ndarray], side: str, own: str, ids: pd.Index
             "self": not place,
             "homophily": homophily,
             "influence": influence,
+            "effect": effect,
             "rating": round(rating, 5) if rated else None,
+            "time": f"{np.datetime64(int(time), 's')}Z" if rated and timed else None,
         }
-        for place, (node, homophily, influence, rated, rating) in enumerate(rows)
+        for place, (node, homophily, influence, effect, rated, rating, time) in enumerate(rows)
     ]
+
+
+def strongest(columns: dict[str, np.ndarray], side: str, ids: pd.Index) -> np.ndarray:
+    """For each pair, the id of the neighbour that raises its prediction most, or None."""
+    effects, nodes = columns[f"{side}_effect"], columns[f"{side}_id"]
+    if not effects.size:
+        return np.zeros(len(effects), object)
+    best = nodes[np.arange(len(nodes)), effects.argmax(axis=1)]
+    names = ids.to_numpy(object)[best - 1]
+    names[effects.max(axis=1) <= 0] = None
+    return names

@@ -1,5 +1,6 @@
 """Sparse lists of nodes, and look-ups in them with plain TensorFlow ops."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -18,23 +19,59 @@ class Adjacency(NamedTuple):
 
     starts: Array  # [nodes + 1]
     members: Array  # [entries + 1]
+    values: Array  # [entries + 1, ...], or a named tuple of such arrays
     keys: Array  # [entries + 1] owner * KEY_BASE + member, ascending
-    values: Array  # [entries + 1, ...]
     sieve: Array  # true at each entry's hash, so most searches for a non-member are never made
 
     @classmethod
     def of(cls, owners: Array, members: Array, values: Array, nodes: int) -> "Adjacency":
         keys = owners.astype(np.int64) * KEY_BASE + members
-        order = np.argsort(keys)
-        sieve = np.zeros(min(1 << (12 * len(keys)).bit_length(), 2**30), bool)
-        sieve[(owners.astype(np.int64) * HASH + members) & (len(sieve) - 1)] = True
-        return cls(
-            np.append(0, np.cumsum(np.bincount(owners, minlength=nodes))).astype(np.int32),
-            np.append(members[order], 0).astype(np.int32),
-            np.append(keys[order], np.iinfo(np.int64).max),
-            np.concatenate([values[order], np.zeros((1, *values.shape[1:]), values.dtype)]),
-            sieve,
-        )
+        order = np.argsort(keys) if (keys[1:] < keys[:-1]).any() else slice(None)
+
+        def padded(column: np.ndarray) -> np.ndarray:
+            return np.concatenate([column[order], np.zeros((1, *column.shape[1:]), column.dtype)])
+
+        starts = np.append(0, np.cumsum(np.bincount(owners, minlength=nodes)))
+        return cls.indexed(starts, padded(members), each(padded, values))
+
+    @classmethod
+    def indexed(cls, starts: Array, members: Array, values: Array) -> "Adjacency":
+        """From the first three fields, which the other two follow from."""
+        starts, members = starts.astype(np.int32), members.astype(np.int32, copy=False)
+        nodes, sizes = np.arange(len(starts)), np.append(np.diff(starts), 1)
+        keys = np.repeat(nodes * KEY_BASE, sizes)
+        keys += members
+        keys[-1] = np.iinfo(np.int64).max
+        sieve = np.zeros(min(1 << (8 * len(keys)).bit_length(), 2**30), bool)
+        hashes = np.repeat((nodes * HASH & len(sieve) - 1).astype(np.int32), sizes) + members
+        sieve[hashes & len(sieve) - 1] = True
+        return cls(starts, members, values, keys, sieve)
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Adjacency"]) -> "Adjacency":
+        """The parts' lists one after another: node n of part p becomes `p * nodes + n`."""
+        sizes = np.concatenate([np.diff(part.starts) for part in parts])
+        contents = each(joined, *((part.members, part.values) for part in parts))
+        return cls.indexed(np.append(0, np.cumsum(sizes)), *contents)
+
+    def owners(self) -> np.ndarray:
+        """The node that each entry belongs to."""
+        return np.repeat(np.arange(len(self.starts) - 1, dtype=np.int32), np.diff(self.starts))
+
+
+def each(function: Any, *structures: Any) -> Any:
+    """`function` on the arrays of nested tuples, some of whose fields may be None."""
+    return tf.nest.map_structure(lambda *x: None if x[0] is None else function(*x), *structures)
+
+
+def joined(*columns: Array) -> np.ndarray:
+    """Columns of entries end to end, with one appended entry for all of them."""
+    return np.concatenate([*(np.asarray(column)[:-1] for column in columns[:-1]), columns[-1]])
+
+
+def take(structure: Any, places: tf.Tensor) -> Any:
+    """These rows of every tensor in a nested tuple."""
+    return each(lambda column: tf.gather(column, places), structure)
 
 
 class Spans(Protocol):
@@ -51,7 +88,7 @@ def span(lists: Spans, nodes: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
 def entries(lists: Spans, nodes: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """The nodes' lists end to end: each entry's place in `nodes`, and its position in `lists`."""
     starts, sizes = span(lists, nodes)
-    return _repeat(tf.range(tf.size(nodes)), sizes), _positions(starts, sizes)
+    return repeat(tf.range(tf.size(nodes)), sizes), positions(starts, sizes)
 
 
 def find(lists: Adjacency, owners: tf.Tensor, members: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -79,10 +116,10 @@ def intersect(
 def _walk(
     walked: Adjacency, starts: tf.Tensor, sizes: tf.Tensor, searched: Adjacency, nodes: tf.Tensor
 ) -> list[tf.Tensor]:
-    position = _positions(starts, sizes)
+    position = positions(starts, sizes)
     members, mask = tf.gather(walked.members, position), searched.sieve.shape[0] - 1
     hashes = tf.cast(tf.bitwise.bitwise_and(tf.cast(nodes, tf.int64) * HASH, mask), tf.int32)
-    hashes = tf.bitwise.bitwise_and(_repeat(hashes, sizes) + members, mask)
+    hashes = tf.bitwise.bitwise_and(repeat(hashes, sizes) + members, mask)
     likely = tf.cast(tf.where(tf.gather(searched.sieve, hashes))[:, 0], tf.int32)
     pair = tf.searchsorted(tf.cumsum(sizes), likely, side="right")
     found, match = find(searched, tf.gather(nodes, pair), tf.gather(members, likely))
@@ -90,12 +127,12 @@ def _walk(
     return [tf.gather(part, hits) for part in (pair, tf.gather(position, likely), match)]
 
 
-def _positions(starts: tf.Tensor, sizes: tf.Tensor) -> tf.Tensor:
+def positions(starts: tf.Tensor, sizes: tf.Tensor) -> tf.Tensor:
+    """The ranges of these starts and sizes, end to end."""
     return tf.raw_ops.RaggedRange(starts=starts, limits=starts + sizes, deltas=1)[1]
 
 
-def _repeat(values: tf.Tensor, sizes: tf.Tensor) -> tf.Tensor:
-    """`tf.repeat`, several times as fast: a running sum of the steps from value to value."""
-    steps, total = values - tf.pad(values, [[1, 0]])[:-1], tf.reduce_sum(sizes)
-    at = tf.cumsum(sizes, exclusive=True)
-    return tf.cumsum(tf.scatter_nd(at[:, None], steps, (total + 1)[None]))[:total]
+def repeat(values: tf.Tensor, sizes: tf.Tensor) -> tf.Tensor:
+    """`tf.repeat` of numbers from 0 to 2**30, several times as fast."""
+    counted = positions(values + tf.cumsum(sizes, exclusive=True), sizes)
+    return counted - positions(tf.zeros([1], tf.int32), tf.size(counted)[None])

@@ -23,6 +23,7 @@ class Neighborhood(NamedTuple):
     evidence: tf.Tensor | None = None  # [batch, slots, columns]
     opinions: Opinions | None = None
     envelopes: tf.Tensor | None = None  # [batch, slots, 2 dim] if known, in place of histories
+    affinity: tf.Tensor | None = None  # [batch, 2] what longer walks say of the candidate
 
 
 class Batch(NamedTuple):

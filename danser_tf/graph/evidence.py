@@ -3,7 +3,7 @@
 Ratings are in standard form (`Scale.standard`). A training row must never see its own rating,
 and leaving out that row alone is not enough: beside an id embedding, the model can work the
 rating back out of the hole it leaves. So there is one table for each fold of the rows, made
-without that fold, and table 0, made from all rows, for inference.
+without that fold; inference reads one made from all rows.
 """
 
 import itertools
@@ -12,6 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from danser_tf.graph.adjacency import Adjacency
+from danser_tf.graph.rows import Details, decays, log_age
 
 # The first columns of a table. OFFSET and SPREAD exist for ratings only.
 COUNT, DEGREE, OFFSET, SPREAD = 0, 1, 2, 3
@@ -26,39 +27,77 @@ def squash(counts: tf.Tensor) -> tf.Tensor:
 
 
 def tables(
-    rows: tuple[np.ndarray, np.ndarray, np.ndarray],
+    users: np.ndarray,
+    items: np.ndarray,
+    details: Details,
     links: tuple[Adjacency, Adjacency],
     knots: np.ndarray | None,
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """[users, columns] and [items, columns] from (user, item, rating) rows.
+    """[users, columns] and [items, columns] from rows.
 
     `links` are the social and the item network; `knots` the rating levels, or None for clicks.
     """
-    users, items, ratings = rows
-    sizes = [len(side.starts) - 1 for side in links]
-    counts = [np.bincount(nodes, minlength=n) for nodes, n in zip(rows[:2], sizes, strict=True)]
-    offsets: list[np.ndarray] = [np.zeros(n) for n in sizes]
-    for _ in range(0 if knots is None else SWEEPS):
-        offsets[1] = np.bincount(items, ratings - offsets[0][users], sizes[1])
-        offsets[1] = offsets[1] / (counts[1] + ITEM_PRIOR)
-        offsets[0] = np.bincount(users, ratings - offsets[1][items], sizes[0])
-        offsets[0] = offsets[0] / (counts[0] + USER_PRIOR)
-    basics = [
-        tf.stack([squash(counts[n]), squash(np.diff(links[n].starts)), np.float32(offsets[n])], 1)
-        for n in (0, 1)
-    ]
-    result = []
-    for side, prior in enumerate((USER_PRIOR, ITEM_PRIOR)):
-        owners = np.repeat(np.arange(sizes[side], dtype=np.int32), np.diff(links[side].starts))
-        rated = (rows[side], ratings, tf.gather(basics[1 - side], rows[1 - side]))
-        linked = (owners, tf.gather(basics[side], links[side].members[:-1]))
-        result.append(describe(sizes[side], rated, linked, knots, prior))
-    return result[0], result[1]
+    social, related = links
+    user_counts = np.bincount(users, minlength=len(social.starts) - 1)
+    item_counts = np.bincount(items, minlength=len(related.starts) - 1)
+    user_offsets, item_offsets = np.zeros(len(user_counts)), np.zeros(len(item_counts))
+    if knots is not None:
+        user_offsets, item_offsets = offsets(
+            users, items, details.ratings, user_counts, item_counts
+        )
+
+    def basics(counts: np.ndarray, network: Adjacency, offsets: np.ndarray) -> np.ndarray:
+        return np.stack([squash(counts), squash(np.diff(network.starts)), np.float32(offsets)], 1)
+
+    def table(
+        owners: np.ndarray, own: np.ndarray, other: np.ndarray, network: Adjacency, prior: float
+    ) -> tf.Tensor:
+        linked = network.owners(), own.take(network.members[:-1], axis=0)
+        return describe(len(own), (owners, details, other), linked, knots, prior)
+
+    user, item = (
+        basics(user_counts, social, user_offsets),
+        basics(item_counts, related, item_offsets),
+    )
+    return (
+        table(users, user, item[items], social, USER_PRIOR),
+        table(items, item, user[users], related, ITEM_PRIOR),
+    )
+
+
+def offsets(
+    users: np.ndarray,
+    items: np.ndarray,
+    ratings: np.ndarray,
+    user_counts: np.ndarray,
+    item_counts: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each user's and each item's shrunk offset from the mean."""
+    user = np.zeros(len(user_counts))
+    for _ in range(SWEEPS):
+        item = np.bincount(items, ratings - user[users], len(item_counts)) / (
+            item_counts + ITEM_PRIOR
+        )
+        user = np.bincount(users, ratings - item[items], len(user_counts)) / (
+            user_counts + USER_PRIOR
+        )
+    return user, item
+
+
+def with_stand_in(table: tf.Tensor, counts: np.ndarray) -> tf.Tensor:
+    """The table with items that have no rows described as a little-known item that has some.
+
+    A log of clicks holds no item without one, so no model can learn what such an item is worth.
+    """
+    if not counts.any():
+        return table
+    typical = counts == np.quantile(counts[counts > 0], 0.25, method="lower")
+    return tf.where(counts[:, None] > 0, table, np.median(table.numpy()[typical], axis=0))
 
 
 def describe(
     nodes: int,
-    rated: tuple[tf.Tensor, tf.Tensor, tf.Tensor],
+    rated: tuple[tf.Tensor, Details, tf.Tensor],
     linked: tuple[tf.Tensor, tf.Tensor],
     knots: np.ndarray | None,
     prior: float,
@@ -66,10 +105,10 @@ def describe(
     """[nodes, columns]: the statistics of nodes, be they stored or visiting.
 
     Args:
-        rated: for each row, its node, its rating, and the evidence of its other end.
+        rated: for each row, its node, its details, and the evidence of its other end.
         linked: for each link, its node and the evidence of the neighbour.
     """
-    owners, ratings, other = rated
+    owners, (ratings, ages), other = rated
     link_owners, neighbor = linked
 
     def totals(columns: list[tf.Tensor], by: tf.Tensor) -> list[tf.Tensor]:
@@ -94,4 +133,9 @@ def describe(
             above = tf.clip_by_value((ratings - low) / (high - low), 0.0, 1.0) - float(high <= 0)
             columns.append(2 * totals([above], owners)[0] / (count + PRIOR))
     columns += [other_activity / (count + 1), neighbor_activity / (degree + 1), 1 / (count + 1)]
+    if ages is not None:
+        columns += [squash(4 * total) for total in totals(decays(ages), owners)]
+        latest = tf.minimum(tf.math.unsorted_segment_min(ages, owners, nodes), 1.0)
+        first = tf.math.unsorted_segment_max(ages, owners, nodes)
+        columns += [log_age(latest), log_age(tf.clip_by_value(first, latest, 1.0))]
     return tf.stack(columns, axis=1)

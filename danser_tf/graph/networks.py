@@ -1,14 +1,17 @@
 """The social network, the item implicit network and the histories, as flat arrays."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
 from danser_tf.config import Settings
-from danser_tf.graph.adjacency import KEY_BASE, Adjacency
+from danser_tf.graph.adjacency import KEY_BASE, Adjacency, Array
 
+OUTGOING = 0  # with `followers`, the edge feature that says that the user made the link
+NEAR_ROWS, NEAR_WEIGHT = 10, 0.05
 BLOCK_WORK = 4_000_000
 
 
@@ -42,37 +45,95 @@ def social_network(links: pd.DataFrame, nodes: int, followers: bool) -> Adjacenc
     return Adjacency.of(owners, members, np.pad(features, ((0, 0), (0, 1))), nodes)
 
 
+class Shared(NamedTuple):
+    """What the two items of a link have in common."""
+
+    users: Array
+    weight: Array  # the sum over those users of 1 / their rows, and a little of `nearness`
+    independent: Array  # whether the link would exist with one user fewer
+    nearness: Array = None  # with times: how closely users took one after the other
+
+
 def item_network(users: np.ndarray, items: np.ndarray, nodes: int, settings: Settings) -> Adjacency:
     """Each item's related items: those with more than `item_threshold` users in common.
 
-    With `max_related`, only the most similar (by cosine) are kept. A link's value is 1 if the
-    link would exist with one common user fewer: a training row may not use a link it created.
+    With `max_related`, an item keeps only the most similar. With `walks`, it chooses the items that
+    it is related to instead, which bounds the work that one row adds to a list.
     """
     usable = _ages(users) < settings.graph_history
     users, items = users[usable], items[usable]
-    counts = np.bincount(items, minlength=nodes)
+    counts, activity = np.bincount(items, minlength=nodes), np.bincount(users, minlength=1)
     usable = counts[items] > settings.item_threshold
-    shape = (users.max(initial=0) + 1, nodes)
+    users, items, shape = users[usable], items[usable], (len(activity), nodes)
+    # One product finds both sums: the users as the real part, their weight as the imaginary.
     by_user = sp.csr_matrix(
-        (np.ones(usable.sum(), np.int32), (users[usable], items[usable])), shape
+        ((1 + 1j / activity[users]).astype(np.complex64), (users, items)), shape
     )
-    by_item = by_user.T.tocsr()
+    by_item = by_user.real.T.tocsr()
+    near = _nearness(users, items, nodes) if settings.walks and settings.recency else None
     parts = []
-    for start, stop in blocks(by_item @ np.diff(by_user.indptr).astype(np.int64), BLOCK_WORK):
+    for start, stop in blocks(by_item @ np.diff(by_user.indptr), BLOCK_WORK):
         product = by_item[start:stop] @ by_user
-        strong = np.flatnonzero(product.data > settings.item_threshold)
-        owners = np.repeat(np.arange(start, stop), np.diff(np.searchsorted(strong, product.indptr)))
-        members, common = product.indices[strong], product.data[strong]
-        other = owners != members
-        owners, members, common = owners[other], members[other], common[other]
-        independent = common - 1 > settings.item_threshold
+        if near is not None:
+            product += np.complex64(NEAR_WEIGHT * 1j) * near[start:stop]
+        owners = np.repeat(np.arange(start, stop, dtype=np.int32), np.diff(product.indptr))
+        kept = (product.data.real > settings.item_threshold) & (owners != product.indices)
+        owners, members, sums = owners[kept], product.indices[kept], product.data[kept]
+        independent = sums.real - 1 > settings.item_threshold
         if settings.max_related:
-            kept, bar = _most_similar(owners, common / np.sqrt(counts[members]), settings, nodes)
-            independent &= common - 1 >= bar[owners] * np.sqrt(counts[members] - 1)
-            owners, members, independent = owners[kept], members[kept], independent[kept]
-        parts.append((owners, members, independent))
-    owners, members, independent = map(np.concatenate, zip(*parts, strict=True))
-    return Adjacency.of(owners, members, independent.astype(np.float32)[:, None], nodes)
+            if settings.walks:
+                kept = _strongest(owners - start, members, sums, counts, settings.max_related)
+            else:
+                similarity = sums.real / np.sqrt(counts[members])
+                kept, bar = _most_similar(owners, similarity, settings, nodes)
+                independent &= sums.real - 1 >= bar[owners] * np.sqrt(counts[members] - 1)
+            owners, members, sums, independent = (
+                column[kept] for column in (owners, members, sums, independent)
+            )
+        parts.append((owners, members, sums, independent))
+    owners, members, sums, independent = map(np.concatenate, zip(*parts, strict=True))
+    if settings.walks:
+        order = transposed(np.bincount(owners, minlength=nodes), members).data
+        owners, members, sums, independent = (
+            column[order] for column in (members, owners, sums, independent)
+        )
+    shared = Shared(sums.real, sums.imag, independent)
+    if near is not None:
+        shared = shared._replace(nearness=near[owners, members] if len(owners) else sums.real)
+    return Adjacency.of(owners, members, shared, nodes)
+
+
+def _nearness(users: np.ndarray, items: np.ndarray, nodes: int) -> sp.csr_array:
+    """For two items, the sum of 1 / root(gap) over the users who took them a few rows apart."""
+    order = np.argsort(users, kind="stable")
+    users, items, total = users[order], items[order], sp.csr_array((nodes, nodes), dtype=np.float32)
+    for gap in range(1, NEAR_ROWS + 1):
+        same = users[gap:] == users[:-gap]
+        weights = np.full(same.sum(), gap**-0.5, np.float32)
+        total += sp.csr_array((weights, (items[gap:][same], items[:-gap][same])), total.shape)
+    return total + total.T
+
+
+def transposed(sizes: np.ndarray, members: np.ndarray) -> sp.csc_matrix:
+    """Lists of these sizes turned round, with the position that each entry had as its value."""
+    lists = np.arange(len(members), dtype=np.int32), members, np.append(0, np.cumsum(sizes))
+    return sp.csr_matrix(lists, (len(sizes), len(sizes))).tocsc()
+
+
+def _strongest(
+    owners: np.ndarray, members: np.ndarray, sums: np.ndarray, counts: np.ndarray, most: int
+) -> np.ndarray:
+    """The positions of each owner's `most` links with the best weighted cosine.
+
+    Owner, similarity and member are packed into one number, as sorting beats an argsort by far.
+    """
+    strength = np.sqrt(sums.real * sums.imag / np.maximum(counts, 1).astype(np.float32)[members])
+    weakness = (2**31 - 1 - strength.view(np.int32)) >> 11
+    shuffled = members * 40503 & 2**20 - 1  # indices follow popularity, hidden rows included
+    keys = owners.astype(np.int64) << 40 | weakness.astype(np.int64) << 20 | shuffled
+    sizes = np.bincount(owners)
+    last = np.cumsum(sizes) - np.maximum(sizes - most, 0) - 1
+    return np.flatnonzero(keys <= np.repeat(np.sort(keys)[last], sizes))
 
 
 def blocks(work: np.ndarray, budget: int) -> Iterator[tuple[int, int]]:

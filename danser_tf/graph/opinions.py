@@ -5,17 +5,19 @@ the user's rating of a related item. Every neighbour is asked, not only the samp
 opinions travel as one flat list for the whole batch.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import tensorflow as tf
 
-from danser_tf.graph import adjacency
+from danser_tf.config import Settings
+from danser_tf.graph import adjacency, overlap, rows
+from danser_tf.graph.adjacency import take
 from danser_tf.graph.batch import Opinions
 from danser_tf.graph.evidence import COUNT, DEGREE, OFFSET, PRIOR, SPREAD, squash
-from danser_tf.graph.sides import Graph, Side, in_parallel, overlap_terms
-
-BLOCK = 16384
+from danser_tf.graph.overlap import Found
+from danser_tf.graph.rows import Details
+from danser_tf.graph.sides import Graph, Side
 
 
 class Pairs(NamedTuple):
@@ -23,7 +25,7 @@ class Pairs(NamedTuple):
 
     users: tf.Tensor  # [batch]
     items: tf.Tensor  # [batch]
-    folds: tf.Tensor  # [batch] the evidence table to read
+    folds: tf.Tensor  # [batch] the fold or view to read
     hidden: tf.Tensor  # [batch] 1.0 where the graph holds this very pair, which must not be seen
     ratings: tf.Tensor  # [batch] its standard rating, needed to take it out of the link overlaps
 
@@ -33,109 +35,119 @@ class Pairs(NamedTuple):
         return cls(users, items, tf.zeros_like(users), zeros, zeros)
 
 
-def ask(graph: Graph, pairs: Pairs, rated: bool) -> tuple[Opinions, Opinions]:
-    """The friends' and the related items' opinions of each pair; `rated` is false for clicks."""
+class Link(NamedTuple):
+    """What is known of the link that each opinion comes along."""
+
+    node: tf.Tensor  # the evidence of the node that asks
+    neighbor: tf.Tensor  # and of the one that answers
+    overlap: tf.Tensor  # the link's row of `Side.overlap`
+    edges: tf.Tensor | None  # a friendship's edge features
+
+
+def ask(
+    graph: Graph, pairs: Pairs, settings: Settings, found: Sequence[Found] = ()
+) -> tuple[Opinions, Opinions]:
+    """The friends' and the related items' opinions of each pair. They may be `found` already."""
+    found = found or [adjacency.intersect(*search) for search in searches(graph, pairs)]
     return (
-        _ask(graph.user, pairs.users, graph.item, pairs.items, pairs, rated, derived=False),
-        _ask(graph.item, pairs.items, graph.user, pairs.users, pairs, rated, derived=True),
+        _described(
+            found[0], graph.user, pairs.users, graph.item, pairs.items, pairs, settings, True
+        ),
+        _described(
+            found[1], graph.item, pairs.items, graph.user, pairs.users, pairs, settings, False
+        ),
     )
 
 
-class Remembered(NamedTuple):
-    """One side's opinions of a fixed list of pairs, in CSR form, so they are found only once."""
-
-    starts: tf.Tensor  # [pairs + 1]
-    senders: tf.Tensor
-    features: tf.Tensor
-
-    def recall(self, rows: tf.Tensor) -> Opinions:
-        """What `ask` gives for the pairs at these places in the list."""
-        pairs, position = adjacency.entries(self, rows)
-        return Opinions(pairs, *(tf.gather(column, position) for column in self[1:]))
-
-
-def remember(graph: Graph, pairs: Pairs, rated: bool) -> list[Remembered]:
-    """Both sides' opinions of all these pairs."""
-
-    def block(start: int) -> list[tuple]:
-        some = Pairs(*(column[start : start + BLOCK] for column in pairs))
-        sides = []
-        for pair, *columns in ask(graph, some, rated):
-            order, counts = (
-                np.argsort(pair, kind="stable"),
-                np.bincount(pair, minlength=len(some.users)),
-            )
-            sides.append((counts, *(tf.gather(column, order) for column in columns)))
-        return sides
-
-    remembered = []
-    for blocks in zip(*in_parallel(block, range(0, len(pairs.users), BLOCK)), strict=True):
-        counts, senders, found = (tf.concat(part, 0) for part in zip(*blocks, strict=True))
-        starts = tf.cumsum(tf.pad(tf.cast(counts, tf.int32), [[1, 0]]))
-        remembered.append(Remembered(starts, senders, found))
-    return remembered
+def searches(graph: Graph, pairs: Pairs) -> list[tuple]:
+    """The lists whose common members have an opinion: on the user's side, then on the item's."""
+    user, item = graph.user, graph.item
+    users, items = user.place(pairs.folds, pairs.users), item.place(pairs.folds, pairs.items)
+    return [(user.links, users, item.rated, items), (item.links, items, user.rated, users)]
 
 
 def features(
-    ratings: tf.Tensor | None,
-    edges: tf.Tensor | None,
-    overlap: tf.Tensor,
-    ends: tuple[tf.Tensor, tf.Tensor, tf.Tensor],
+    settings: Settings, link: Link, row: Details | None, candidate: tf.Tensor | None
 ) -> tf.Tensor:
     """[opinions, features]. The first is the verdict: the residual rating, or 1 for a click.
 
     Args:
-        ratings: the neighbour's rating of the candidate; None for clicks.
-        edges: the link's edge features, if it has any.
-        overlap: the link's row of `Side.overlap`.
-        ends: the evidence of the asking node, the neighbour and the candidate.
+        row: the details of the neighbour's row with the candidate.
+        candidate: the candidate's evidence. Neither is read if the settings are `by_link_alone`.
     """
-    node, neighbor, candidate = ends
-    common, own, theirs, product = tf.unstack(overlap, 4, axis=1)
-    sizes = [node[:, COUNT], neighbor[:, COUNT], candidate[:, COUNT], node[:, DEGREE]]
+    node, neighbor = link.node, link.neighbor
+    common, *sums = tf.unstack(link.overlap, axis=1)
     log_common = squash(common)
     log_cosine = 2 * log_common - node[:, COUNT] - neighbor[:, COUNT]
     columns = [log_common - 1, log_cosine / 2 + 1, 3 * tf.exp(log_cosine)]
-    columns += [size - 1.5 for size in (*sizes, neighbor[:, DEGREE])]
-    if ratings is None:
+    columns += [node[:, COUNT] - 1.5, neighbor[:, COUNT] - 1.5]
+    if settings.walks:
+        weight, *nearness = sums
+        columns += [tf.math.log(weight + 1e-3) / 2 + 1.5, *map(tf.math.log1p, nearness)]
+    else:
+        assert candidate is not None
+        columns.append(candidate[:, COUNT] - 1.5)
+    columns += [node[:, DEGREE] - 1.5, neighbor[:, DEGREE] - 1.5]
+    if settings.task == "click":
         columns.insert(0, tf.ones_like(common))
     else:
+        assert row is not None and candidate is not None
         a, b = node[:, OFFSET], neighbor[:, OFFSET]
-        agreement = (product - b * own - a * theirs + common * a * b) / (common + 3 * PRIOR)
-        residual = ratings - b - candidate[:, OFFSET]
-        columns = [residual, ratings, 4 * agreement, a - b, neighbor[:, SPREAD], *columns]
-    stacked = tf.stack(columns, axis=1)
-    return stacked if edges is None else tf.concat([stacked, edges[:, :-1]], axis=1)
+        verdict = [row.ratings - b - candidate[:, OFFSET], row.ratings]
+        if not settings.walks:
+            own, theirs, product = sums
+            agreement = (product - b * own - a * theirs + common * a * b) / (common + 3 * PRIOR)
+            verdict.append(4 * agreement)
+        columns = [*verdict, a - b, neighbor[:, SPREAD], *columns]
+    if link.edges is not None:
+        columns += tf.unstack(link.edges, axis=1)[:-1]  # the last is the self-link's
+    if row is not None and row.ages is not None:
+        columns.append(rows.log_age(row.ages))
+    return tf.transpose(tf.stack(columns))
 
 
-def _ask(
+def by_link_alone(settings: Settings) -> bool:
+    """Whether all opinions that come along one link have the same features."""
+    return settings.walks and settings.task == "click" and not settings.recency
+
+
+def overlap_of(side: Side, links: tf.Tensor) -> tf.Tensor:
+    """These links' overlaps. With `walks`, the item network's are its own values."""
+    if side.overlap is not None:
+        return tf.gather(side.overlap, links)
+    users, weight, _, nearness = side.links.values
+    return tf.stack(take([users, weight] + [nearness] * (nearness is not None), links), axis=1)
+
+
+def _described(
+    found: Found,
     side: Side,
     nodes: tf.Tensor,
     other: Side,
     candidates: tf.Tensor,
     pairs: Pairs,
-    rated: bool,
-    derived: bool,
+    settings: Settings,
+    social: bool,
 ) -> Opinions:
-    """`derived` links were made from the rows, so a hidden row may not use those it made."""
-    pair, link, entry = adjacency.intersect(side.links, nodes, other.rated, candidates)
-    if derived:
-        fair = tf.where(tf.gather(side.links.values, link)[:, 0] >= tf.gather(pairs.hidden, pair))
-        pair, link, entry = (tf.gather(part, fair[:, 0]) for part in (pair, link, entry))
-    senders, candidates = tf.gather(side.links.members, link), tf.gather(candidates, pair)
-    ratings, folds = tf.gather(other.rated.values, entry), tf.gather(pairs.folds, pair)
-    own = overlap_terms(tf.gather(pairs.ratings, pair), ratings, tf.gather(other.means, candidates))
-    overlap = tf.gather(side.overlap, link) - own * tf.gather(pairs.hidden, pair)[:, None]
-    ends = (
-        evidence_of(side, folds, tf.gather(nodes, pair)),
-        evidence_of(side, folds, senders),
-        evidence_of(other, folds, candidates),
+    pair, link, entry = found
+    hides = settings.task == "rating" and not settings.views
+    if hides and not social:  # a hidden row may not use a link that it made
+        fair = tf.gather(side.links.values.independent, link) | (tf.gather(pairs.hidden, pair) == 0)
+        pair, link, entry = take([pair, link, entry], tf.where(fair)[:, 0])
+    senders, row = tf.gather(side.links.members, link), take(other.rated.values, entry)
+    folds, nodes, candidates = take([pairs.folds, nodes, candidates], pair)
+    common = overlap_of(side, link)
+    if hides:
+        own = overlap.terms(
+            tf.gather(pairs.ratings, pair), row.ratings, tf.gather(other.means, candidates)
+        )
+        common -= own * tf.gather(pairs.hidden, pair)[:, None]
+    along = Link(
+        side.evidence_of(folds, nodes),
+        side.evidence_of(folds, senders),
+        common,
+        tf.gather(side.links.values, link) if social else None,
     )
-    edges = None if derived else tf.gather(side.links.values, link)
-    return Opinions(pair, senders, features(ratings if rated else None, edges, overlap, ends))
-
-
-def evidence_of(side: Side, folds: tf.Tensor, nodes: tf.Tensor) -> tf.Tensor:
-    """The nodes' rows of their folds' evidence tables."""
-    tables, size, columns = side.evidence.shape
-    return tf.gather(tf.reshape(side.evidence, (tables * size, columns)), folds * size + nodes)
+    return Opinions(
+        pair, senders, features(settings, along, row, other.evidence_of(folds, candidates))
+    )

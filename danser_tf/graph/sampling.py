@@ -5,9 +5,9 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from danser_tf.config import Settings
-from danser_tf.graph import adjacency, noise
+from danser_tf.graph import adjacency, noise, taste
 from danser_tf.graph.batch import Batch, Neighborhood, Opinions
-from danser_tf.graph.opinions import Pairs, evidence_of
+from danser_tf.graph.opinions import Pairs
 from danser_tf.graph.sides import Graph, Side
 
 
@@ -29,6 +29,14 @@ def sample(graph: Graph, settings: Settings, request: Request) -> Batch:
     user_slots, item_slots = slot_counts(settings)
     user = neighborhood(graph.user, pairs.users, user_slots, pairs.folds, phases[0], edges=True)
     item = neighborhood(graph.item, pairs.items, item_slots, pairs.folds, phases[1])
+    if settings.taste_dim:
+        tastes = tf.gather(graph.tastes, graph.user.place(pairs.folds, pairs.users))
+        vectors = tf.gather(graph.item.vectors, graph.item.place(pairs.folds, pairs.items))
+        products = tf.reduce_sum(tastes * vectors[:, None], axis=2)
+        social, own = tf.unstack(
+            taste.affinity(products, tf.norm(vectors, axis=1)[:, None]), axis=1
+        )
+        user, item = user._replace(affinity=social), item._replace(affinity=own)
     hidden = tf.cast(pairs.hidden, tf.int32)
     return Batch(
         user._replace(histories=_hide(user.histories, pairs.items * hidden), opinions=asked[0]),
@@ -51,16 +59,17 @@ def neighborhood(
     edges: bool = False,
 ) -> Neighborhood:
     """The centres and up to `count` neighbours of each. Histories keep their spare entry."""
-    starts, degrees = adjacency.span(side.links, centres)
+    starts, degrees = adjacency.span(side.links, side.place(folds, centres))
     place, real = choose(degrees, count, phases)
     position = tf.where(real, starts[:, None] + place, side.links.members.shape[0] - 1)
     nodes = tf.concat([centres[:, None], tf.gather(side.links.members, position)], axis=1)
+    places = side.place(folds[:, None], nodes)
     return Neighborhood(
         nodes,
-        tf.gather(side.recent, nodes),
-        adjacency.span(side.links, nodes)[1],
+        tf.gather(side.recent, places),
+        adjacency.span(side.links, places)[1],
         with_self_link(tf.gather(side.links.values, position)) if edges else None,
-        evidence_of(side, folds[:, None], nodes) if side.evidence.shape[-1] else None,
+        side.evidence_of(folds[:, None], nodes) if side.evidence.shape[-1] else None,
     )
 
 

@@ -1,8 +1,10 @@
 """A corpus as the tensors that sampling and serving read."""
 
-from collections.abc import Callable, Iterable
+import operator
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -10,108 +12,160 @@ import tensorflow as tf
 from danser_tf.config import Settings
 from danser_tf.data.corpus import Corpus
 from danser_tf.data.scale import Scale
-from danser_tf.graph import adjacency, evidence, networks
-from danser_tf.graph.adjacency import Adjacency
+from danser_tf.graph import adjacency, evidence, networks, overlap, rows, taste
+from danser_tf.graph.adjacency import Adjacency, each
+from danser_tf.graph.rows import Details
+
+REMEMBERED_ROWS = 10_000_000  # with more, their opinions are searched for again in every epoch
 
 
 class Side(NamedTuple):
-    """The users or the items. The two mirror each other, so one piece of code serves both."""
+    """The users or the items. The two mirror each other, so one piece of code serves both.
 
-    links: Adjacency  # friends, or related items
-    rated: Adjacency  # the other side's nodes that share a row; values are standard ratings
+    For training, the graphs of several views are stacked: see `place`.
+    """
+
+    links: Adjacency  # friends with their edge features, or related items with what is `Shared`
+    rated: Adjacency  # the other side's nodes that share a row, with its `Details`
     recent: tf.Tensor  # [nodes, history + 1] one spare, for when the target is hidden
-    evidence: tf.Tensor  # [1 + folds, nodes, columns]
+    evidence: tf.Tensor  # [folds, nodes, columns]
     means: tf.Tensor  # [nodes] shrunk mean rating
-    overlap: tf.Tensor  # [links, 4] sums of `overlap_terms` over what both ends rated
+    overlap: Any = None  # [links, terms] sums of `overlap.terms` over what both ends rated
+    vectors: Any = None  # [nodes, taste_dim] what a node adds to a user's taste
+    opinions: Any = None  # `Remembered` for the entries of `rated`, if these are to be trained on
+
+    def place(self, folds: tf.Tensor, nodes: tf.Tensor) -> tf.Tensor:
+        """Where the nodes' lists are. Folds have evidence of their own, and views all else too."""
+        size = self.evidence.shape[1]
+        return nodes + folds * size if self.recent.shape[0] > size else nodes
+
+    def evidence_of(self, folds: tf.Tensor, nodes: tf.Tensor) -> tf.Tensor:
+        tables, size, columns = self.evidence.shape
+        return tf.gather(tf.reshape(self.evidence, (tables * size, columns)), folds * size + nodes)
 
 
 class Graph(NamedTuple):
     user: Side
     item: Side
+    tastes: Any = None  # [users, 2, taste_dim] from each user's friends, and from their rows
+    clock: Any = None  # the rows' times, sorted, if the model reads them
 
 
-def row_folds(corpus: Corpus, settings: Settings) -> np.ndarray:
-    """The fold of each row, from 1: the evidence table that was made without it."""
-    if not settings.evidence:
-        return np.zeros(len(corpus.rows), np.int32)
-    rng = np.random.default_rng([settings.seed, settings.folds])
-    return rng.integers(1, settings.folds + 1, len(corpus.rows), np.int32)
-
-
-def build_graph(corpus: Corpus, settings: Settings, scale: Scale, training: bool = False) -> Graph:
-    """Build both sides. Only a graph for `training` holds the out-of-fold evidence tables."""
+def build_graph(
+    corpus: Corpus, settings: Settings, scale: Scale, folds: np.ndarray | None = None
+) -> Graph:
+    """Both sides. Given each row's fold, from 1, evidence table n is made without fold n."""
     clicks = settings.task == "click"
     kept = corpus.rows["rating"].to_numpy() > (0 if clicks else -np.inf)
-    rows = corpus.rows[kept]
-    ends = rows["user"].to_numpy(), rows["item"].to_numpy()
-    ratings = scale.standard(rows["rating"].to_numpy()).astype(np.float32)
-    sizes = len(corpus.user_ids) + 1, len(corpus.item_ids) + 1
-
+    table = corpus.rows[kept]
+    users, items = table["user"].to_numpy(), table["item"].to_numpy()
+    clock = tf.constant(table["timestamp"].to_numpy(float)) if settings.recency else None
+    details = Details(
+        scale.standard(table["rating"].to_numpy()).astype(np.float32),
+        rows.ages(clock, clock, settings.recency).numpy() if settings.recency else None,
+    )
+    user_count, item_count = len(corpus.user_ids) + 1, len(corpus.item_ids) + 1
     friends = corpus.links.iloc[: 0 if settings.user_graph == "none" else None]
+    social = networks.social_network(friends, user_count, settings.followers)
     shared = slice(0 if settings.item_graph == "none" else None)
-    links = (
-        networks.social_network(friends, sizes[0], settings.followers),
-        networks.item_network(ends[0][shared], ends[1][shared], sizes[1], settings),
+    taken = Adjacency.of(users, items, details, user_count)
+    related, vectors = in_parallel(
+        operator.call,
+        [
+            partial(networks.item_network, users[shared], items[shared], item_count, settings),
+            partial(taste.vectors, taken, social, item_count, settings.taste_dim),
+        ],
     )
 
-    tables = [tuple(tf.zeros((size, 0)) for size in sizes)]
-    if settings.evidence:
-        folds, knots = row_folds(corpus, settings)[kept], None if clicks else scale.knots
+    def without(fold: int) -> tuple[tf.Tensor, tf.Tensor]:
+        if not settings.evidence:
+            return tf.zeros((user_count, 0)), tf.zeros((item_count, 0))
+        part = slice(None) if folds is None else folds[kept] != fold
+        some, knots = each(lambda column: column[part], details), None if clicks else scale.knots
+        user, item = evidence.tables(users[part], items[part], some, (social, related), knots)
+        if settings.walks and kept.all():
+            item = evidence.with_stand_in(item, np.bincount(items, minlength=item_count))
+        return user, item
 
-        def without(fold: int) -> tuple[tf.Tensor, tf.Tensor]:
-            part = folds != fold
-            return evidence.tables((ends[0][part], ends[1][part], ratings[part]), links, knots)
-
-        tables = in_parallel(without, range(1 + settings.folds * training))
-
-    def side(n: int) -> Side:
-        counts = np.bincount(ends[n], minlength=sizes[n])
-        means = np.bincount(ends[n], ratings, sizes[n]) / (counts + evidence.PRIOR)
-        arrays = Side(
-            links[n],
-            Adjacency.of(ends[n], ends[1 - n], ratings, sizes[n]),
-            networks.recent(ends[n], ends[1 - n], sizes[n], settings.history + 1),
-            tf.stack([table[n] for table in tables]),
-            means.astype(np.float32),
-            np.zeros((0, 4), np.float32),
+    def side(links: Adjacency, rated: Adjacency, ends: tuple, tables: tuple, sent: Any) -> Side:
+        (owners, members), size = ends, len(links.starts) - 1
+        counts = np.bincount(owners, minlength=size)
+        return Side(
+            links,
+            rated,
+            networks.recent(owners, members, size, settings.history + 1),
+            tf.stack(tables),
+            (np.bincount(owners, details.ratings, size) / (counts + evidence.PRIOR)).astype("f4"),
+            vectors=sent,
         )
-        return tf.nest.map_structure(tf.convert_to_tensor, arrays)
 
-    user, item = in_parallel(side, (0, 1))
-    if settings.opinions:
-        overlaps = in_parallel(_overlap, (user, item), (item, user))
-        user, item = user._replace(overlap=overlaps[0]), item._replace(overlap=overlaps[1])
-    return Graph(user, item)
+    tables = in_parallel(without, range(1 if folds is None else 1 + settings.folds))
+    user_tables, item_tables = zip(*tables, strict=True)
+    user = side(social, taken, (users, items), user_tables, vectors[0])
+    raters = Adjacency.of(items, users, details, item_count)
+    item = side(related, raters, (items, users), item_tables, vectors[1])
+    return _completed(
+        as_tensors(Graph(user, item, clock=clock)),
+        settings,
+        folds is not None and len(users) < REMEMBERED_ROWS,
+    )
+
+
+def _completed(graph: Graph, settings: Settings, remember: bool) -> Graph:
+    """With the sums that TensorFlow's look-ups find."""
+    user, item = graph.user, graph.item
+
+    def summed(side: Side, other: Side) -> Side:
+        ends = side.rated.owners(), side.rated.members.numpy()[:-1]
+        found: Iterable = overlap.intersections(side.links, ends[0], other.rated, ends[1])
+        if remember:
+            side = side._replace(opinions=overlap.Remembered.of(found := list(found), len(ends[0])))
+        means, links = None if settings.walks else other.means, len(side.links.members)
+        return side._replace(overlap=overlap.by_link(found, links, side.rated, other.rated, means))
+
+    if settings.opinions and settings.walks:  # the item network has brought its own
+        user = summed(user, item)
+    elif settings.opinions:
+        user, item = in_parallel(summed, (user, item), (item, user))
+    tastes = None
+    if settings.taste_dim:
+        sources = (user.vectors, user.links), (item.vectors, user.rated)
+        parts = [taste.received(v, a.members[:-1], a.owners(), len(user.means)) for v, a in sources]
+        tastes = tf.stack(parts, axis=1)
+    return Graph(user, item, tastes, graph.clock)
+
+
+def stacked(graphs: Sequence[Graph]) -> Graph:
+    """One graph whose fold n is the nth of these, which have the same nodes."""
+
+    def concatenated(*parts: tf.Tensor) -> tf.Tensor:
+        return tf.concat(parts, axis=0)
+
+    def side(*sides: Side) -> Side:
+        links, rated, recent, tables, means, overlaps, vectors, _ = zip(*sides, strict=True)
+        return Side(
+            Adjacency.stacked(links),
+            Adjacency.stacked(rated),
+            concatenated(*recent),
+            concatenated(*tables),
+            concatenated(*means),
+            each(adjacency.joined, *overlaps),
+            each(concatenated, *vectors),
+        )
+
+    if len(graphs) == 1:
+        return graphs[0]
+    users, items, tastes, _ = zip(*graphs, strict=True)
+    return as_tensors(Graph(side(*users), side(*items), each(concatenated, *tastes)))
+
+
+def as_tensors(structure: Any) -> Any:
+    return each(tf.convert_to_tensor, structure)
 
 
 def in_parallel(function: Callable, *arguments: Iterable) -> list:
     """`map` on two threads. The work is in numpy and TensorFlow, which let go of the GIL."""
+    if len(calls := list(zip(*arguments, strict=True))) == 1:
+        return [function(*calls[0])]
     with ThreadPoolExecutor(2) as pool:
-        return list(pool.map(function, *arguments))
-
-
-def overlap_terms(own: tf.Tensor, theirs: tf.Tensor, mean: tf.Tensor) -> tf.Tensor:
-    """[rows, 4]: what one commonly rated node, of that mean, adds to a link's overlap."""
-    own, theirs = own - mean, theirs - mean
-    return tf.stack([tf.ones_like(own), own, theirs, own * theirs], axis=1)
-
-
-def _overlap(side: Side, other: Side) -> tf.Tensor:
-    """Sum `overlap_terms` by link, walking the rows in blocks of bounded work."""
-    keys = side.rated.keys.numpy()[:-1]
-    owners, rated = (keys // adjacency.KEY_BASE).astype(np.int32), side.rated.members.numpy()[:-1]
-    work = np.minimum(np.diff(side.links.starts)[owners], np.diff(other.rated.starts)[rated])
-    total = np.zeros((len(side.links.members), 4), np.float32)
-    for start, stop in networks.blocks(work, networks.BLOCK_WORK // 4):
-        row, link, entry = adjacency.intersect(
-            side.links, owners[start:stop], other.rated, rated[start:stop]
-        )
-        terms = overlap_terms(
-            tf.gather(side.rated.values, row + start),
-            tf.gather(other.rated.values, entry),
-            tf.gather(other.means, tf.gather(rated[start:stop], row)),
-        )
-        if len(link):  # rows are sorted by owner, so a block touches one stretch of the links
-            first, last = int(tf.reduce_min(link)), int(tf.reduce_max(link)) + 1
-            total[first:last] += tf.math.unsorted_segment_sum(terms, link - first, last - first)
-    return tf.constant(total)
+        return list(pool.map(lambda call: function(*call), calls))

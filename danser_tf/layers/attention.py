@@ -74,7 +74,7 @@ class GraphAttention(keras.layers.Layer):
         edges: tf.Tensor | None = None,
         own: tf.Tensor | None = None,
     ) -> Attended:
-        message, weights = self._pool(nodes, mask, edges)
+        message, weights = self.pool(nodes, mask, edges)
         return Attended(tf.nn.elu(message + self._base(own)), weights, tf.zeros([0]))
 
     def compute_mask(self, *_: Any) -> None:
@@ -84,9 +84,10 @@ class GraphAttention(keras.layers.Layer):
         mine = {"width": self.width, "attend": self.attend, "bias": self.bias_start}
         return super().get_config() | mine
 
-    def _pool(
+    def pool(
         self, nodes: tf.Tensor, mask: tf.Tensor, edges: tf.Tensor | None
     ) -> tuple[tf.Tensor, tf.Tensor]:
+        """The slots' message `sum_v a_v W h_v`, and their weights a."""
         scores = tf.zeros_like(mask, tf.float32)
         if self.attend:
             on_self, on_neighbor = self._probes()
@@ -102,7 +103,11 @@ class GraphAttention(keras.layers.Layer):
         return [tf.matmul(self.kernel.value, half, transpose_b=True) for half in halves]
 
     def _base(self, own: tf.Tensor | None) -> tf.Tensor:
-        return self.bias.value if own is None else own @ self.own_kernel.value + self.bias.value
+        return (
+            self.bias.value
+            if own is None
+            else project(own, self.own_kernel.value) + self.bias.value
+        )
 
 
 def normalize(scores: tf.Tensor, mask: tf.Tensor, axis: int) -> tf.Tensor:
@@ -119,6 +124,10 @@ def softmax(scores: tf.Tensor, axis: int) -> tf.Tensor:
 
 def project(values: tf.Tensor, kernel: tf.Tensor) -> tf.Tensor:
     """`values @ kernel` on the last axis as one flat product, which beats a batch of tiny ones."""
+    if len(values.shape) == 2:
+        return values @ kernel
     flat = tf.reshape(values, (-1, values.shape[-1])) @ kernel
+    if values.shape.is_fully_defined() and kernel.shape.is_fully_defined():  # far less to trace
+        return tf.reshape(flat, (*values.shape[:-1], kernel.shape[-1]))
     shaped = tf.reshape(flat, tf.concat([tf.shape(values)[:-1], tf.shape(kernel)[1:]], axis=0))
     return tf.ensure_shape(shaped, (*values.shape[:-1], kernel.shape[-1]))

@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from danser_tf.config import Settings
 from danser_tf.graph.batch import Attended, Factors, Neighborhood
+from danser_tf.graph.taste import AFFINITY
 from danser_tf.layers import gats
 from danser_tf.layers.embedding import NodeEmbedding
 from danser_tf.layers.history import HistoryPooling
@@ -30,10 +31,10 @@ class DualGAT(keras.layers.Layer):
         self, settings: Settings, social: bool, sizes: Sizes, others: int, **kwargs: Any
     ) -> None:
         super().__init__(**kwargs)
-        self.skip = settings.skip
+        self.skip, self.reads_histories = settings.skip, settings.history > 0
         self.size = settings.dim + sizes.evidence
         self.embedding = NodeEmbedding(sizes.nodes, settings.dim, name="embedding")
-        self.pooling = HistoryPooling(others, settings.dim, name="pooling")
+        self.pooling = HistoryPooling(others * self.reads_histories, settings.dim, name="pooling")
         self.offset = None
         if settings.offsets:
             self.offset = NodeEmbedding(sizes.nodes, 1, stddev=0.0, name="offset")
@@ -50,7 +51,11 @@ class DualGAT(keras.layers.Layer):
         edges, own = (sizes.edges,) if social else None, (self.size,) if self.skip else None
         self.homophily.build((settings.dim + min(sizes.evidence, SHARED_EVIDENCE),), edges, own)
         self.influence.build(
-            (settings.dim,), edges, own, [(sizes.opinions,)] if sizes.opinions else None
+            (settings.dim,),
+            edges,
+            own,
+            [(sizes.opinions,)] if sizes.opinions else None,
+            (AFFINITY,) if settings.taste_dim else None,
         )
         self.built = True
 
@@ -58,14 +63,16 @@ class DualGAT(keras.layers.Layer):
         return [t for t in (self.embedding, self.pooling, self.offset) if t is not None]
 
     def call(self, around: Neighborhood, candidates: tf.Tensor) -> Factors:
-        if around.envelopes is None:
+        inherent, static, offset = self.static(around)
+        if not self.reads_histories:
+            pooled = None
+        elif around.envelopes is None:
             pooled = self.pooling.call(around.histories, candidates)
         else:
             pooled = self.pooling.from_envelopes(around.envelopes, candidates)
-        inherent, static, offset = self.static(around)
-        own = inherent if self.skip else None
+        own, mask = inherent if self.skip else None, real(around.nodes)
         dynamic = self.influence.call(
-            pooled, real(around.nodes), around.edges, own, around.opinions
+            pooled, mask, around.edges, own, around.opinions, around.affinity
         )
         return Factors(inherent, static.factor, dynamic.factor, offset, (static, dynamic))
 

@@ -20,6 +20,8 @@ class NodeEmbedding(keras.layers.Layer):
         self.table = self._add_table((self.nodes + 1, self.dim))
 
     def call(self, nodes: tf.Tensor) -> tf.Tensor:
+        if not self.nodes:
+            return tf.zeros_like(nodes, tf.float32)[..., None] + tf.zeros([self.dim])
         rows = self._rows(nodes)
         return tf.gather(self.table.value, rows) * tf.cast(rows > 0, tf.float32)[..., None]
 

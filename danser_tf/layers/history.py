@@ -38,6 +38,8 @@ class HistoryPooling(NodeEmbedding):
         They stand for the history whatever the candidate c, because the maximum of `y_j * c` is
         `c * max y_j` where c is positive and `c * min y_j` elsewhere.
         """
+        if histories.shape[-1] == 0:
+            return tf.zeros(tf.concat([tf.shape(histories)[:-1], [2 * self.dim]], 0))
         _, values = self._read(histories)
         return tf.concat([tf.reduce_max(values, -2), tf.reduce_min(values, -2)], axis=-1)
 

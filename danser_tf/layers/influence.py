@@ -8,7 +8,9 @@ from danser_tf.graph.batch import Attended, Opinions
 from danser_tf.layers.attention import GraphAttention, normalize, project
 
 HIDDEN = 16
-MESSAGE = 4
+MESSAGE = 4  # columns of an opinion's message
+WEIGHT = 0  # the column of its weight
+VERDICT = 0  # the column of an opinion's features that says what the neighbour thought
 
 
 class InfluenceAttention(GraphAttention):
@@ -18,8 +20,9 @@ class InfluenceAttention(GraphAttention):
     network. The slots together get 1, so a few weak opinions move the result less than many
     strong ones, however many silent neighbours there are.
 
-    Further call argument:
+    Further call arguments:
         opinions: an `Opinions` list, optional.
+        affinity: [batch, columns], optional; the summed message of nodes further away.
     """
 
     def build(  # type: ignore[override]
@@ -28,6 +31,7 @@ class InfluenceAttention(GraphAttention):
         edges_shape: tuple | None = None,
         own_shape: tuple | None = None,
         opinions_shape: Any = None,
+        affinity_shape: tuple | None = None,
     ) -> None:
         super().build(nodes_shape, edges_shape, own_shape)
         if opinions_shape is not None:
@@ -38,25 +42,52 @@ class InfluenceAttention(GraphAttention):
             self.scorer = self.add_weight((HIDDEN, MESSAGE), "random_normal", name="judge")
             self.scorer_bias = self.add_weight((MESSAGE,), "zeros", name="judge_bias")
             self.opinion_kernel = self.add_weight((MESSAGE + 1, self.width), name="opinion_kernel")
+        if affinity_shape is not None:
+            self.affinity_kernel = self.add_weight(
+                (affinity_shape[-1], self.width), name="affinity_kernel"
+            )
 
     def call(
         self,
-        nodes: tf.Tensor,
+        nodes: tf.Tensor | None,
         mask: tf.Tensor,
         edges: tf.Tensor | None = None,
         own: tf.Tensor | None = None,
         opinions: Opinions | None = None,
+        affinity: tf.Tensor | None = None,
     ) -> Attended:
+        if nodes is None:  # no slot has a message, so their weight stays with the node itself
+            message, weights = (
+                None,
+                tf.one_hot(tf.zeros_like(mask[:, 0], tf.int32), tf.shape(mask)[1]),
+            )
+        else:
+            message, weights = self.pool(nodes, mask, edges)
         if opinions is None:
-            return super().call(nodes, mask, edges, own)
-        message, weights = self._pool(nodes, mask, edges)
-        pairs, _, features = opinions
-        messages = self.weigh(features)
-        sums = tf.math.unsorted_segment_sum(messages, pairs, tf.shape(nodes)[0])
-        total = 1 + sums[:, 0]
-        shares = tf.where(pairs < 0, 0.0, messages[:, 0] / tf.gather(total, tf.maximum(pairs, 0)))
-        factor = tf.nn.elu(self._blend(message, sums) + self._base(own))
-        return Attended(factor, weights / total[:, None], shares)
+            return Attended(self.factor(message, None, own, affinity), weights, tf.zeros([0]))
+        pairs, messages = opinions.pairs, self.weigh(opinions.features)
+        sums = tf.math.unsorted_segment_sum(messages, pairs, tf.shape(mask)[0])
+        total = 1 + sums[:, WEIGHT]
+        shares = messages[:, WEIGHT] / tf.gather(total, tf.maximum(pairs, 0))
+        factor = self.factor(message, sums, own, affinity)
+        return Attended(factor, weights / total[:, None], tf.where(pairs < 0, 0.0, shares))
+
+    def factor(
+        self,
+        message: tf.Tensor | None,
+        sums: tf.Tensor | None,
+        own: tf.Tensor | None,
+        affinity: tf.Tensor | None,
+    ) -> tf.Tensor:
+        """[..., width] from the slots' `message` and the `sums` of `weigh`. All can broadcast."""
+        total, result = 1.0, self._base(own)
+        if sums is not None:
+            total = 1 + sums[..., WEIGHT, None]
+            summary = tf.concat([sums / total, tf.math.log(total)], axis=-1)
+            result = result + project(summary, self.opinion_kernel.value)
+        if affinity is not None:
+            result = result + project(affinity, self.affinity_kernel.value)
+        return tf.nn.elu(result if message is None else result + message / total)
 
     def weigh(self, features: tf.Tensor) -> tf.Tensor:
         """[opinions, MESSAGE]: each opinion's weight, then its message times that weight."""
@@ -64,7 +95,8 @@ class InfluenceAttention(GraphAttention):
         scored = hidden @ self.scorer.value + self.scorer_bias.value
         score, gate, rest = tf.split(scored, [1, 1, MESSAGE - 2], axis=1)
         weight = tf.exp(tf.minimum(2 * score - 2, 20.0)) if self.attend else tf.ones_like(score)
-        return weight * tf.concat([tf.ones_like(score), features[:, :1] * (1 + gate), rest], axis=1)
+        verdict = features[:, VERDICT, None] * (1 + gate)
+        return weight * tf.concat([tf.ones_like(score), verdict, rest], axis=1)
 
     def across(
         self,
@@ -74,6 +106,7 @@ class InfluenceAttention(GraphAttention):
         edges: tf.Tensor | None,
         own: tf.Tensor | None,
         heard: tf.Tensor | None,
+        affinity: tf.Tensor | None = None,
     ) -> tf.Tensor:
         """[centres, candidates, width]: `call`'s factor for every centre with every candidate.
 
@@ -95,11 +128,4 @@ class InfluenceAttention(GraphAttention):
         weights = normalize(scores, mask[..., None], axis=1)
         pooled = tf.matmul(weights, envelopes, transpose_a=True) * candidates
         message = project(pooled, tf.tile(self.kernel.value, (2, 1)))
-        if heard is not None:
-            message = self._blend(message, heard)
-        return tf.nn.elu(message + self._base(own)[..., None, :])
-
-    def _blend(self, message: tf.Tensor, sums: tf.Tensor) -> tf.Tensor:
-        total = 1 + sums[..., :1]
-        summary = tf.concat([sums / total, tf.math.log(total)], axis=-1)
-        return message / total + project(summary, self.opinion_kernel.value)
+        return self.factor(message, heard, None if own is None else own[:, None], affinity)

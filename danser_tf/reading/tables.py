@@ -47,6 +47,14 @@ def as_text(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.astype(dict.fromkeys(rows.columns[:2], object))
 
 
+def as_times(values: list[Any]) -> np.ndarray:
+    """Dates or Unix times as seconds, read as a column of them in a file is."""
+    try:
+        return cells.seconds(pd.Series(values), DETECT)[0] if values else np.zeros(0)
+    except cells.BadCell as bad:
+        raise DanserError(f"Time number {bad.row + 1} {bad}.") from None
+
+
 def read_pairs(source: Source, options: ReadOptions = DETECT) -> pd.DataFrame:
     """The user and item of every row, in order, repeats too, under a DataFrame's own index."""
     rows = as_text(Table(source, PAIRS, options).ids())

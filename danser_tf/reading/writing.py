@@ -30,7 +30,9 @@ def write_csv(frames: Iterable[pd.DataFrame], stream: TextIO) -> None:
     """Write the frames as they come, under one header. Open a file with newline=""."""
     for number, frame in enumerate(frames):
         guarded, quoting = {}, csv.QUOTE_MINIMAL
-        for name in frame.columns.intersection(["user", "item", "friend"]):
+        for name in frame.columns.intersection(
+            ["user", "item", "friend", "similar", "related_item"]
+        ):
             changes = {
                 text: safe
                 for text in frame[name].unique()

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -24,11 +25,12 @@ class Checkpoint:
     metrics: dict[str, Any] = dataclasses.field(default_factory=dict)
     best: Arrays = dataclasses.field(default_factory=dict)
     current: Arrays = dataclasses.field(default_factory=dict)  # with the optimisers' variables
+    format: int = store.FORMAT
 
     def to_arrays(self) -> Arrays:
         text = json.dumps([self.epochs, self.criterion, self.metrics]).encode()
         arrays = {f"{p}/{name}": a for p in PARTS for name, a in getattr(self, p).items()}
-        return arrays | {"text": np.frombuffer(text, np.uint8)}
+        return arrays | {"text": np.frombuffer(text, np.uint8), "format": np.array(store.FORMAT)}
 
     @classmethod
     def read(cls, folder: Path) -> "Checkpoint":
@@ -39,10 +41,18 @@ class Checkpoint:
         with store.reading(path):
             arrays = store.read_arrays(path)
             checkpoint = cls(*json.loads(arrays.pop("text").tobytes()))
+            checkpoint.format = int(arrays.pop("format", 1))
             for key, array in arrays.items():
                 part, name = key.split("/", 1)
                 getattr(checkpoint, part)[name] = array
         return checkpoint
+
+
+def inherited(stored: dict[str, Any], asked: Settings, given: Iterable[str]) -> Settings:
+    """The settings to resume with. Presets have changed since format 1, whose runs keep theirs."""
+    if stored["format"] > 1 or stored["model"]["settings"]["task"] != asked.task:
+        return asked
+    return Settings(**stored["model"]["settings"] | {name: getattr(asked, name) for name in given})
 
 
 def check_same(folder: Path, stored: dict[str, Any], asked: dict[str, Any]) -> None:

@@ -8,7 +8,7 @@ from danser_tf.runs import files, store
 
 def pack(trained: store.Trained) -> dict[str, bytes]:
     with tempfile.TemporaryDirectory() as scratch:
-        store.save(trained, scratch, overwrite=False)
+        store.save(trained, scratch, overwrite=False, graph=False)
         return {
             file.name: file.read_bytes()
             for file in Path(scratch).iterdir()

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +15,14 @@ import danser_tf
 from danser_tf.config import Settings
 from danser_tf.data.corpus import Corpus
 from danser_tf.errors import DanserError
-from danser_tf.graph.sides import build_graph
+from danser_tf.graph.sides import Graph, build_graph
 from danser_tf.model import Danser
-from danser_tf.runs import files, weights
+from danser_tf.runs import files, graphs, migrations, weights
 from danser_tf.serving.scorer import Scorer
 
-FORMAT = 1
+FORMAT = 2
 RECORD, CORPUS, WEIGHTS, METRICS = "run.json", "corpus.npz", "weights.npz", "metrics.json"
-CHECKPOINT, TENSORBOARD = "checkpoint.npz", "tensorboard"
+GRAPH, CHECKPOINT, TENSORBOARD = "graph.npz", "checkpoint.npz", "tensorboard"
 HEADER = {"format": FORMAT, "danser_tf": danser_tf.__version__}
 
 Place = str | os.PathLike[str]
@@ -36,10 +36,12 @@ class Trained:
     corpus: Corpus
     record: dict[str, Any]
     metrics: dict[str, Any]
+    graph: Callable[[], Graph | None] = lambda: None  # if it need not be built
 
     @functools.cached_property
     def scorer(self) -> Scorer:
-        return Scorer(self.model, build_graph(self.corpus, self.model.settings, self.model.scale))
+        model = self.model
+        return Scorer(model, self.graph() or build_graph(self.corpus, model.settings, model.scale))
 
     def updated(self, corpus: Corpus) -> "Trained":
         return Trained(self.model, corpus, self.record | {"state": "updated"}, {})
@@ -60,7 +62,8 @@ def load(path: Place) -> Trained:
         corpus = Corpus.from_arrays(read_arrays(folder / CORPUS))
     with reading(folder / METRICS):
         metrics = dict(json.loads((folder / METRICS).read_bytes()))
-    return Trained(model, corpus, record, metrics)
+    stored = functools.partial(graphs.read, folder.resolve() / GRAPH, model, corpus)
+    return Trained(model, corpus, record, metrics, stored)
 
 
 def read_record(folder: Path) -> dict[str, Any]:
@@ -73,6 +76,8 @@ def read_record(folder: Path) -> dict[str, Any]:
             known = {field.name for field in dataclasses.fields(Settings)}
             if unknown := sorted(record["model"]["settings"].keys() - known):
                 newer = f"the setting {unknown[0]}"
+            elif record["format"] == 1:
+                migrations.add_views(record["model"]["settings"])
     if newer:
         raise DanserError(
             f"The run in {folder} has {newer}, which danser-tf {danser_tf.__version__} does not "
@@ -101,13 +106,15 @@ def reading(path: Path) -> Iterator[None]:
         ) from None
 
 
-def save(trained: Trained, path: Place, overwrite: bool) -> None:
+def save(trained: Trained, path: Place, overwrite: bool, graph: bool = True) -> None:
     contents = {
         CORPUS: trained.corpus.to_arrays(),
         METRICS: trained.metrics,
         WEIGHTS: weights.values(weights.named(trained.model)),
     }
     with claimed(Path(path), overwrite):
+        if graph:
+            contents[GRAPH] = graphs.to_arrays(trained.scorer.graph, trained.model, trained.corpus)
         replace(Path(path), contents, trained.record)
 
 
@@ -135,7 +142,7 @@ def replace(folder: Path, contents: dict[str, Any], record: dict[str, Any]) -> N
     """
     files.stage(folder, contents)
     files.write(folder, {RECORD: HEADER | {"state": "empty"}})
-    for name in (CHECKPOINT, WEIGHTS, METRICS, TENSORBOARD, "saved_model"):
+    for name in (CHECKPOINT, WEIGHTS, GRAPH, METRICS, TENSORBOARD, "saved_model"):
         files.remove(folder / name)
     files.publish(folder, contents)
     files.write(folder, {RECORD: record | HEADER})

@@ -2,20 +2,20 @@
 
 import tensorflow as tf
 
-from danser_tf.graph import adjacency
-from danser_tf.graph.adjacency import KEY_BASE, Adjacency
-from danser_tf.graph.batch import Attended, Neighborhood
+from danser_tf.graph import adjacency, rows
+from danser_tf.graph.adjacency import KEY_BASE
+from danser_tf.graph.batch import Batch
 from danser_tf.layers.dual import real
-from danser_tf.model import Danser
-from danser_tf.serving import scorer
-from danser_tf.serving.catalogue import Tables
+from danser_tf.model import Danser, Forward
+from danser_tf.serving import queries
+from danser_tf.serving.effects import effects
+from danser_tf.serving.tables import Tables
 
 
 def explain(model: Danser, tables: Tables, users: tf.Tensor, items: tf.Tensor) -> dict:
     """The prediction, `policy` [pairs, 4], and the columns of `_neighbors` for both sides."""
-    batch, forward = scorer.forward(model, tables, users, items)
-    friends = _neighbors(model, batch.user, forward.user.attention, tables.graph.user.rated, items)
-    related = _neighbors(model, batch.item, forward.item.attention, tables.graph.item.rated, users)
+    batch, forward = queries.forward(model, tables, users, items)
+    friends, related = (_neighbors(model, tables, batch, forward, side) for side in (True, False))
     return {
         **model.outputs(forward.logits),
         "policy": tf.transpose(forward.shares),
@@ -25,18 +25,20 @@ def explain(model: Danser, tables: Tables, users: tf.Tensor, items: tf.Tensor) -
 
 
 def _neighbors(
-    model: Danser,
-    around: Neighborhood,
-    attention: tuple[Attended, ...],
-    rated: Adjacency,
-    candidates: tf.Tensor,
+    model: Danser, tables: Tables, batch: Batch, forward: Forward, social: bool
 ) -> dict[str, tf.Tensor]:
     """[pairs, most neighbours] columns: the node itself, then its neighbours by falling influence.
 
     A neighbour's influence is the weight of its slot plus that of its opinion. `rating` is its
-    rating with the candidate where `rated` is true. Rows end in zeros after `count` entries.
+    rating with the candidate where `rated` is true, and `time` the Unix time of that row, if
+    the model reads times. Rows end in zeros after `count` entries.
     """
-    homophily, influence = attention
+    around, other = (batch.user, batch.item) if social else (batch.item, batch.user)
+    homophily, influence = (forward.user if social else forward.item).attention
+    rated, candidates = (
+        (tables.graph.user if social else tables.graph.item).rated,
+        other.nodes[:, 0],
+    )
     present = real(around.nodes)
     pairs, nodes = tf.where(present)[:, 0], around.nodes[present]
     weights = tf.stack([homophily.weights[present], influence.weights[present]], axis=1)
@@ -54,11 +56,18 @@ def _neighbors(
     standing = tf.cast(tf.where(itself, 2.0, weights[:, 1]), tf.float64)
     order = tf.argsort(4 * tf.cast(pairs, tf.float64) - standing, stable=True)
     found, position = adjacency.find(rated, nodes, tf.gather(candidates, pairs))
-    ratings = tf.gather(rated.values, position) * model.scale.unit + model.scale.mean
+    ratings = tf.gather(rated.values.ratings, position) * model.scale.unit + model.scale.mean
+    times = tf.zeros_like(ratings, tf.float64)
+    if unit := model.settings.recency:
+        times = rows.times(tables.graph.clock, tf.gather(rated.values.ages, position), unit)
+    of_opinions = place[tf.reduce_sum(tf.cast(present, tf.int32)) :]
+    effect = effects(model, batch, forward, social, (pairs, nodes), of_opinions)
     flat = {
         "id": nodes,
         "homophily": weights[:, 0],
         "influence": weights[:, 1],
+        "effect": tf.where(itself, 0.0, effect),
+        "time": tf.where(found, times, tf.constant(0, tf.float64)),
         "rated": found,
         "rating": tf.where(found, ratings, 0.0),
     }

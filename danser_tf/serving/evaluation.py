@@ -1,71 +1,111 @@
-"""A model's figures on held-out rows."""
+"""Figures on held-out rows, of a model or of a baseline."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from danser_tf import metrics
+from danser_tf.config import SHORTLIST, Settings, lowest_positive
 from danser_tf.data.corpus import UNKNOWN, Corpus
 from danser_tf.graph.adjacency import KEY_BASE
+from danser_tf.serving import baselines
 from danser_tf.serving.scorer import Scorer
 
-TEST_PAIRS = 200_000_000
-VALIDATION_PAIRS = 5_000_000
+CUTOFFS = (10, 20)
+DEEP = 100  # the cutoff that chooses the epoch: more hits make a steadier figure
+VALIDATION_USERS = 1000
 NEGATIVE_DRAWS = 8
 
 
-def evaluate(
-    scorer: Scorer, corpus: Corpus, rows: pd.DataFrame, ranking_pairs: int = TEST_PAIRS
-) -> dict[str, float]:
-    """The errors of ratings, or the AUC and the full-catalogue ranking figures of clicks.
+class _Model(NamedTuple):
+    """A scorer, asked as the baselines are."""
 
-    Where ranking for every user would score more than `ranking_pairs` pairs, a fixed sample of
-    them stands in; `ranked_users` says how many there were. With 0, nothing is ranked.
-    """
+    scorer: Scorer
+
+    def predict(self, users: np.ndarray, items: np.ndarray) -> dict[str, np.ndarray]:
+        return self.scorer.predict(users, items)
+
+    def top(self, users: np.ndarray, k: int) -> np.ndarray:
+        return self.scorer.lists(users, self.scorer.wish(k, SHORTLIST))[0]
+
+
+def evaluate(scorer: Scorer, corpus: Corpus, rows: pd.DataFrame) -> dict[str, float]:
+    """The errors of ratings, or the AUC of clicks and the figures of all users' short lists."""
+    return _figures(_Model(scorer), scorer.model.settings, corpus, rows)
+
+
+def validate(scorer: Scorer, corpus: Corpus, rows: pd.DataFrame) -> dict[str, float]:
+    """`evaluate`, quickly: clicks and likes are judged on a fixed sample of their users."""
+    settings, ids = scorer.model.settings, rows["user"].unique()
+    if settings.task != "rating" and len(ids) > VALIDATION_USERS:
+        sample = np.random.default_rng(0).choice(ids, VALIDATION_USERS, replace=False)
+        rows = rows[rows["user"].isin(sample)]
+    return _figures(_Model(scorer), settings, corpus, rows, deep=True)
+
+
+def context(settings: Settings, corpus: Corpus, rows: pd.DataFrame) -> dict[str, Any]:
+    """What to read a model's figures beside: the baselines', and the rows that it cannot know."""
     users, items = corpus.users(rows["user"]), corpus.items(rows["item"])
-    if scorer.model.settings.task == "rating":
-        columns = scorer.predict(users, items)
+    simple = baselines.of(corpus, settings)
+    return {
+        "baselines": {name: _figures(one, settings, corpus, rows) for name, one in simple.items()},
+        "test_rows": {
+            "all": len(rows),
+            "unknown_user": int((users == UNKNOWN).sum()),
+            "unknown_item": int((items == UNKNOWN).sum()),
+        },
+    }
+
+
+def criterion(figures: dict[str, float]) -> float:
+    """The figure that chooses the epoch; lower is better."""
+    return figures.get("rmse", -figures.get(f"ndcg@{DEEP}", figures.get("auc", 0.5)))
+
+
+def _figures(
+    model: Any, settings: Settings, corpus: Corpus, rows: pd.DataFrame, deep: bool = False
+) -> dict[str, float]:
+    users, items = corpus.users(rows["user"]), corpus.items(rows["item"])
+    if settings.task == "rating":
+        columns = model.predict(users, items)
         figures = metrics.rating_errors(rows, columns["prediction"])
         if "median" in columns:
             figures["mae_of_median"] = metrics.rating_errors(rows, columns["median"])["mae"]
         return figures
-    labels = rows["rating"].to_numpy()
-    figures = _auc(scorer, users, items, labels)
-    if ranking_pairs and labels.any():
-        figures |= _ranking(scorer, corpus, rows[labels > 0], ranking_pairs)
-    return figures
-
-
-def criterion(task: str, figures: dict[str, float]) -> float:
-    """The figure that chooses the epoch; lower is better."""
-    return figures["rmse"] if task == "rating" else -figures.get("auc", 0.5)
-
-
-def _auc(scorer: Scorer, users: np.ndarray, items: np.ndarray, labels: np.ndarray) -> dict:
-    """With no 0 labels, each click on a known item is set against one item its user never clicked.
-
-    Clicks on unknown items are left out then: no drawn item is unknown, which would give them away.
-    """
-    if labels.all():
-        users, items = users[items != UNKNOWN], items[items != UNKNOWN]
-        rng, owners = np.random.default_rng(0), users.astype(np.int64) * KEY_BASE
-        draws = rng.integers(1, len(scorer.graph.item.recent), (len(users), NEGATIVE_DRAWS))
-        clicked = np.concatenate([scorer.graph.user.rated.keys, owners + items])
-        free = ~np.isin(owners[:, None] + draws, clicked)
-        drawn = draws[np.arange(len(users)), free.argmax(axis=1)][free.any(axis=1)]
-        labels = np.repeat([1, 0], [len(users), len(drawn)])
-        users = np.concatenate([users, users[free.any(axis=1)]])
-        items = np.concatenate([items, drawn.astype(np.int32)])
-    if labels.all() or not labels.any():
+    positive = rows["rating"].to_numpy() >= lowest_positive(settings)
+    if not positive.any():
         return {}
-    return {"auc": metrics.auc(labels, scorer.predict(users, items)["prediction"])}
-
-
-def _ranking(scorer: Scorer, corpus: Corpus, clicks: pd.DataFrame, pairs: int) -> dict:
-    ids = clicks["user"].unique()
-    if len(ids) > (most := max(pairs // len(corpus.item_ids), 1)):
-        ids = np.random.default_rng(0).choice(ids, most, replace=False)
-    best, _ = scorer.top(corpus.users(ids), metrics.TOP)
-    user, place = np.nonzero(best)
-    ranked = {"user": ids[user], "item": corpus.item_ids[best[user, place] - 1], "rank": place + 1}
-    figures = metrics.ranking_scores(clicks[clicks["user"].isin(ids)], pd.DataFrame(ranked))
+    labelled = settings.task == "click" and not positive.all()
+    if labelled:
+        pairs, labels = (users, items), positive
+    else:
+        pairs, labels = _with_negatives(settings, corpus, users[positive], items[positive])
+    figures = {}
+    if labels.any() and not labels.all():
+        figures["auc"] = metrics.auc(labels, model.predict(*pairs)["prediction"])
+    owners, ids = pd.factorize(rows["user"][positive])
+    deep = deep and not labelled  # with non-clicks of their own, the AUC is the rows' figure
+    lists = model.top(corpus.users(ids), DEEP if deep else max(CUTOFFS))
+    figures |= metrics.ranking_scores(owners, items[positive], lists, CUTOFFS)
+    if deep:
+        name = f"ndcg@{DEEP}"
+        figures[name] = metrics.ranking_scores(owners, items[positive], lists, [DEEP])[name]
     return figures | {"ranked_users": len(ids)}
+
+
+def _with_negatives(
+    settings: Settings, corpus: Corpus, users: np.ndarray, items: np.ndarray
+) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+    """Each click on a known item, one item that its user never took, and their labels.
+
+    Clicks on unknown items are left out: no drawn item is unknown, which would give them away.
+    """
+    users, items = users[items != UNKNOWN], items[items != UNKNOWN]
+    rng, owners = np.random.default_rng(0), users.astype(np.int64) * KEY_BASE
+    draws = rng.integers(1, len(corpus.item_ids) + 1, (len(users), NEGATIVE_DRAWS), np.int32)
+    taken = np.concatenate([baselines.seen_keys(corpus, settings), owners + items])
+    free = ~pd.Index((owners[:, None] + draws).ravel()).isin(taken).reshape(draws.shape)
+    drawn = draws[np.arange(len(users)), free.argmax(axis=1)][free.any(axis=1)]
+    pairs = np.concatenate([users, users[free.any(axis=1)]]), np.concatenate([items, drawn])
+    return pairs, np.repeat([True, False], [len(users), len(drawn)])

@@ -8,8 +8,9 @@ import pandas as pd
 import tensorflow as tf
 
 from danser_tf.data.corpus import UNKNOWN, Corpus
-from danser_tf.serving import attention, scorer
-from danser_tf.serving.catalogue import Tables
+from danser_tf.graph.adjacency import each
+from danser_tf.serving import attention, queries, scorer, tracing
+from danser_tf.serving.profiles import Visitor
 
 _SPECS = {
     **{
@@ -17,6 +18,8 @@ _SPECS = {
         for name in ("user", "item", "candidates", "exclude", "rated_items", "friends")
     },
     "ratings": tf.TensorSpec([None], tf.float32, "ratings"),
+    "times": tf.TensorSpec([None], tf.float64, "times"),
+    "shortlist": tf.TensorSpec([], tf.int32, "shortlist"),
     "k": tf.TensorSpec([], tf.int32, "k"),
     "include_seen": tf.TensorSpec([], tf.bool, "include_seen"),
 }
@@ -42,46 +45,54 @@ class _Service:
     """The signatures' bodies. The Keras model stays out of `root`, which is all that is saved."""
 
     def __init__(self, source: scorer.Scorer, corpus: Corpus) -> None:
-        self.model, self._layout = source.model, source.tables()
-        self.users, self.items = _Ids(corpus.user_ids), _Ids(corpus.item_ids)
-        self._stored = [tf.Variable(t, trainable=False) for t in scorer.tensors_of(self._layout)]
+        self.model, self.users, self.items = (
+            source.model,
+            _Ids(corpus.user_ids),
+            _Ids(corpus.item_ids),
+        )
+        self.tables = each(
+            lambda tensor: tf.Variable(tensor, trainable=False),
+            source.tables()._replace(messages=None),
+        )
+        self._everything = tf.Variable(tf.range(1, len(corpus.item_ids) + 1), trainable=False)
         self.root = tf.Module()
-        self.root.ids, self.root.tables = [self.users, self.items], self._stored
+        self.root.ids = [self.users, self.items, self._everything]
+        self.root.tables = tracing.tensors_of(self.tables)
         self.root.weights = [variable.value for variable in self.model.trainable_weights]
-        self._among = _signature(self._recommend_among)
-
-    def tables(self) -> Tables:
-        return scorer.filled(self._layout, [tf.convert_to_tensor(v) for v in self._stored])
 
     def signatures(self) -> dict[str, Any]:
         bodies = (
             self.predict,
-            self.recommend,
             self.explain,
+            self.recommend,
+            self.recommend_among,
+            self.recommend_shortlist,
+            self.similar,
             self.predict_visitor,
+            self.predict_visitor_timed,
             self.recommend_visitor,
+            self.recommend_visitor_shortlist,
         )
-        named = {body.__name__: _signature(body).get_concrete_function() for body in bodies}  # type: ignore[attr-defined]
-        among = self._among.get_concrete_function()
-        return named | {"serving_default": named["predict"], "recommend_among": among}
+        named = {body.__name__: _signature(body) for body in bodies}  # type: ignore[attr-defined]
+        return named | {"serving_default": named["predict"]}
 
     def predict(self, user: tf.Tensor, item: tf.Tensor) -> dict:
         users, items = self._pairs(user, item)
-        columns = scorer.predict(self.model, self.tables(), users, items)
+        columns = queries.predict(self.model, self.tables, users, items)
         return columns | {"fallback": (users == UNKNOWN) | (items == UNKNOWN)}
 
     def explain(self, user: tf.Tensor, item: tf.Tensor) -> dict:
         users, items = self._pairs(user, item)
-        columns = attention.explain(self.model, self.tables(), users, items)
+        columns = attention.explain(self.model, self.tables, users, items)
         for name, own, ids in (("friend_id", user, self.users), ("related_id", item, self.items)):
             columns[name] = tf.concat([own[:, None], ids.id(columns[name][:, 1:])], axis=1)
         return columns | {"fallback": (users == UNKNOWN) | (items == UNKNOWN)}
 
     def recommend(self, user: tf.Tensor, k: tf.Tensor) -> dict:
         nothing = tf.zeros([0], tf.string)
-        return self._among(user, k, nothing, nothing, tf.constant(False))
+        return self.recommend_among(user, k, nothing, nothing, tf.constant(False))
 
-    def _recommend_among(
+    def recommend_among(
         self,
         user: tf.Tensor,
         k: tf.Tensor,
@@ -89,18 +100,48 @@ class _Service:
         exclude: tf.Tensor,
         include_seen: tf.Tensor,
     ) -> dict:
-        users, allowed = self.users.index(user), self._allowed(candidates, exclude)
-        best = scorer.recommend(
-            self.model, self.tables(), users, allowed, _positive(k), include_seen
+        users, wish = self.users.index(user), self._wish(k, k, candidates, exclude, include_seen)
+        return self._lists(queries.exact_lists, users, wish) | {"fallback": users == UNKNOWN}
+
+    def recommend_shortlist(
+        self,
+        user: tf.Tensor,
+        k: tf.Tensor,
+        shortlist: tf.Tensor,
+        candidates: tf.Tensor,
+        exclude: tf.Tensor,
+        include_seen: tf.Tensor,
+    ) -> dict:
+        users, wish = (
+            self.users.index(user),
+            self._wish(k, shortlist, candidates, exclude, include_seen),
         )
-        return self._listed(*best) | {"fallback": users == UNKNOWN}
+        return self._lists(queries.short_lists, users, wish) | {"fallback": users == UNKNOWN}
+
+    def similar(self, item: tf.Tensor, k: tf.Tensor) -> dict:
+        items = self.items.index(item)
+        return self._lists(queries.similar, items, _positive(k, "k")) | {
+            "fallback": items == UNKNOWN
+        }
 
     def predict_visitor(
         self, rated_items: tf.Tensor, ratings: tf.Tensor, friends: tf.Tensor, item: tf.Tensor
     ) -> dict:
-        visitor, stranger = self._visitor(rated_items, ratings, friends)
+        return self.predict_visitor_timed(
+            rated_items, ratings, tf.zeros([0], tf.float64), friends, item
+        )
+
+    def predict_visitor_timed(
+        self,
+        rated_items: tf.Tensor,
+        ratings: tf.Tensor,
+        times: tf.Tensor,
+        friends: tf.Tensor,
+        item: tf.Tensor,
+    ) -> dict:
+        visitor, stranger = self._visitor(rated_items, ratings, times, friends)
         items = self.items.index(item)
-        columns = scorer.predict_visitor(self.model, self.tables(), visitor, items)
+        columns = queries.predict_visitor(self.model, self.tables, visitor, items)
         return columns | {"fallback": stranger | (items == UNKNOWN)}
 
     def recommend_visitor(
@@ -113,42 +154,76 @@ class _Service:
         exclude: tf.Tensor,
         include_seen: tf.Tensor,
     ) -> dict:
-        visitor, stranger = self._visitor(rated_items, ratings, friends)
-        request = self._allowed(candidates, exclude), _positive(k), include_seen
-        best = scorer.recommend_visitor(self.model, self.tables(), visitor, *request)
-        return self._listed(*best) | {"fallback": stranger[None]}
+        visitor, stranger = self._visitor(rated_items, ratings, tf.zeros([0], tf.float64), friends)
+        wish = self._wish(k, k, candidates, exclude, include_seen)
+        return self._lists(queries.exact_lists, visitor, wish) | {"fallback": stranger[None]}
+
+    def recommend_visitor_shortlist(
+        self,
+        rated_items: tf.Tensor,
+        ratings: tf.Tensor,
+        times: tf.Tensor,
+        friends: tf.Tensor,
+        k: tf.Tensor,
+        shortlist: tf.Tensor,
+        candidates: tf.Tensor,
+        exclude: tf.Tensor,
+        include_seen: tf.Tensor,
+    ) -> dict:
+        visitor, stranger = self._visitor(rated_items, ratings, times, friends)
+        wish = self._wish(k, shortlist, candidates, exclude, include_seen)
+        return self._lists(queries.short_lists, visitor, wish) | {"fallback": stranger[None]}
 
     def _pairs(self, user: tf.Tensor, item: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         rule = "`user` and `item` must be equally long"
         with tf.control_dependencies([tf.Assert(tf.size(user) == tf.size(item), [rule])]):
             return self.users.index(user), self.items.index(item)
 
-    def _visitor(self, rated_items: tf.Tensor, ratings: tf.Tensor, friends: tf.Tensor) -> tuple:
+    def _visitor(
+        self, rated_items: tf.Tensor, ratings: tf.Tensor, times: tf.Tensor, friends: tf.Tensor
+    ) -> tuple:
         """The visitor in indices, and whether nothing of it is known."""
         low, high = self.model.scale.levels[0], self.model.scale.levels[-1]
         sound = (tf.size(rated_items) == tf.size(ratings)) & tf.reduce_all(
             (ratings >= low) & (ratings <= high)
         )
         rule = f"`ratings` must hold one value from {low:g} to {high:g} for each of `rated_items`"
-        with tf.control_dependencies([tf.Assert(sound, [rule])]):
+        timed = (tf.size(times) == 0) | (tf.size(times) == tf.size(rated_items))
+        timed &= ~tf.reduce_any(tf.math.is_nan(times))
+        timing = "`times` must be empty, or hold one Unix time for each of `rated_items`"
+        with tf.control_dependencies([tf.Assert(sound, [rule]), tf.Assert(timed, [timing])]):
             items, friends = self.items.index(rated_items), self.users.index(friends)
-            ratings = tf.identity(ratings)
-        return (items, ratings, friends), tf.reduce_all(tf.concat([items, friends], 0) == UNKNOWN)
+            ratings, times = tf.identity(ratings), tf.identity(times)
+        return Visitor(items, ratings, times, friends), tf.reduce_all(
+            tf.concat([items, friends], 0) == UNKNOWN
+        )
 
-    def _allowed(self, candidates: tf.Tensor, exclude: tf.Tensor) -> tf.Tensor:
+    def _wish(
+        self,
+        k: tf.Tensor,
+        shortlist: tf.Tensor,
+        candidates: tf.Tensor,
+        exclude: tf.Tensor,
+        include_seen: tf.Tensor,
+    ) -> queries.Wish:
         """The known candidates, or with none given the whole catalogue, less the excluded."""
         size = self.items.ids.shape[0]
 
         def marked(ids: tf.Tensor) -> tf.Tensor:
-            return (
-                tf.scatter_nd(self.items.index(ids)[:, None], tf.ones_like(ids, tf.int32), [size])
-                > 0
-            )
+            ones = tf.ones_like(ids, tf.int32)
+            return tf.scatter_nd(self.items.index(ids)[:, None], ones, [size]) > 0
 
-        allowed = (marked(candidates) | (tf.size(candidates) == 0)) & ~marked(exclude)
-        return tf.cast(tf.where(allowed[1:])[:, 0], tf.int32) + 1
+        def narrowed() -> tf.Tensor:
+            allowed = (marked(candidates) | (tf.size(candidates) == 0)) & ~marked(exclude)
+            return tf.cast(tf.where(allowed[1:])[:, 0], tf.int32) + 1
 
-    def _listed(self, items: tf.Tensor, scores: tf.Tensor) -> dict:
+        restricted = tf.size(candidates) + tf.size(exclude) > 0
+        allowed = tf.cond(restricted, narrowed, self._everything.read_value)
+        with tf.control_dependencies([k := _positive(k, "k")]):
+            return queries.Wish(allowed, k, _positive(shortlist, "shortlist"), include_seen)
+
+    def _lists(self, query: Callable, *arguments: Any) -> dict:
+        items, scores = query(self.model, self.tables, *arguments)
         return {
             "item": self.items.id(items),
             "score": scores,
@@ -158,16 +233,20 @@ class _Service:
 
 def _signature(body: Callable) -> Any:
     names = body.__code__.co_varnames[1 : body.__code__.co_argcount]
-    return tf.function(body, [_SPECS[name] for name in names], autograph=False)
+    return tf.function(
+        body, [_SPECS[name] for name in names], autograph=False
+    ).get_concrete_function()
 
 
-def _positive(k: tf.Tensor) -> tf.Tensor:
-    with tf.control_dependencies([tf.Assert(k > 0, ["`k` must be at least 1"])]):
-        return tf.identity(k)
+def _positive(value: tf.Tensor, name: str) -> tf.Tensor:
+    with tf.control_dependencies([tf.Assert(value > 0, [f"`{name}` must be at least 1"])]):
+        return tf.identity(value)
 
 
 def write_saved_model(source: scorer.Scorer, corpus: Corpus, folder: Path) -> None:
     """Write into `folder` directly; the caller sees to it that this is atomic."""
     service = _Service(source, corpus)
+    with tracing.sharing():
+        signatures = service.signatures()
     options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
-    tf.saved_model.save(service.root, str(folder), service.signatures(), options)
+    tf.saved_model.save(service.root, str(folder), signatures, options)

@@ -1,19 +1,31 @@
-"""What the catalogue scorer needs to know of some users, be they stored or visiting."""
+"""What lists need to know of some users, be they stored or visiting."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from danser_tf.graph import adjacency, evidence, sampling
+from danser_tf.config import Settings
+from danser_tf.graph import adjacency, evidence, overlap, rows, sampling, taste
+from danser_tf.graph.adjacency import take
 from danser_tf.graph.batch import Neighborhood
-from danser_tf.graph.sides import Graph, overlap_terms
+from danser_tf.graph.rows import Details
+from danser_tf.graph.sides import Graph
 from danser_tf.model import Danser
+from danser_tf.serving import tracing
+from danser_tf.serving.tables import Tables
+
+
+class Visitor(NamedTuple):
+    items: tf.Tensor  # oldest first
+    ratings: tf.Tensor  # raw
+    times: tf.Tensor  # one for each item, or none at all
+    friends: tf.Tensor
 
 
 class Rows(NamedTuple):
     owners: tf.Tensor  # place among the profiles
     items: tf.Tensor
-    ratings: tf.Tensor  # standard
+    details: Details
 
 
 class Links(NamedTuple):
@@ -27,81 +39,95 @@ class Profiles(NamedTuple):
     around: Neighborhood  # with envelopes
     rows: Rows
     links: Links  # all of them, not only the sampled
+    tastes: Any = None
 
 
-def stored(model: Danser, graph: Graph, envelopes: tf.Tensor, users: tf.Tensor) -> Profiles:
-    side, count = graph.user, sampling.slot_counts(model.settings)[0]
+def stored(settings: Settings, tables: Tables, users: tf.Tensor) -> Profiles:
+    side, count = tables.graph.user, sampling.slot_counts(settings)[0]
     around = sampling.neighborhood(side, users, count, tf.zeros_like(users), edges=True)
+    if tables.envelopes:
+        around = around._replace(envelopes=tf.gather(tables.envelopes[0], around.nodes))
     raters, entry = adjacency.entries(side.rated, users)
     owners, link = adjacency.entries(side.links, users)
-    overlap = tf.gather(side.overlap, link) if model.settings.opinions else None
     return Profiles(
-        around._replace(envelopes=tf.gather(envelopes, around.nodes)),
-        Rows(raters, tf.gather(side.rated.members, entry), tf.gather(side.rated.values, entry)),
-        Links(
-            owners, tf.gather(side.links.members, link), tf.gather(side.links.values, link), overlap
-        ),
+        around._replace(histories=around.histories[..., :-1]),
+        Rows(raters, *take([side.rated.members, side.rated.values], entry)),
+        Links(owners, *take([side.links.members, side.links.values, side.overlap], link)),
+        take(tables.graph.tastes, users),
     )
 
 
-def visiting(
-    model: Danser,
-    graph: Graph,
-    envelopes: tf.Tensor,
-    usual_edge: tf.Tensor,
-    request: tuple[tf.Tensor, tf.Tensor, tf.Tensor],
-) -> Profiles:
-    """One user who is not in the graph, from (items, raw ratings, friends), oldest rating first.
+@tracing.shared
+def visiting(model: Danser, tables: Tables, visitor: Visitor) -> Profiles:
+    """One user who is not in the graph.
 
     Unknown items and friends are passed over; of an item rated twice, the last rating counts.
     """
-    settings, scale = model.settings, model.scale
-    items, ratings, friends = request
-    items, place = tf.unique(items[::-1])  # latest first
-    latest = tf.math.unsorted_segment_min(tf.range(tf.size(place)), place, tf.size(items))
-    ratings = tf.gather(ratings[::-1], latest)
-    usable = (items > 0) & (ratings > 0) if settings.task == "click" else items > 0
-    items, ratings = items[usable], scale.standard(ratings[usable])
-    count = sampling.slot_counts(settings)[0]
-    friends = tf.sort(tf.unique(friends[(friends > 0) & (count > 0)])[0])
-    rows = Rows(tf.zeros_like(items), items, ratings)
-    edges = tf.ones_like(friends, tf.float32)[:, None] * usual_edge
+    settings, graph = model.settings, tables.graph
+    mine, count = _rows(model, graph, visitor), sampling.slot_counts(settings)[0]
+    friends = tf.sort(tf.unique(visitor.friends[(visitor.friends > 0) & (count > 0)])[0])
+    edges = tf.ones_like(friends, tf.float32)[:, None] * tables.usual_edge
     links = Links(tf.zeros_like(friends), friends, edges, None)
 
     place, real = sampling.choose(tf.size(friends)[None], count)
     slots = tf.where(real, place + 1, 0)
     nodes = tf.gather(tf.pad(friends, [[1, 0]]), tf.pad(slots, [[0, 0], [1, 0]]))
-    history = tf.pad(items, [[0, settings.history]])[None, None, : settings.history]
+    history = tf.pad(mine.items, [[0, settings.history]])[None, None, : settings.history]
     own = model.user_domain.pooling.envelopes(history)
     around = Neighborhood(
         nodes,
-        history,
+        tf.concat([history, tf.gather(graph.user.recent, nodes[:, 1:])[..., :-1]], axis=1),
         tf.zeros_like(nodes),
         sampling.with_self_link(tf.gather(tf.pad(edges, [[1, 0], [0, 0]]), slots)),
-        envelopes=tf.concat([own, tf.gather(envelopes, nodes[:, 1:])], axis=1),
+        envelopes=tf.concat([own, tf.gather(tables.envelopes[0], nodes[:, 1:])], axis=1),
     )
     if settings.evidence:
         users = graph.user.evidence[0]
         own = evidence.describe(
             1,
-            (rows.owners, ratings, tf.gather(graph.item.evidence[0], items)),
+            (mine.owners, mine.details, tf.gather(graph.item.evidence[0], mine.items)),
             (links.owners, tf.gather(users, friends)),
-            None if settings.task == "click" else scale.knots,
+            None if settings.task == "click" else model.scale.knots,
             evidence.USER_PRIOR,
         )
         around = around._replace(evidence=tf.concat([own[None], tf.gather(users, nodes[:, 1:])], 1))
     if settings.opinions:
-        links = links._replace(overlap=_overlap(graph, rows, friends))
-    return Profiles(around, rows, links)
+        links = links._replace(overlap=_overlap(graph, mine, friends, settings.walks))
+    tastes = None
+    if settings.taste_dim:
+        social = taste.received(graph.user.vectors, friends, links.owners, 1)
+        tastes = tf.stack(
+            [social, taste.received(graph.item.vectors, mine.items, mine.owners, 1)], 1
+        )
+    return Profiles(around, mine, links, tastes)
 
 
-def _overlap(graph: Graph, rows: Rows, friends: tf.Tensor) -> tf.Tensor:
-    link, entry = adjacency.entries(graph.user.rated, friends)
-    items, size = tf.gather(graph.user.rated.members, entry), graph.item.means.shape[0]
-    own = tf.math.unsorted_segment_sum(rows.ratings, rows.items, size)
-    shared = tf.math.unsorted_segment_sum(tf.ones_like(rows.ratings), rows.items, size)
-    theirs = tf.gather(graph.user.rated.values, entry)
-    terms = overlap_terms(tf.gather(own, items), theirs, tf.gather(graph.item.means, items))
-    return tf.math.unsorted_segment_sum(
-        terms * tf.gather(shared, items)[:, None], link, tf.size(friends)
+def _rows(model: Danser, graph: Graph, visitor: Visitor) -> Rows:
+    """The visitor's usable rows, latest first. Those without times happened just now."""
+    settings, size = model.settings, tf.size(visitor.items)
+    times = tf.pad(visitor.times, [[0, size]], constant_values=float("inf"))[:size]
+    order = tf.argsort(times, stable=True)[::-1]
+    items, place = tf.unique(tf.gather(visitor.items, order))
+    latest = tf.math.unsorted_segment_min(tf.range(size), place, tf.size(items))
+    ratings, times = take([visitor.ratings, times], tf.gather(order, latest))
+    details = Details(
+        model.scale.standard(ratings),
+        rows.ages(graph.clock, times, settings.recency) if settings.recency else None,
     )
+    usable = (items > 0) & (ratings > 0) if settings.task == "click" else items > 0
+    return take(Rows(tf.zeros_like(items), items, details), tf.where(usable)[:, 0])
+
+
+def _overlap(graph: Graph, mine: Rows, friends: tf.Tensor, walks: bool) -> tf.Tensor:
+    link, entry = adjacency.entries(graph.user.rated, friends)
+    items = tf.gather(graph.user.rated.members, entry)
+    row = tf.unique(tf.concat([mine.items, items], 0))[1][tf.size(mine.items) :]
+    link, entry, items, row = take(
+        [link, entry, items, row], tf.where(row < tf.size(mine.items))[:, 0]
+    )
+    if walks:
+        terms = overlap.walk_terms(adjacency.span(graph.item.rated, items)[1])
+    else:
+        own, theirs = tf.gather(mine.details.ratings, row), graph.user.rated.values.ratings
+        terms = overlap.terms(own, tf.gather(theirs, entry), tf.gather(graph.item.means, items))
+    return tf.math.unsorted_segment_sum(terms, link, tf.size(friends))

@@ -4,34 +4,37 @@ import random
 
 import keras
 import numpy as np
+import pandas as pd
 import tensorflow as tf
 
 from danser_tf.config import Settings
 from danser_tf.data.corpus import Corpus
 from danser_tf.data.scale import Scale
 from danser_tf.graph import opinions
-from danser_tf.graph.sides import Graph
 from danser_tf.layers.dual import Sizes
 from danser_tf.model import Danser
+from danser_tf.training.views import Lessons
 
 
-def new_model(corpus: Corpus, graph: Graph, settings: Settings, scale: Scale) -> Danser:
+def new_model(corpus: Corpus, lessons: Lessons, settings: Settings, scale: Scale) -> Danser:
     """An untrained model, with weights that depend on the seed alone."""
-    opinion_widths = [0, 0]
+    graph, widths = lessons.graph, [0, 0]
     if settings.opinions:
         nobody = opinions.Pairs.unseen(tf.constant([0]), tf.constant([0]))
-        found = opinions.ask(graph, nobody, rated=settings.task == "rating")
-        opinion_widths = [side.features.shape[1] for side in found]
+        widths = [side.features.shape[1] for side in opinions.ask(graph, nobody, settings)]
 
-    def sizes(n: int, column: str) -> Sizes:
-        counts = np.bincount(corpus.rows[column], minlength=len(graph[n].recent))[1:]
-        edges = graph[n].links.values.shape[1] if column == "user" else 0
-        embedded = int((counts >= settings.min_rows).sum())
-        return Sizes(embedded, edges, graph[n].evidence.shape[2], opinion_widths[n])
+    def embedded(column: str, ids: pd.Index) -> int:
+        counts = np.bincount(corpus.rows[column], minlength=len(ids) + 1)[1:]
+        return int((counts >= settings.min_rows).sum())
 
+    edges = graph.user.links.values.shape[1]
+    users = Sizes(embedded("user", corpus.user_ids), edges, graph.user.evidence.shape[2], widths[0])
+    items = Sizes(embedded("item", corpus.item_ids), 0, graph.item.evidence.shape[2], widths[1])
     theirs = random.getstate(), np.random.get_state()  # Keras seeds the caller's generators too
     keras.utils.set_random_seed(settings.seed)
-    model = Danser(settings, sizes(0, "user"), sizes(1, "item"), scale, name="danser")
+    model = Danser(settings, users, items, scale, name="danser")
     random.setstate(theirs[0])
     np.random.set_state(theirs[1])
+    if lessons.drawn:  # start from an even chance for every item
+        model.head.bias.assign([-np.log(len(corpus.item_ids))])
     return model

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from scipy.special import entr
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.plugins.histogram.summary_v2 import histogram_pb
 from tensorboard.plugins.hparams import api as hp
@@ -20,7 +19,8 @@ from danser_tf.layers.dual import real
 from danser_tf.layers.towers import INTERACTIONS
 from danser_tf.model import Danser
 from danser_tf.runs import files
-from danser_tf.serving.scorer import Scorer, forward
+from danser_tf.serving.queries import forward
+from danser_tf.serving.scorer import Scorer
 from danser_tf.training.plan import Job
 
 PROBE_PAIRS = 256
@@ -41,7 +41,7 @@ class Board:
     def begin(self) -> None:
         job = self._job
         chosen = {"preset": job.preset, "split": job.split} | dataclasses.asdict(job.settings)
-        values = {name: str(v) if isinstance(v, tuple) else v for name, v in chosen.items()}
+        values = {name: str(v) if isinstance(v, tuple | None) else v for name, v in chosen.items()}
         metrics = [hp.Metric(tag) for tag in COMPARED]
         schema = hp.hparams_config_pb([hp.HParam(name) for name in values], metrics)
         run = self._folder.resolve().parent  # its name leads, as the table cuts long ids short
@@ -58,7 +58,9 @@ class Board:
             heads = model.fusion.policy(result.user.inherent, result.item.inherent).numpy()
             for number, chances in enumerate(heads, 1):  # [4, pairs]
                 arms = dict(zip(INTERACTIONS, chances.mean(axis=1), strict=True))
-                scalars[f"policy_head_{number}"] = arms | {"entropy": entr(chances).sum(0).mean()}
+                scalars[f"policy_head_{number}"] = arms | {
+                    "entropy": -(chances * np.log(chances + 1e-30)).sum(0).mean()
+                }
         histograms = []
         attention = (*result.user.attention, *result.item.attention)
         for number, (name, attended) in enumerate(zip(GATS, attention, strict=True)):

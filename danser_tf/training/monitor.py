@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,7 @@ class Monitor(keras.callbacks.Callback):
         corpus: Corpus,
         learner: Danser,
         pipeline: Pipeline,
-        scorer: Scorer,
+        scorer: Callable[[], Scorer],
         state: Checkpoint,
         folder: Path | None,
         progress: Progress,
@@ -70,8 +71,9 @@ class Monitor(keras.callbacks.Callback):
         learned = weights.values(weights.named(self._learner))
         if not (losses["loss"] < RUNAWAY_LOSS and _finite(learned)):
             raise self._diverged(losses["loss"])
-        figures = self._validate(learned, ranking_pairs=0)
-        own = evaluation.criterion(self._job.settings.task, figures)
+        self._use(learned)
+        figures = evaluation.validate(self._scorer(), self._corpus, self._job.validation)
+        own = evaluation.criterion(figures)
         criterion = strategies.gather(self._learner.distribute_strategy, own)[0]  # all stop alike
         if not math.isfinite(criterion):
             raise self._diverged(losses["loss"])
@@ -84,7 +86,7 @@ class Monitor(keras.callbacks.Callback):
         state.epochs, state.metrics = epoch + 1, metrics
         if self._board:
             speed = {"pairs_per_second": self._pipeline.pairs / seconds}
-            self._board.epoch(state.epochs, losses | speed, figures, self._scorer)
+            self._board.epoch(state.epochs, losses | speed, figures, self._scorer())
         self._save(better)
         self._progress.say(
             f"{self._label}  loss {losses['loss']:.4f}  validation {brief(figures)}  "
@@ -93,11 +95,8 @@ class Monitor(keras.callbacks.Callback):
         self._learner.stop_training = self.finished
 
     def conclude(self) -> None:
-        """Leave the best weights in the scorer's model, and its figures in the state."""
-        if self._job.settings.task == "click":
-            figures = self._validate(self._state.best, evaluation.VALIDATION_PAIRS)
-            self._state.metrics["validation"] = figures
-        weights.assign(weights.named(self._scorer.model), self._state.best)
+        """Leave the best weights in the scorer's model."""
+        self._use(self._state.best)
 
     def rescue(self) -> None:
         """After an interruption: save the best epoch's weights or, before one, the latest."""
@@ -105,10 +104,9 @@ class Monitor(keras.callbacks.Callback):
         if self._folder and self._stepped and _finite(learned):
             files.write(self._folder, {store.METRICS: self._state.metrics, store.WEIGHTS: learned})
 
-    def _validate(self, learned: weights.Arrays, ranking_pairs: int) -> dict[str, float]:
-        weights.assign(weights.named(self._scorer.model), learned)
-        self._scorer.refresh()
-        return evaluation.evaluate(self._scorer, self._corpus, self._job.validation, ranking_pairs)
+    def _use(self, learned: weights.Arrays) -> None:
+        weights.assign(weights.named(self._scorer().model), learned)
+        self._scorer().refresh()
 
     def _save(self, better: bool) -> None:
         if self._folder:

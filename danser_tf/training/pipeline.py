@@ -6,17 +6,21 @@ import numpy as np
 import tensorflow as tf
 
 from danser_tf.config import Settings
-from danser_tf.data.corpus import Corpus
 from danser_tf.data.scale import Scale
-from danser_tf.graph import adjacency, opinions, sampling
+from danser_tf.errors import DanserError
+from danser_tf.graph import adjacency, opinions, overlap, sampling
+from danser_tf.graph.adjacency import KEY_BASE, take
 from danser_tf.graph.batch import Batch, Opinions, Targets
 from danser_tf.graph.opinions import Pairs
+from danser_tf.graph.overlap import Remembered
 from danser_tf.graph.sampling import Request
-from danser_tf.graph.sides import Graph, row_folds
+from danser_tf.graph.sides import in_parallel
+from danser_tf.serving.tables import in_blocks
+from danser_tf.training.negatives import Negatives
+from danser_tf.training.views import Lessons
 
-REDRAWS = 3
 PROBES = 6
-REMEMBERED_OPINIONS = 4_000_000  # about 250 MB; more are searched for again in every epoch
+REMEMBERED_OPINIONS = 50_000_000  # 400 MB; more are searched for again in every epoch
 
 
 class Pipeline:
@@ -27,20 +31,32 @@ class Pipeline:
     """
 
     def __init__(
-        self, corpus: Corpus, graph: Graph, settings: Settings, scale: Scale, replicas: int = 1
+        self, lessons: Lessons, settings: Settings, scale: Scale, replicas: int = 1
     ) -> None:
         assert settings.batch_size and settings.epochs, "the settings must be resolved"
-        self._graph, self._settings, self._replicas = graph, settings, replicas
-        ratings = corpus.rows["rating"].to_numpy()
-        self._clicks = settings.task == "click"
-        self._negatives = settings.negatives if self._clicks and ratings.all() else 0
+        self._graph, self._settings, self._replicas = lessons.graph, settings, replicas
+        rows, rated = lessons.rows, settings.task == "rating"
+        ratings = rows["rating"].to_numpy()
+        if not len(rows):
+            raise DanserError(
+                "There is nothing to learn from: no item has been taken by two users."
+            )
+        users, items, folds = lessons.columns("user", "item", "fold")
         self._rows = Pairs(
-            tf.constant(corpus.rows["user"].to_numpy()),
-            tf.constant(corpus.rows["item"].to_numpy()),
-            tf.constant(row_folds(corpus, settings)),
-            tf.constant(ratings if self._clicks else np.ones_like(ratings), tf.float32),
-            tf.constant(scale.standard(ratings), tf.float32),
+            users,
+            items,
+            folds,
+            tf.fill([len(rows)], 0.0 if settings.views else 1.0),
+            tf.constant(scale.standard(ratings) if rated else ratings, tf.float32),
         )
+        self._drawer, self._negatives, weights = None, 0, np.ones(len(rows))
+        if lessons.drawn:
+            self._drawer, self._negatives = Negatives(lessons, settings), settings.negatives
+            # Lists are judged user by user, and in time order a few users take much at once.
+            clicks = rows.groupby(["fold", "user"])["item"].transform("size").to_numpy()
+            weights = clicks ** (-1.0 if settings.recency else -0.5)
+        self._weights = tf.constant(weights / weights.mean(), tf.float32)
+        self._drawn: tuple | None = None
         self.pairs = len(ratings) * (1 + self._negatives)
         self._share = math.ceil(settings.batch_size / (1 + self._negatives) / replicas)
         steps = math.ceil(len(ratings) / self._share / replicas)
@@ -50,14 +66,8 @@ class Pipeline:
         most = min(max(self.steps // 12, 1), 32)
         self.steps_per_execution = max(n for n in range(1, most + 1) if self.steps % n == 0)
 
-        chance = np.diff(graph.item.rated.starts)[1:].astype(float) ** settings.negative_power
-        self._cumulative = tf.constant(np.cumsum(chance) / chance.sum(), tf.float32)
-        self._shifts = tf.constant(-np.log(np.append(1, chance / chance.mean()) + 1e-9), tf.float32)
         self._capacities = self._probe() if settings.opinions else None
-        self._remembered: list[opinions.Remembered] = []
-        each_epoch = sum(self._capacities or ()) * self.steps * replicas
-        if not self._negatives and 0 < each_epoch < REMEMBERED_OPINIONS:  # the pairs never change
-            self._remembered = opinions.remember(graph, self._rows, rated=not self._clicks)
+        self._remembered = self._remember() if settings.opinions else []
 
     def dataset(
         self, first_epoch: int = 0, shard: int = 0, shards: int = 1, sampled: bool = True
@@ -93,46 +103,83 @@ class Pipeline:
     def _request(self, number: tf.Tensor, rows: tf.Tensor) -> tuple[Request, Targets]:
         seed = tf.stack([tf.constant(self._settings.seed, tf.int64), number])
         seeds = tf.unstack(tf.random.split(seed, 3))
-        pairs, weights = self._pairs(rows, seeds[0])
+        pairs, targets = self._pairs(rows, seeds[0])
         asked = None
         if self._capacities:
-            found = [side.recall(rows % len(self._rows.users)) for side in self._remembered]
-            found = found or list(opinions.ask(self._graph, pairs, rated=not self._clicks))
-            asked = _fit(found[0], self._capacities[0]), _fit(found[1], self._capacities[1])
-        shifts = tf.gather(self._shifts, pairs.items) if self._negatives else tf.zeros_like(weights)
-        labels = pairs.hidden if self._clicks else pairs.ratings
-        return Request(pairs, asked, seeds[1]), Targets(labels, weights, shifts, seeds[2])
+            flat = self._flat(rows)
+            found = [known.recall(tf.gather(places, flat)) for known, places in self._remembered]
+            user, item = opinions.ask(self._graph, pairs, self._settings, found)
+            asked = _fit(user, self._capacities[0]), _fit(item, self._capacities[1])
+        return Request(pairs, asked, seeds[1]), targets._replace(seed=seeds[2])
 
-    def _pairs(self, rows: tf.Tensor, seed: tf.Tensor) -> tuple[Pairs, tf.Tensor]:
-        """The rows' pairs, then their negatives, and the weight of each."""
+    def _pairs(self, rows: tf.Tensor, seed: tf.Tensor) -> tuple[Pairs, Targets]:
+        """The rows' pairs, each followed by any negatives. Rows past the end are padding."""
         total = len(self._rows.users)
-        weights = tf.cast(rows < total, tf.float32)
-        pairs = Pairs(*(tf.gather(column, rows % total) for column in self._rows))
-        if not self._negatives:
-            return pairs, weights
-        copies = Pairs(*(tf.tile(column, [self._negatives]) for column in pairs))
-        items, unseen = self._unseen_items(copies.users, seed)
-        negatives = copies._replace(items=items, hidden=tf.zeros_like(copies.hidden))
-        weights = tf.concat([weights, tf.tile(weights, [self._negatives]) * unseen], 0)
-        return Pairs(*(tf.concat(both, 0) for both in zip(pairs, negatives, strict=True))), weights
+        pairs, weights = take((self._rows, self._weights), rows % total)
+        weights *= tf.cast(rows < total, tf.float32)
+        if not self._drawer:
+            return pairs, Targets(pairs.ratings, weights, tf.zeros_like(weights), seed)
+        group = 1 + self._negatives
+        pairs = Pairs(*(tf.repeat(column, group) for column in pairs))
+        if self._drawn:
+            items, usable, shifts = take(self._drawn, self._flat(rows))
+        else:
+            items, usable, shifts = self._drawer.draw(rows % total, seed)
+        labels = tf.tile(tf.one_hot(0, group), rows.shape)
+        weights = tf.repeat(weights, group) * usable
+        return pairs._replace(items=items), Targets(labels, weights, shifts, seed)
 
-    def _unseen_items(self, users: tf.Tensor, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """An item for each user, and 0.0 where every draw hit one that the user has clicked."""
-        draws = tf.random.stateless_uniform((users.shape[0] * REDRAWS,), seed)
-        items = 1 + tf.searchsorted(self._cumulative[:-1], draws, side="right")
-        seen, _ = adjacency.find(self._graph.user.rated, tf.repeat(users, REDRAWS), items)
-        unseen = tf.reshape(tf.cast(~seen, tf.float32), (-1, REDRAWS))
-        first = tf.argmax(unseen, axis=1, output_type=tf.int32)
-        chosen = tf.gather(tf.reshape(items, (-1, REDRAWS)), first, batch_dims=1)
-        return chosen, tf.reduce_max(unseen, axis=1)
+    def _flat(self, rows: tf.Tensor) -> tf.Tensor:
+        """The places of these rows' pairs among all pairs."""
+        group = 1 + self._negatives
+        return tf.reshape((rows % len(self._rows.users))[:, None] * group + tf.range(group), [-1])
+
+    def _remember(self) -> list[tuple[Remembered, tf.Tensor]]:
+        """For each side, the opinions of all pairs if there is room, and each pair's place there.
+
+        Finding opinions is most of an epoch's work, so negatives are then drawn once for all
+        epochs, unless there are id embeddings, which would learn them by heart.
+        """
+        graph, rows, seed = self._graph, self._rows, tf.constant([self._settings.seed, 1], tf.int64)
+        if graph.user.opinions is not None:
+            ends = (graph.user, rows.users, rows.items), (graph.item, rows.items, rows.users)
+            return [(side.opinions, adjacency.find(side.rated, *pair)[1]) for side, *pair in ends]
+        embedded = (
+            self._drawer and np.diff(graph.item.rated.starts).max() >= self._settings.min_rows
+        )
+        if (
+            embedded
+            or sum(self._capacities or ()) * self.steps * self._replicas > REMEMBERED_OPINIONS
+        ):
+            return []
+        every = tf.range(len(rows.users))
+        if drawer := self._drawer:
+            self._drawn = in_blocks(
+                lambda some: drawer.draw(some, seed + tf.cast(some[0], tf.int64)),
+                every,
+                size=2048,
+            )
+        pairs, _ = self._pairs(every, seed)
+        keys = (
+            graph.user.place(pairs.folds, pairs.users).numpy().astype(np.int64) * KEY_BASE
+            + pairs.items.numpy()
+        )
+        _, first, places = np.unique(keys, return_index=True, return_inverse=True)
+
+        def side(search: tuple) -> tuple[Remembered, tf.Tensor]:
+            links, nodes, rated, candidates = search
+            found = overlap.intersections(links, nodes.numpy(), rated, candidates.numpy())
+            return Remembered.of(found, len(first)), tf.constant(places, tf.int32)
+
+        return in_parallel(side, opinions.searches(graph, take(pairs, first)))
 
     def _probe(self) -> list[int]:
         rng = np.random.default_rng(self._settings.seed)
         rows = rng.integers(len(self._rows.users), size=PROBES * self._share, dtype=np.int32)
         pairs, _ = self._pairs(tf.constant(rows), tf.constant([self._settings.seed, 0], tf.int64))
         capacities = []
-        for found in opinions.ask(self._graph, pairs, rated=not self._clicks):
-            by_row = np.bincount(found.pairs.numpy() % len(rows), minlength=len(rows))
+        for found in opinions.ask(self._graph, pairs, self._settings):
+            by_row = np.bincount(found.pairs.numpy() // (1 + self._negatives), minlength=len(rows))
             spread = 5 * by_row.std() * math.sqrt(self._share)
             capacities.append(int(by_row.mean() * self._share + spread) + 32)
         return capacities

@@ -1,5 +1,6 @@
 """From a user's request to the rows and settings of a run, with every check made up front."""
 
+import dataclasses
 import hashlib
 import sys
 from dataclasses import dataclass
@@ -18,6 +19,8 @@ from danser_tf.reading import tables
 from danser_tf.reading.options import ReadOptions
 from danser_tf.reading.repeats import merged
 from danser_tf.reading.tables import Source
+
+COMPILED_ROWS = 20_000  # with fewer, compiling takes longer than it saves, and is never freed
 
 
 class Sources(NamedTuple):
@@ -54,6 +57,7 @@ class Job:
     fingerprints: dict[str, str]  # of the ratings, the links and any separate test rows
     joining: pd.DataFrame
     forecast: bool
+    given: tuple[str, ...]  # the settings that the user chose
 
 
 def plan(
@@ -75,7 +79,8 @@ def plan(
         print(data.describe(), file=sys.stderr)
     if data.links.empty:
         overrides = overrides | {"user_graph": "none"}
-    settings, clicks = config.preset(preset, data.task, **overrides), data.task == "click"
+    small = {"xla": False} if len(data.read.rows) < COMPILED_ROWS else {}
+    settings, clicks = config.preset(preset, data.task, **small | overrides), data.task == "click"
 
     log, given = _given(data, sources, resplit=bool(split or sources.test_share))
     split = split or ("none" if "test" in given else "random")
@@ -112,13 +117,38 @@ def plan(
         test=test,
         links=data.links,
         scale=scale,
-        settings=settings.resolved(len(pairs)),
+        settings=_resolved(settings, pairs, scale, forecast),
         preset=preset,
         split=split,
         fingerprints=fingerprints,
         joining=joining,
         forecast=forecast,
+        given=tuple(overrides),
     )
+
+
+def _resolved(
+    settings: config.Settings, rows: pd.DataFrame, scale: Scale, forecast: bool
+) -> config.Settings:
+    """The settings with nothing left to derive from these training rows."""
+    if settings.recency is None:
+        settings = dataclasses.replace(settings, recency=len(rows) if forecast else 0)
+    elif settings.recency and "timestamp" not in rows:
+        raise DanserError("--recency needs rows with times, and these have none.")
+    if settings.task == "like":
+        threshold = (
+            _usual_threshold(scale) if settings.like_threshold is None else settings.like_threshold
+        )
+        if not (rows["rating"] >= threshold).any():
+            raise DanserError(f"No training rating reaches --like_threshold={threshold:g}.")
+        settings = dataclasses.replace(settings, like_threshold=threshold)
+    return settings.resolved(len(rows), settings.task == "click" and not rows["rating"].all())
+
+
+def _usual_threshold(scale: Scale) -> float:
+    """One star below the top on a scale of four stars or more, or its top quarter if wider."""
+    top, span = scale.levels[-1], scale.levels[-1] - scale.levels[0]
+    return top - max(span / 4, float(span >= 3))
 
 
 def _given(

@@ -32,5 +32,5 @@ class Progress:
 
 
 def brief(figures: Mapping[str, float]) -> str:
-    shown = (name for name in ("mae", "rmse", "auc") if name in figures)
+    shown = (name for name in ("mae", "rmse", "auc", "ndcg@10") if name in figures)
     return "  ".join(f"{name} {figures[name]:.4f}" for name in shown)

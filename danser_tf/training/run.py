@@ -2,11 +2,12 @@
 
 import contextlib
 import dataclasses
-import gc
 import json
 import time
 import zlib
 from collections.abc import Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +15,13 @@ import tensorflow as tf
 
 from danser_tf.data.corpus import Corpus
 from danser_tf.errors import DanserError
-from danser_tf.graph.sides import build_graph
+from danser_tf.graph.sides import Graph, build_graph
 from danser_tf.model import Danser
-from danser_tf.runs import files, store, weights
-from danser_tf.runs.checkpoint import Checkpoint, check_same
+from danser_tf.runs import files, graphs, migrations, store, weights
+from danser_tf.runs.checkpoint import Checkpoint, check_same, inherited
 from danser_tf.serving import evaluation
 from danser_tf.serving.scorer import Scorer
-from danser_tf.training import signals, strategies
+from danser_tf.training import signals, strategies, views
 from danser_tf.training.assembly import new_model
 from danser_tf.training.board import Board
 from danser_tf.training.monitor import Monitor
@@ -50,6 +51,11 @@ def train(
         if source and resume and files.visible(source):
             stored = store.read_record(source)
             if stored["state"] != "empty":
+                with store.reading(source / store.RECORD):
+                    job = dataclasses.replace(
+                        job, settings=inherited(stored, job.settings, job.given)
+                    )
+                run = _Run(job, folder, run.strategy, run.progress)
                 check_same(source, stored, run.record)
                 if stored["state"] == "finished":
                     run.progress.say(f"The run in {source} has already finished.")
@@ -57,7 +63,7 @@ def train(
                 run.state = Checkpoint.read(source)
         stack.enter_context(_interruptible(folder))
         stack.enter_context(strategies.together(strategy))
-        return run.finish(*run.learn())
+        return run.finish(*run.learn(stack.enter_context(ThreadPoolExecutor(1))))
 
 
 class _Run:
@@ -76,23 +82,26 @@ class _Run:
             "model": {"settings": dataclasses.asdict(job.settings)},
         }
 
-    def learn(self) -> tuple[Danser, Corpus]:
+    def learn(self, pool: Executor) -> tuple[Danser, Corpus, Graph]:
         """The best epoch as a plain model that holds on to nothing of its training."""
         job, state, settings, started = self.job, self.state, self.job.settings, time.perf_counter()
         self._check_workers()
-        corpus = Corpus.build(job.train, job.links)
-        graph = build_graph(corpus, settings, job.scale, training=True)
-        pipeline = Pipeline(corpus, graph, settings, job.scale, self.record["replicas"])
+        corpus = Corpus.build(job.train, job.links, clicks := settings.task == "click")
+        lessons = views.lessons(corpus, job.train, settings, job.scale)
+        pipeline = Pipeline(lessons, settings, job.scale, self.record["replicas"])
         sampler = pipeline.sample if strategies.samples_on_device(self.strategy) else None
         with self.strategy.scope():
-            learner = new_model(corpus, graph, settings, job.scale)
+            learner = new_model(corpus, lessons, settings, job.scale)
             steps = pipeline.steps * (settings.epochs or 0)
             learner.compile(steps, pipeline.steps_per_execution, sampler)
         self.record["model"] = learner.get_config()
         model = Danser.from_config(self.record["model"])
-        served = corpus.extended(job.validation, None)
+        served = corpus.extended(job.joining, None, clicks)
 
         if state.epochs:
+            if state.format == 1 and lessons.drawn:
+                migrations.rebase_clicks(state.current, settings, len(corpus.item_ids))
+                state.criterion = None  # it was an AUC
             with store.reading((self.folder or Path()) / store.CHECKPOINT):
                 weights.assign(weights.with_optimizers(learner), state.current)
             self.progress.say(f"Resuming after epoch {state.epochs}.")
@@ -106,7 +115,15 @@ class _Run:
                 store.replace(self.folder, {store.CORPUS: served.to_arrays()}, self.record)
                 Board(self.folder / store.TENSORBOARD, job, corpus).begin()
 
-        scorer = Scorer(model, graph)
+        # A lone view without times is near enough to the graph of all rows to validate on.
+        # Tracing and compiling the step leave a core idle, on which the other graphs are built.
+        known = (
+            partial(build_graph, corpus, settings, job.scale)
+            if (settings.views or 0) > 1 or settings.recency
+            else lambda: lessons.graph
+        )
+        scorer = pool.submit(lambda: Scorer(model, known())).result
+        graph = pool.submit(build_graph, served, settings, job.scale)
         monitor = Monitor(job, corpus, learner, pipeline, scorer, state, self.folder, self.progress)
         try:
             if not monitor.finished:
@@ -116,20 +133,25 @@ class _Run:
             monitor.rescue()
             raise
         monitor.conclude()
-        return model, served
+        return model, served, graph.result()
 
-    def finish(self, model: Danser, corpus: Corpus) -> store.Trained:
+    def finish(self, model: Danser, corpus: Corpus, graph: Graph) -> store.Trained:
         """Test the model on a graph that the validation rows have joined, and close the folder."""
         job, metrics = self.job, self.state.metrics
-        gc.collect()  # the training graph is held in cycles, and the next is about to be built
         self.progress.say(f"Keeping epoch {metrics['best_epoch']} of {self.state.epochs}.")
         record = self.record | {"state": "finished"}
-        trained = store.Trained(model, corpus, record, metrics)
+        trained = store.Trained(model, corpus, record, metrics, lambda: graph)
         if len(job.test):
             metrics["test"] = evaluation.evaluate(trained.scorer, corpus, job.test)
+            metrics |= evaluation.context(job.settings, corpus, job.test)
         if self.folder:
             Board(self.folder / store.TENSORBOARD, job, corpus).end(model, metrics)
-            last = {store.METRICS: metrics, store.WEIGHTS: self.state.best, store.RECORD: record}
+            last = {
+                store.GRAPH: graphs.to_arrays(graph, model, corpus),
+                store.METRICS: metrics,
+                store.WEIGHTS: self.state.best,
+                store.RECORD: record,
+            }
             files.write(self.folder, last)
             files.remove(self.folder / store.CHECKPOINT)
         return trained

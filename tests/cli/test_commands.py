@@ -68,7 +68,7 @@ def test_help_lists_a_commands_own_flags(danser, command):
 def test_every_setting_and_read_option_is_a_flag_of_train(danser):
     fields = dataclasses.fields(Settings) + dataclasses.fields(ReadOptions)
     assert {field.name for field in fields} <= set(cli.flags_of("train").values)
-    widths = f"[paper: {preset('paper').dim}; tuned: {preset('tuned').dim}]"
+    widths = f"[paper: {preset('paper').dim}; tuned: {preset('tuned').dim} (lists: 4)]"
     assert f"embeddings. {widths}" in danser("train", "--help").out
 
 
@@ -163,7 +163,9 @@ def test_recommend(danser, model):
         printed = danser("recommend", "--model=run", *flags, "--include_seen")
     options = {"candidates": ["i1", "i3", "i4"], "include_seen": True}
     assert_holds(printed.out, model.recommend(["u1", "a,b"], 2, **options))
-    assert printed.err == "danser: warning: 1 unknown candidate(s) were left out.\n"
+    assert printed.err.splitlines()[1:] == [
+        "danser: warning: 1 unknown candidate(s) were left out."
+    ]
 
 
 def test_visitors(danser, model):
@@ -189,7 +191,7 @@ def test_explain_chooses_its_format(danser, model, tmp_path):
     for name, flags, start in [
         ("e.json", (), "{"),
         ("e.HTML", (), "<!doctype"),
-        ("e.txt", (), "user"),
+        ("e.txt", (), "The predicted rating"),
         ("f.json", ("--format=html",), "<!doctype"),
     ]:
         danser(*pair, f"--out={name}", *flags)
@@ -251,3 +253,25 @@ def test_a_bug_is_not_swallowed(monkeypatch):
     monkeypatch.setattr(Recommender, "load", lambda path: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         cli.main(["recommend", "--model=run"])
+
+
+def test_shortlists_reasons_and_similar_items_equal_python(danser, model):
+    printed = danser("recommend", "--model=run", "--users=u1,u2", "--shortlist=20", "--reasons")
+    expected = model.recommend(["u1", "u2"], shortlist=20, reasons=True)
+    assert_holds(printed.out, expected.fillna(float("nan")))
+    assert "--task=like" in printed.err and printed.err.count("\n") == 1
+    assert_holds(
+        danser("similar", "--model=run", "--items=i1", "--k=3").out, model.similar(["i1"], 3)
+    )
+    assert (
+        "--shortlist must be" in danser("recommend", "--model=run", "--shortlist=0", status=2).err
+    )
+
+
+def test_train_prints_the_baselines_and_the_unknown_rows(danser, fit, trained):
+    fit.metrics = metrics = trained("tuned", "click").metrics
+    lines = danser("train", "--dataset=demo", "--out=run").out.splitlines()
+    assert lines[0].split() == ["validation", "test", "popularity", "recent", "popularity"]
+    ndcg = next(line.split() for line in lines if line.startswith("ndcg@10 "))
+    assert ndcg[3] == f"{metrics['baselines']['popularity']['ndcg@10']:.4f}"
+    assert "0 have an unknown user" in lines[-2] and "--shortlist=500" in lines[-1]

@@ -44,8 +44,11 @@ def test_bucket_sums_give_the_packages_own_figures():
     assert scoring.evaluate(model, problem, False)["test"] == pytest.approx(expected, abs=1e-5)
     problem = protocols.load("synthetic_ranking", None)
     model = rivals.Rival(Run("synthetic_ranking", "ease", 0), problem, {})
+    owners, users = pd.factorize(problem.test["user"])
+    items = pd.Index(pd.concat([problem.train, problem.test])["item"].unique())
+    lists = 1 + items.get_indexer(model.recommend(users, 10)["item"]).reshape(-1, 10)
     expected = metrics.ranking_scores(
-        problem.test, model.recommend(problem.test["user"].unique(), 10)
+        owners, 1 + items.get_indexer(problem.test["item"]), lists, [10]
     )
     assert scoring.evaluate(model, problem, False)["test"] == pytest.approx(expected, abs=1e-4)
 

@@ -46,8 +46,18 @@ def test_the_table_gives_both_levels():
     lines = [line.split() for line in str(explanation([entry("bo", 0.5, 0.75, 4.5)])).splitlines()]
     assert ["predicted", "rating", "0.88"] in lines
     assert ["0.300", "social", "influence", "x", "item", "homophily"] in lines
-    assert ["0.500", "0.250", "-", "(the", "user)"] in lines
-    assert ["0.500", "0.750", "4.5", "bo"] in lines
+    assert ["0.500", "0.250", "-", "-", "(the", "user)"] in lines
+    assert ["0.500", "0.750", "-", "4.5", "bo"] in lines
+
+
+@pytest.mark.parametrize("view", [str, Explanation.to_html])
+def test_one_sentence_names_the_largest_reasons(view):
+    effects = {"bo": 0.3, "cy": -0.5, "di": 0.1, "ed": 0.05}
+    friends = [entry(name, 0.1, 0.1, 4) | {"effect": effect} for name, effect in effects.items()]
+    assert (
+        "The predicted rating, 0.88, is raised most by friend bo (rated 4, +0.300) and by friend "
+        "di (rated 4, +0.100), and lowered most by friend cy (rated 4, -0.500)."
+    ) in view(explanation(friends))
 
 
 @pytest.mark.parametrize("view", [str, Explanation.to_html])

@@ -1,6 +1,7 @@
 """Graphs, look-ups and the pipeline, against plain Python on random data."""
 
 import collections
+import functools
 import itertools
 
 import numpy as np
@@ -9,8 +10,10 @@ import pytest
 import tensorflow as tf
 
 from danser_tf import config
-from danser_tf.graph import adjacency, networks, noise, sampling
+from danser_tf.graph import adjacency, networks, noise, sampling, taste
 from danser_tf.graph.adjacency import Adjacency
+from danser_tf.training.negatives import Negatives
+from danser_tf.training.views import row_folds
 from tests.worlds import World
 
 
@@ -109,13 +112,13 @@ def test_each_epoch_has_every_row_once_and_fresh_neighbours(tiny):
     assert np.mean([set(epochs[0][pair]) != set(epochs[1][pair]) for pair in rows]) > 0.5
 
 
-def test_remembered_opinions_are_those_found_afresh(tiny, monkeypatch):
-    monkeypatch.setattr("danser_tf.graph.opinions.BLOCK", 500)
-    world = World(*tiny(), "tuned")
-    remembering = world.pipeline()
-    monkeypatch.setattr("danser_tf.training.pipeline.REMEMBERED_OPINIONS", 0)
-    searching = world.pipeline()
-    assert remembering._remembered and not searching._remembered
+@pytest.mark.parametrize("task", ["rating", "click"])
+def test_remembered_opinions_are_those_found_afresh(tiny, monkeypatch, task):
+    monkeypatch.setattr(networks, "BLOCK_WORK", 200_000)
+    world = World(*tiny(task), "tuned", task, folds=2)
+    remembering, searching = world.pipeline(), world.pipeline()
+    assert remembering._remembered
+    searching._remembered = []
     (one, _), (two, _) = (next(iter(pipeline.dataset())) for pipeline in (remembering, searching))
     for sides in zip(one, two, strict=True):
         a, b = (np.column_stack(s.opinions)[np.lexsort(s.opinions[:2])] for s in sides)
@@ -123,35 +126,41 @@ def test_remembered_opinions_are_those_found_afresh(tiny, monkeypatch):
 
 
 def test_the_pipeline_is_plain_ops_and_the_sampler_compiles(tiny):
-    pipeline = World(*tiny("click"), "tuned", "click").pipeline()
+    pipeline = World(*tiny("click"), "tuned", "click", folds=2).pipeline()
     graph = tf.compat.v1.GraphDef.FromString(pipeline.dataset()._as_serialized_graph().numpy())
     ops = {node.op for function in graph.library.function for node in function.node_def}
     assert "GatherV2" in ops and not any("PyFunc" in op for op in ops)
     request, _ = next(iter(pipeline.dataset(sampled=False)))
     compiled = tf.function(pipeline.sample, jit_compile=True, autograph=False)(request)
-    tf.nest.map_structure(
-        np.testing.assert_array_equal, compiled, next(iter(pipeline.dataset()))[0]
-    )
+    close = functools.partial(np.testing.assert_allclose, atol=1e-5)
+    adjacency.each(close, compiled, next(iter(pipeline.dataset()))[0])
 
 
 @pytest.mark.parametrize("preset", ["paper", "tuned"])
-def test_negatives_are_unseen_and_fresh(tiny, preset):
-    world = World(*tiny("click"), preset, "click", epochs=2, batch_size=2000)
+def test_negatives_are_unseen_in_their_view_and_fresh_for_id_embeddings(tiny, preset):
+    world = World(
+        *tiny("click"), preset, "click", epochs=2, batch_size=2000, folds=2, views=1, min_rows=0
+    )
+    rows = world.corpus.rows
+    known = rows[row_folds(len(rows), world.settings) != 0]
+    seen = set(zip(known["user"], known["item"], strict=True))
     clicked = set(zip(world.corpus.rows["user"], world.corpus.rows["item"], strict=True))
     pipeline, negatives = world.pipeline(), [collections.Counter(), collections.Counter()]
     for step, (batch, targets) in enumerate(pipeline.dataset()):
         columns = batch.user.nodes[:, 0], batch.item.nodes[:, 0], targets.ratings, targets.weights
         for user, item, label, weight in zip(*(c.numpy() for c in columns), strict=True):
-            assert not weight or ((user, item) in clicked) == label
-            negatives[step // pipeline.steps][user, item] += weight * (1 - label)
-    assert negatives[0].total() > 0.9 * world.settings.negatives * len(clicked)
+            assert not weight or (
+                (user, item) not in seen and ((user, item) in clicked or not label)
+            )
+            negatives[step // pipeline.steps][user, item] += bool(weight) * (1 - label)
+    assert negatives[0].total() > 0.5 * world.settings.negatives * len(world.lessons.rows)
     assert negatives[0] != negatives[1]
 
 
 def test_labelled_clicks_are_used_as_they_are(tiny):
     ratings, links = tiny()
     ratings["rating"] = (ratings["rating"] > 3).astype(float)
-    world = World(ratings, links, "tuned", "click", epochs=1)
+    world = World(ratings, links, "tuned", "click", epochs=1, folds=2)
     targets = [targets for _, targets in world.pipeline().dataset()]
     assert sum(t.weights.numpy().sum() for t in targets) == len(ratings)
     assert sum((t.weights * t.ratings).numpy().sum() for t in targets) == ratings["rating"].sum()
@@ -170,3 +179,50 @@ def test_the_step_is_compiled_by_default_and_once(tiny):
     )
     assert model.jit_compile and len(traces) == 1
     assert all(t.shape.is_fully_defined() for t in tf.nest.flatten(traces) if t is not None)
+
+
+def test_with_walks_an_item_chooses_those_that_it_is_related_to():
+    users, items = random_pairs(0)
+    settings = config.preset("tuned", "click", max_related=3)
+    network = networks.item_network(users, items, 26, settings)
+    raters, rows = [set(users[items == item]) for item in range(26)], np.bincount(users)
+
+    def weight(i, j):
+        return sum(1 / rows[user] for user in raters[i] & raters[j])
+
+    links = list(zip(network.owners(), network.members, strict=False))
+    assert network.values.users[:-1].tolist() == [len(raters[i] & raters[j]) for i, j in links]
+    np.testing.assert_allclose(network.values.weight[:-1], [weight(*link) for link in links], 1e-5)
+    for j in range(1, 26):
+        strength = {
+            i: len(raters[i] & raters[j]) * weight(i, j) / len(raters[i])
+            for i in range(1, 26)
+            if i != j
+        }
+        chosen = sorted(strength[i] for i, sender in links if sender == j)
+        np.testing.assert_allclose(chosen, sorted(strength.values())[-3:], 1e-3)
+
+
+def test_the_shifts_undo_the_choice_of_negatives(tiny):
+    """Weighing each drawn item by exp(shift) counts every usable item once."""
+    world = World(*tiny("click"), "tuned", "click", folds=2)
+    row = world.lessons.rows.reset_index().query("fold == 1").iloc[0]
+    rows = tf.fill([8000], np.int32(row.name))
+    drawn = Negatives(world.lessons, world.settings).draw(rows, tf.constant([1, 2], tf.int64))
+    items, usable, shifts = (part.numpy().reshape(8000, -1)[:, 1:].ravel() for part in drawn)
+    counted = np.bincount(items, usable * np.exp(shifts)) / 8000
+    known = world.corpus.rows[row_folds(len(world.corpus.rows), world.settings) != 1]
+    wanted = set(known["item"]) - set(known["item"][known["user"] == row["user"]])
+    assert set(np.flatnonzero(counted)) == wanted
+    np.testing.assert_allclose(counted[list(wanted)], 1, atol=0.2)
+
+
+def test_tastes_span_the_leading_singular_vectors():
+    rng = np.random.default_rng(0)
+    users = rng.integers(1, 61, 900)
+    items = users % 3 * 10 + rng.integers(1, 11, 900)  # three groups that share nothing
+    users, items = np.unique(np.stack([users, items]), axis=1)
+    nobody = Adjacency.of(users[:0], users[:0], np.zeros(0), 61)
+    _, vectors = taste.vectors(Adjacency.of(users, items, np.zeros(len(users)), 61), nobody, 31, 3)
+    unit = vectors[1:] / np.linalg.norm(vectors[1:], axis=1, keepdims=True)
+    np.testing.assert_allclose(unit @ unit.T, np.kron(np.eye(3), np.ones((10, 10))), atol=0.05)

@@ -3,6 +3,8 @@
 Nothing here uses the package: no padding, folding, envelopes or sampling.
 """
 
+import collections
+
 import numpy as np
 
 
@@ -19,9 +21,9 @@ class Literal:
         self.links = {pair: counts for pair, counts in links.items() if pair[0] != pair[1]}
         self.rows = [(u, i) for u, i, rating in rows if task == "rating" or rating]
         users = {i: {u for u, j in self.rows if j == i} for _, i, _ in rows}
-        self.related = {
-            i: [j for j in users if j != i and len(users[i] & users[j]) > tau] for i in users
-        }
+        self.related = collections.defaultdict(list)
+        for i in users:
+            self.related[i] = [j for j in users if j != i and len(users[i] & users[j]) > tau]
 
     def friends(self, user):
         return [friend for owner, friend in self.links if owner == user]

@@ -8,6 +8,7 @@ from literal import Literal, slope
 from danser_tf import Targets
 from danser_tf.graph import noise
 from danser_tf.serving.scorer import Scorer
+from danser_tf.training.views import row_folds
 from tests.worlds import World, awkward
 
 SMALL = {"dim": 3, "history": 2, "neighbors": 6, "item_threshold": 1, "heads": 2, "dropout": 0.0}
@@ -37,6 +38,10 @@ def named(model):
     }
 
 
+def triples(table):
+    return list(table[["user", "item", "rating"]].itertuples(index=False))
+
+
 class Case:
     def __init__(self, task, **settings):
         world = World(*awkward(task), "paper", task, regularization=LAMBDA, **SMALL, **settings)
@@ -45,14 +50,24 @@ class Case:
         assert len(self.variables) == len(self.model.trainable_weights)
         self.w = {name: v.numpy().astype(float) for name, v in self.variables.items()}
         self.w |= {name: self.w[name].reshape(-1, 3) for name in "XY"}
-        rows = list(world.corpus.rows[["user", "item", "rating"]].itertuples(index=False))
         links = {(u, v): counts for u, v, *counts in world.corpus.links.itertuples(index=False)}
-        self.literal = Literal(rows, links, tau=1, history=2, task=task)
-        self.centre = 3.0 if task == "rating" else 0.0
-        self.rows = [(u, i, rating - self.centre) for u, i, rating in rows]
+
+        def literal(table):
+            return Literal(triples(table), links, tau=1, history=2, task=task)
+
+        self.literal, self.centre = literal(world.corpus.rows), 3.0 if task == "rating" else 0.0
+        targets = world.lessons.rows
+        self.rows = [(u, i, rating - self.centre) for u, i, rating in triples(targets)]
+        # A rating is hidden in the graph of all rows; a click has the graph of the other folds.
+        self.literals = [self.literal] * len(targets)
+        if task == "click":
+            folds = row_folds(len(targets), world.settings)
+            self.literals = [literal(world.corpus.rows[folds != n]) for n in targets["fold"]]
 
     def expected(self, pairs, hidden=False):
-        values = np.array([self.literal.predict(self.w, u, i, hidden) for u, i in pairs])
+        literals = self.literals if hidden else [self.literal] * len(pairs)
+        both = zip(literals, pairs, strict=True)
+        values = np.array([literal.predict(self.w, u, i, hidden) for literal, (u, i) in both])
         return np.clip(values + 3, 1, 5) if self.centre else values
 
     def step(self):
@@ -96,7 +111,10 @@ def test_every_forward_path_agrees(task):
     every = np.array([(u, i) for u in users for i in items])
     expected = case.expected(every)
     np.testing.assert_allclose(scorer.predict(*every.T)["prediction"], expected, atol=1e-5)
-    best, scores = scorer.top(users, len(items), include_seen=True)
+    best, scores = scorer.lists(users, scorer.wish(len(items), include_seen=True))
+    by_rank = np.take_along_axis(expected.reshape(len(users), -1), best - 1, axis=1)
+    np.testing.assert_allclose(scores, by_rank, atol=1e-5)
+    best, scores = scorer.lists(users, scorer.wish(3, shortlist=5, include_seen=True))
     by_rank = np.take_along_axis(expected.reshape(len(users), -1), best - 1, axis=1)
     np.testing.assert_allclose(scores, by_rank, atol=1e-5)
 
@@ -115,11 +133,12 @@ def test_loss_and_feedforward_gradients_agree(task, xla):
     assert len(np.unique(drawn)) == 4
 
     def loss(w):
-        rows = zip(case.rows, drawn, strict=True)
-        return np.mean([literal.arm_losses(w, *row)[arms] for row, arms in rows])
+        rows = zip(case.literals, case.rows, drawn, strict=True)
+        return np.mean([own.arm_losses(w, *row)[arms] for own, row, arms in rows])
 
     def penalty(w):
-        return LAMBDA * np.mean([literal.l1(w, u, i) for u, i, _ in case.rows])
+        rows = zip(case.literals, case.rows, strict=True)
+        return LAMBDA * np.mean([own.l1(w, u, i) for own, (u, i, _) in rows])
 
     *losses, gradients = case.step()
     np.testing.assert_allclose(losses, [loss(case.w), penalty(case.w)], rtol=1e-5)
@@ -138,3 +157,13 @@ def test_policy_gradients_agree(kind):
         return -(weights * rewards[:, None]).sum() / len(rewards)
 
     case.check_slopes(cost, case.step()[2], ["F_W1", "F_b1", "F_W2", "F_b2"])
+
+
+def test_the_fused_policy_gradient_is_that_of_the_prediction_loss():
+    case = Case("rating", policy_gradient="fused", fused_loss=1.0)
+
+    def loss(w):  # each head steps as if it alone decided, so the gradient is `heads` times as long
+        errors = [case.literal.predict(w, u, i, True) - rating for u, i, rating in case.rows]
+        return SMALL["heads"] * np.mean(np.square(errors))
+
+    case.check_slopes(loss, case.step()[2], ["F_W1", "F_b1", "F_W2", "F_b2"])

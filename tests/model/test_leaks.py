@@ -1,5 +1,7 @@
 """What a prediction may not depend on."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,11 @@ import tensorflow as tf
 from danser_tf import Opinions, Recommender
 from danser_tf.data.splits import split_test
 from danser_tf.data.synthetic import planted
+from danser_tf.graph.sides import build_graph
+from danser_tf.metrics import auc
+from danser_tf.serving import queries
+from danser_tf.serving.scorer import Scorer
+from danser_tf.training.views import row_folds
 from tests.worlds import World, awkward
 
 QUICK = {"xla": False, "batch_size": 256}
@@ -23,10 +30,9 @@ def test_test_ratings_change_no_prediction(tiny, trained, preset):
     ratings, links = tiny()
     test = split_test(ratings, "random")[1]
     ratings.loc[test.index, "rating"] = 6 - test["rating"]
+    untraced = Recommender(trained(preset)._trained.updated(trained(preset)._corpus))
     other = Recommender.fit(ratings, links, preset=preset, epochs=2, **QUICK)
-    pd.testing.assert_frame_equal(
-        other.predict(test), trained(preset).predict(test), check_exact=True
-    )
+    pd.testing.assert_frame_equal(other.predict(test), untraced.predict(test), check_exact=True)
     assert other.metrics["test"]["rmse"] != trained(preset).metrics["test"]["rmse"]
 
 
@@ -41,7 +47,7 @@ def test_a_pair_is_hidden_from_its_own_histories(tiny, preset, task):
         for side, other in (batch, batch[::-1]):
             centre, target = side.nodes.numpy()[:, :1], other.nodes.numpy()[:, :1]
             assert not (side.histories.numpy()[:, 0] == target)[real].any()
-            assert not (side.nodes.numpy()[:, 1:] == centre).any()
+            assert not (side.nodes.numpy()[:, 1:] == centre)[real].any()
 
 
 @pytest.mark.parametrize("row", [5, 700, -1])
@@ -60,11 +66,84 @@ def test_a_rating_does_not_reach_its_own_inputs(tiny, row):
     assert len(by_pair(before.item.opinions, row))
 
 
-def test_a_click_does_not_use_the_item_links_that_it_made():
+def test_a_rating_does_not_use_the_item_links_that_it_made():
     pairs = [(user, item) for user in "ab" for item in "xy"] + [(u, i) for u in "cde" for i in "vw"]
-    ratings = pd.DataFrame(pairs, columns=["user", "item"]).assign(rating=1.0)
-    world = World(ratings, pd.DataFrame({"user": ["a"], "friend": ["b"]}), "tuned", "click")
+    ratings = pd.DataFrame(pairs, columns=["user", "item"]).assign(rating=4.0)
+    world = World(ratings, pd.DataFrame({"user": ["a"], "friend": ["b"]}), "tuned")
     assert sorted(world.training_batch().item.opinions.pairs.numpy()) == list(range(4, 10))
+
+
+@pytest.mark.parametrize(
+    ("preset", "task"), [("paper", "click"), ("tuned", "click"), ("tuned", "like")]
+)
+def test_a_target_is_seen_as_a_served_pair_is(tiny, preset, task):
+    """Its inputs are those that inference gives with a graph that was never told of its fold."""
+    ratings, links = tiny("rating" if task == "like" else task)
+    world = World(ratings, links, preset, task, folds=3, like_threshold=4.0)
+    rows, last = world.corpus.rows, np.flatnonzero(world.lessons.rows["fold"] == 2)
+    others = dataclasses.replace(world.corpus, rows=rows[row_folds(len(rows), world.settings) != 2])
+    scorer = Scorer(world.model, build_graph(others, world.settings, world.scale))
+    pairs = (tf.constant(world.lessons.rows[end].to_numpy()[last]) for end in ("user", "item"))
+    served, _ = queries.forward(world.model, scorer.tables(whole=False), *pairs)
+    assert len(last) > 200
+    for trained, side in zip(world.training_batch(last), served, strict=True):
+        tf.nest.map_structure(np.testing.assert_array_equal, trained, side._replace(envelopes=None))
+
+
+def test_clicks_with_no_structure_but_popularity_teach_nothing_else():
+    rng = np.random.default_rng(0)
+    chances = np.arange(4, 1504) ** -1.0
+    items = rng.choice(1500, 24000, p=(chances := chances / chances.sum()))
+    clicks = pd.DataFrame({"user": rng.integers(2000, size=24000), "item": items}).drop_duplicates()
+    links = pd.DataFrame(rng.integers(2000, size=(6000, 2)), columns=["user", "friend"])
+    train, test = split_test(clicks, "random")
+    model = Recommender.fit(train, links, split="none", epochs=2, views=2, taste_dim=8, xla=False)
+    counts = train["item"].value_counts()
+
+    def gain(pairs, scores, popularity):
+        """The AUC over that of popularity, against as many items drawn evenly."""
+        labels = np.repeat([1, 0], len(pairs) // 2)
+        return auc(labels, scores) - auc(labels, popularity)
+
+    test = test[test["item"].isin(counts.index)]
+    drawn = test.assign(item=rng.choice(counts.index, len(test)))
+    pairs = pd.concat([test, drawn])
+    assert (
+        -0.02
+        < gain(pairs, model.predict(pairs)["prediction"], counts[pairs["item"]].to_numpy())
+        < 0.01
+    )
+
+    # Training pairs, as training sees them: a leak would tell them from drawn items.
+    world = World(
+        train.astype(str).assign(rating=1.0),
+        links.astype(str),
+        "tuned",
+        "click",
+        views=1,
+        taste_dim=8,
+    )
+    targets = world.lessons.rows
+    known = np.diff(world.lessons.graph.item.rated.starts)
+    drawn = targets.assign(item=rng.choice(np.flatnonzero(known), len(targets)))
+    world.lessons = world.lessons._replace(rows=(pairs := pd.concat([targets, drawn])))
+    assert (
+        -0.02
+        < gain(pairs, model.model(world.training_batch()).numpy(), known[pairs["item"]])
+        < 0.01
+    )
+
+    users = test["user"].drop_duplicates()[:300]
+    lists = model.recommend(users, k=len(counts))
+    bands = pd.cut(counts, [0, 1, 3, 10, 50, np.inf]).set_axis(counts.index.astype(str))
+    predicted = lists["score"].groupby(bands[lists["item"]].to_numpy()).sum() / len(users)
+    found = bands[test["item"].astype(str)].value_counts(normalize=True)
+    np.testing.assert_allclose(predicted / predicted.sum(), found[predicted.index], rtol=0.2)
+    assert 0.7 < predicted.sum() < 1.6  # the served graph is a quarter larger than a view
+    unknown = model.predict(pd.DataFrame({"user": users, "item": "new"})).set_index("user")
+    assert (
+        lists["score"].to_numpy() < unknown["prediction"][lists["user"]].to_numpy()
+    ).mean() < 0.6
 
 
 @pytest.mark.parametrize("preset", ["paper", "tuned"])

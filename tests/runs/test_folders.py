@@ -5,11 +5,12 @@ import os
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import tensorflow as tf
 
 from danser_tf import DanserError, Recommender
-from danser_tf.runs import exports
+from danser_tf.runs import exports, store
 from tests.tiny_job import RATINGS, assert_same_weights, fit, hooked
 
 
@@ -28,7 +29,7 @@ def test_a_run_folder_holds_the_whole_run(run, reference):
     assert loaded.predict(RATINGS[:50]).equals(model.predict(RATINGS[:50]))
     assert loaded.metrics == model.metrics == json.loads((run / "metrics.json").read_text())
     record = json.loads((run / "run.json").read_text())
-    assert (record["format"], record["preset"], record["split"]) == (1, "paper", "random")
+    assert (record["format"], record["preset"], record["split"]) == (2, "paper", "random")
     assert record["model"]["settings"] == dataclasses.asdict(model.settings) | {"towers": [4]}
     assert set(record["fingerprints"]) == {"ratings", "links"}
     assert not (run / "checkpoint.npz").exists()
@@ -59,7 +60,7 @@ def test_a_setting_that_an_old_run_lacks_takes_its_default(run, reference):
 @pytest.mark.parametrize(
     "change, message",
     [
-        (lambda record: record.update(format=2), "format version 2.*Upgrade"),
+        (lambda record: record.update(format=3), "format version 3.*Upgrade"),
         (lambda record: record["model"]["settings"].update(depth=2), "setting depth.*Upgrade"),
         (lambda record: record["model"]["settings"].update(dim=5), "does not fit the model"),
         (lambda record: record["model"]["settings"].update(dim=0), r"damaged: run\.json"),
@@ -155,3 +156,23 @@ def test_exports_are_whole_numbered_and_never_replaced_unasked(reference, tmp_pa
         "versions/9/saved_model.pb": b"third",
         "versions/10/saved_model.pb": b"fourth",
     }
+
+
+def test_the_stored_graph_saves_building_one_and_is_never_trusted_blindly(
+    trained, tmp_path, monkeypatch
+):
+    model, users = trained("tuned", "click"), ["u1", "u2"]
+    expected, other = model.recommend(users), tmp_path / "other"
+    model.save(tmp_path / "run")
+    model.update(pd.DataFrame({"user": "u1", "item": expected["item"][:3]})).save(other)
+    with monkeypatch.context() as patch:
+        patch.setattr(store, "build_graph", None)
+        pd.testing.assert_frame_equal(Recommender.load(tmp_path / "run").recommend(users), expected)
+    whole = (path := tmp_path / "run/graph.npz").read_bytes()
+    for spoiled in (
+        whole[:999],
+        whole[:999] + b"?" * 99 + whole[1098:],
+        (other / "graph.npz").read_bytes(),
+    ):
+        path.write_bytes(spoiled)
+        pd.testing.assert_frame_equal(Recommender.load(tmp_path / "run").recommend(users), expected)

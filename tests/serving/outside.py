@@ -31,6 +31,7 @@ def answers(requests, call):
 
 
 def through_load(folder, requests):
+    tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
     loaded = tf.saved_model.load(folder)
 
     def call(signature, inputs):
@@ -42,8 +43,10 @@ def through_load(folder, requests):
 
 
 def through_session(folder, requests):
-    """The way TF Serving loads a model."""
-    with tf.Graph().as_default(), tf.compat.v1.Session() as session:
+    """The way TF Serving loads a model. Optimising graphs is slow, so only the last one gets it."""
+    config = tf.compat.v1.ConfigProto()
+    config.graph_options.rewrite_options.disable_meta_optimizer = folder != list(work)[-1]
+    with tf.Graph().as_default(), tf.compat.v1.Session(config=config) as session:
         graph = tf.compat.v1.saved_model.load(session, ["serve"], folder)
 
         def call(signature, inputs):

@@ -29,7 +29,15 @@ def requests(task):
     pairs = {size: {"user": USERS[:n], "item": ITEMS[:n]} for size, n in SIZES.items()}
     lists = {"all": everything, "few": few, "seen": few | {"include_seen": True}}
     lists["empty"] = few | {"candidates": ["nothing"]}
+    short = {name: options | {"shortlist": 12} for name, options in lists.items()}
+    timed = visitor | {"times": [1.61e9, 1.6e9, 1.63e9]}
     asked = {
+        "recommend_shortlist": {name: {"user": USERS, **options} for name, options in short.items()}
+        | {"wrong shortlist": short["all"] | {"user": ["u1"], "shortlist": 0}},
+        "recommend_visitor_shortlist": {name: timed | options for name, options in short.items()},
+        "predict_visitor_timed": {"many": timed | {"item": ITEMS}}
+        | {"wrong times": timed | {"times": [1.0], "item": ["i1"]}},
+        "similar": {size: {"item": ITEMS[:n], "k": 4} for size, n in (("none", 0), ("some", 4))},
         "serving_default": {"many": pairs["many"]},
         "predict": pairs | {"wrong lengths": {"user": ["u1"], "item": ["i1", "i2"]}},
         "explain": pairs,
@@ -47,6 +55,9 @@ def requests(task):
         for signature, cases in asked.items()
         for name, inputs in cases.items()
     }
+
+
+SIGNATURES = {signature for signature, _ in requests("rating").values()}
 
 
 @pytest.fixture(scope="module")
@@ -86,14 +97,17 @@ def cases(answered, way, which):
 
 def visitor_of(inputs):
     ratings = dict(zip(inputs["rated_items"], inputs["ratings"], strict=True))
-    return {"ratings": ratings, "friends": inputs["friends"]}
+    times = dict(zip(inputs["rated_items"], inputs.get("times", []), strict=False))
+    return {"ratings": ratings, "friends": inputs["friends"], "times": times}
 
 
 @each_model
 @each_loader
 def test_predictions_equal_python(trained, which, cases):
     model = trained(*which)
-    for inputs, outputs in cases("serving_default", "predict", "predict_visitor"):
+    for inputs, outputs in cases(
+        "serving_default", "predict", "predict_visitor", "predict_visitor_timed"
+    ):
         if "user" in inputs:
             expected = model.predict(pd.DataFrame(inputs, dtype=object))
         else:
@@ -109,9 +123,11 @@ def test_predictions_equal_python(trained, which, cases):
 @pytest.mark.filterwarnings("ignore:.*unknown candidate")
 def test_lists_equal_python(trained, which, cases):
     model, lengths = trained(*which), set()
-    for inputs, outputs in cases("recommend", "recommend_among", "recommend_visitor"):
+    for inputs, outputs in cases(*(name for name in SIGNATURES if name.startswith("recommend"))):
         options = {
-            name: inputs[name] for name in ("k", "exclude", "include_seen") if name in inputs
+            name: inputs[name]
+            for name in ("k", "exclude", "include_seen", "shortlist")
+            if name in inputs
         }
         options["candidates"] = inputs.get("candidates") or None
         if "user" in inputs:
@@ -128,6 +144,18 @@ def test_lists_equal_python(trained, which, cases):
         assert set(outputs["item"][~listed]) <= {""}
         lengths |= set(counts)
     assert {0, 2, 3, 5} <= lengths
+
+
+@each_model
+@each_loader
+@pytest.mark.filterwarnings("ignore:.*unknown item")
+def test_similar_items_equal_python(trained, which, cases):
+    for inputs, outputs in cases("similar"):
+        expected = trained(*which).similar(inputs["item"], inputs["k"])
+        assert outputs["count"].tolist() == [4, 4, 0, 4][: len(inputs["item"])]
+        listed = outputs["item"] != ""
+        np.testing.assert_allclose(outputs["score"][listed], expected["score"], **CLOSE)
+        assert outputs["item"][listed][::4].tolist() == expected["similar"][::4].tolist()
 
 
 @each_model
@@ -150,7 +178,7 @@ def test_explanations_equal_python(trained, which, cases):
                 table = pd.DataFrame(entries).set_index("id")
                 assert sorted(ids) == sorted(table.index)  # near ties may swap places
                 table = table.loc[ids].assign(rated=lambda rows: rows["rating"].notna())
-                for name in ("homophily", "influence", "rated", "rating"):
+                for name in ("homophily", "influence", "effect", "rated", "rating"):
                     values = table[name].astype(float).fillna(0)
                     np.testing.assert_allclose(
                         outputs[f"{side}_{name}"][row, :count], values, **CLOSE
@@ -163,6 +191,8 @@ def test_a_wrong_request_is_refused_with_its_rule(answered, way, which):
     answers = answered[way][which]
     assert "must be equally long" in answers["predict wrong lengths"]
     assert "must be at least 1" in answers["recommend wrong k"]
+    assert "`shortlist` must be at least 1" in answers["recommend_shortlist wrong shortlist"]
+    assert "one Unix time for each" in answers["predict_visitor_timed wrong times"]
     assert "must hold one value from" in answers["predict_visitor wrong scale"]
 
 

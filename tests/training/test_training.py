@@ -40,7 +40,7 @@ def test_early_stopping_keeps_the_best_epoch_and_survives_a_resume(tmp_path, mon
             raise KeyboardInterrupt
         return {"rmse": error}
 
-    monkeypatch.setattr(evaluation, "evaluate", scripted)
+    monkeypatch.setattr(evaluation, "validate", scripted)
     options = {"patience": 2, "split": "none", "resume": True, "progress": True}
     with pytest.raises(KeyboardInterrupt):
         fit(tmp_path, **options)

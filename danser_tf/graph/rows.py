@@ -1,0 +1,43 @@
+"""What is known of a row besides its two ends, and how old it is."""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from danser_tf.graph.adjacency import Array
+
+HALF_LIVES = (0.01, 0.04, 0.16)  # in units of age
+
+
+class Details(NamedTuple):
+    """A value for each row."""
+
+    ratings: Array  # standard
+    ages: Array = None  # if the model reads times
+
+
+def ages(clock: Array, times: Array, unit: int) -> tf.Tensor:
+    """The rows that came after each of `times`, in `unit`s of rows; tied rows count half.
+
+    `clock` is the sorted times of all rows. Counting rows, not seconds, makes the latest row "now"
+    and leaves nothing for a shift of all times, a quiet month or an absurd date to upset.
+    """
+    before, through = (tf.searchsorted(clock, times, side) for side in ("left", "right"))
+    return tf.cast(2 * tf.size(clock) - before - through, tf.float32) / (2 * unit)
+
+
+def times(clock: tf.Tensor, ages: tf.Tensor, unit: int) -> tf.Tensor:
+    """The inverse of `ages`, for the rows on the clock."""
+    later = tf.cast(tf.cast(ages, tf.float64) * unit, tf.int32)
+    return tf.gather(tf.pad(clock, [[1, 0]]), tf.maximum(tf.size(clock) - later, 0))
+
+
+def decays(ages: tf.Tensor) -> list[tf.Tensor]:
+    """What is left of a row of this age at each half-life."""
+    return [tf.exp(ages * float(-np.log(2) / half_life)) for half_life in HALF_LIVES]
+
+
+def log_age(ages: tf.Tensor) -> tf.Tensor:
+    """An age on a scale near one."""
+    return tf.math.log(ages + HALF_LIVES[0] / 4) / 2 + 1

@@ -1,0 +1,65 @@
+"""The graph as a file. It follows from the rest of a run, and only saves the time to build it."""
+
+import contextlib
+import json
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from danser_tf.data.corpus import Corpus
+from danser_tf.graph.adjacency import Adjacency
+from danser_tf.graph.networks import Shared
+from danser_tf.graph.rows import Details
+from danser_tf.graph.sides import Graph, Side, as_tensors
+from danser_tf.model import Danser
+
+LAYOUT = 1  # raise it whenever `build_graph` comes to give something else
+_PARTS: dict[str, Any] = {kind.__name__: kind for kind in (Graph, Side, Adjacency, Details, Shared)}
+
+
+def to_arrays(graph: Graph, model: Danser, corpus: Corpus) -> dict[str, np.ndarray]:
+    arrays: dict[str, np.ndarray] = {}
+
+    def outline(part: Any) -> Any:
+        if isinstance(part, tuple):
+            fields = part[:3] if isinstance(part, Adjacency) else part  # the rest is quickly made
+            return [type(part).__name__, *map(outline, fields)]
+        if part is not None:
+            arrays[name := str(len(arrays))] = np.asarray(part)
+            return name
+        return None
+
+    text = json.dumps([_digest(model, corpus), outline(graph)]).encode()
+    return arrays | {"text": np.frombuffer(text, np.uint8)}
+
+
+def read(path: Path, model: Danser, corpus: Corpus) -> Graph | None:
+    """The stored graph, unless it is missing, damaged, or of another model or corpus."""
+
+    def rebuilt(part: Any) -> Any:
+        if not isinstance(part, list):
+            return None if part is None else archive[part]
+        kind, *fields = part
+        return (Adjacency.indexed if kind == "Adjacency" else _PARTS[kind])(*map(rebuilt, fields))
+
+    unusable = OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile
+    with (
+        contextlib.suppress(*unusable),
+        open(path, "rb") as stream,
+        np.load(stream, allow_pickle=False) as archive,
+    ):
+        digest, outline = json.loads(archive["text"].tobytes())
+        if digest == _digest(model, corpus):
+            return as_tensors(rebuilt(outline))
+    return None
+
+
+def _digest(model: Danser, corpus: Corpus) -> int:
+    digest = zlib.crc32(json.dumps([LAYOUT, model.get_config()]).encode())
+    for table in (corpus.rows, corpus.links):
+        for name in table:
+            digest = zlib.crc32(table[name].to_numpy().tobytes(), digest)
+    return digest

@@ -1,0 +1,136 @@
+"""What can be asked of a model, on node indices. Python and the SavedModel both run these."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from danser_tf.graph import opinions, sampling
+from danser_tf.graph.batch import Batch
+from danser_tf.model import Danser, Forward
+from danser_tf.serving import grid, profiles, shortlists, tracing
+from danser_tf.serving.profiles import Profiles, Visitor
+from danser_tf.serving.tables import Tables
+
+GRID_PAIRS = 1_000_000  # scores held at once, unless one user's alone are more
+GRID_USERS = 64
+SHORTLIST_COST = 60  # the memory of a shortlisted pair, in scores
+SIMILAR_SHORTLIST = 200
+
+Lists = tuple[tf.Tensor, tf.Tensor]  # [users, k] items and scores; item 0 ends a short list
+
+
+class Wish(NamedTuple):
+    """What lists are to be like."""
+
+    allowed: tf.Tensor  # distinct items
+    k: tf.Tensor
+    shortlist: tf.Tensor  # its length; exact lists pass over it
+    include_seen: tf.Tensor
+
+
+def predict(model: Danser, tables: Tables, users: tf.Tensor, items: tf.Tensor) -> dict:
+    """`prediction` and, from a distribution, `median` and `std`."""
+    return model.outputs(forward(model, tables, users, items)[1].logits)
+
+
+@tracing.shared
+def forward(
+    model: Danser, tables: Tables, users: tf.Tensor, items: tf.Tensor
+) -> tuple[Batch, Forward]:
+    """The model's pass over these pairs, always with the same neighbours."""
+    settings, pairs = model.settings, opinions.Pairs.unseen(users, items)
+    asked = opinions.ask(tables.graph, pairs, settings) if settings.opinions else None
+    batch = sampling.sample(tables.graph, settings, sampling.Request(pairs, asked, None))
+    sides = zip(batch, tables.envelopes, strict=True)
+    batch = Batch(*(side._replace(envelopes=tf.gather(known, side.nodes)) for side, known in sides))
+    return batch, model.interact(*model.attend(batch))
+
+
+def predict_visitor(model: Danser, tables: Tables, visitor: Visitor, items: tf.Tensor) -> dict:
+    distinct, place = tf.unique(tf.pad(items, [[1, 0]]))
+    logits, _ = grid.logits(model, tables, profiles.visiting(model, tables, visitor), distinct)
+    return model.outputs(tf.gather(logits[0], place[1:]))
+
+
+def exact_lists(model: Danser, tables: Tables, who: tf.Tensor | Visitor, wish: Wish) -> Lists:
+    """The best of all allowed items, for stored users or one visitor."""
+
+    def lists(known: Profiles) -> Lists:
+        items = tf.pad(wish.allowed, [[0, 1]])  # never an empty grid
+        logits, seen = grid.logits(model, tables, known, items)
+        return _best(model, logits, tf.where(seen & ~wish.include_seen, 0, items), wish)
+
+    return _in_groups(model, tables, who, lists, tf.size(wish.allowed))
+
+
+def short_lists(model: Danser, tables: Tables, who: tf.Tensor | Visitor, wish: Wish) -> Lists:
+    """The best of a shortlist of the allowed items, for stored users or one visitor."""
+
+    def lists(known: Profiles) -> Lists:
+        items, sums = _candidates(model, tables, known, wish)
+        return _best(model, shortlists.logits(model, tables, known, items, sums), items, wish)
+
+    return _in_groups(
+        model, tables, who, lists, SHORTLIST_COST * tf.minimum(wish.shortlist, GRID_PAIRS)
+    )
+
+
+def _candidates(model: Danser, tables: Tables, known: Profiles, wish: Wish) -> tuple:
+    count = tf.minimum(tf.maximum(wish.shortlist, wish.k), tf.size(wish.allowed) + 1)
+    return shortlists.candidates(model, tables, known, wish.allowed, count, wish.include_seen)
+
+
+def _best(model: Danser, logits: tf.Tensor, items: tf.Tensor, wish: Wish) -> Lists:
+    """The top of each row of scored `items`, in which item 0 marks a place to pass over."""
+    return _top(
+        model.outputs(logits)["prediction"], items, tf.minimum(wish.k, tf.size(wish.allowed))
+    )
+
+
+def similar(model: Danser, tables: Tables, items: tf.Tensor, k: tf.Tensor) -> Lists:
+    """The items whose predictions rise most when a stranger takes this one, and rates it top."""
+    nothing, count = tf.zeros([0], tf.int32), tf.maximum(k, SIMILAR_SHORTLIST)
+    wish = Wish(tables.routes.popular, k, count, tf.constant(False))
+
+    def visitor(items: tf.Tensor) -> Visitor:
+        top = tf.fill(tf.shape(items), model.scale.levels[-1])
+        return Visitor(items, top, tf.cast(nothing, tf.float64), nothing)
+
+    def part(n: tf.Tensor) -> Lists:
+        item = tf.pad(items, [[0, 1]])[n : n + 1]
+        known = profiles.visiting(model, tables, visitor(item))
+        others, sums = _candidates(model, tables, known, wish)
+        after = model.outputs(shortlists.logits(model, tables, known, others, sums))["prediction"]
+        before = predict_visitor(model, tables, visitor(nothing), others[0])["prediction"]
+        return _top(after - before, others * tf.sign(item), tf.minimum(k, tf.size(wish.allowed)))
+
+    return _looped(part, tf.size(items), 1)
+
+
+def _top(scores: tf.Tensor, items: tf.Tensor, k: tf.Tensor) -> Lists:
+    scores, places = tf.math.top_k(tf.where(items > 0, scores, -np.inf), k)
+    return tf.gather(items, places, batch_dims=1), tf.where(scores > -np.inf, scores, 0.0)
+
+
+def _in_groups(
+    model: Danser, tables: Tables, who: tf.Tensor | Visitor, lists: Callable, pairs: tf.Tensor
+) -> Lists:
+    """`lists` for a visitor, or for a few users at a time, who take that many `pairs` each."""
+    if isinstance(who, Visitor):
+        return lists(profiles.visiting(model, tables, who))
+    step = tf.clip_by_value(GRID_PAIRS // (pairs + 1), 1, GRID_USERS)
+    padded = tf.pad(who, [[0, 1 - tf.minimum(tf.size(who), 1)]])
+
+    def part(n: tf.Tensor) -> Lists:
+        return lists(profiles.stored(model.settings, tables, padded[n * step : (n + 1) * step]))
+
+    return _looped(part, tf.size(who), step)
+
+
+def _looped(part: Callable, size: tf.Tensor, step: tf.Tensor | int) -> Lists:
+    """`size` lists, `step` from each call of `part`, which is called at least once."""
+    spec = tf.TensorSpec([None, None], tf.int32), tf.TensorSpec([None, None])
+    items, scores = tracing.concatenated(part, tf.maximum(-(-size // step), 1), spec)
+    return items[:size], scores[:size]

@@ -1,0 +1,81 @@
+"""Turning the functions of inference into graphs, as seldom as possible.
+
+Each takes a model, its `Tables`, and then tensors or nested tuples of tensors and None.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import tensorflow as tf
+
+_SHARED: contextvars.ContextVar[dict | None] = contextvars.ContextVar("shared", default=None)
+
+
+def traced(function: Callable, example: tuple, fixed: int = 0) -> Callable:
+    """`function` as a graph, for arguments like the `example`.
+
+    The first `fixed` arguments keep their shapes; in the others, the first axis may vary.
+    """
+    layout = tf.nest.map_structure(lambda part: part is not None or None, example)
+    specs = [tf.TensorSpec(t.shape, t.dtype) for t in tensors_of(example[:fixed])] + [
+        tf.TensorSpec([None, *t.shape[1:]] if t.shape.rank else [], t.dtype)
+        for t in tensors_of(example[fixed:])
+    ]
+
+    def run(*tensors: tf.Tensor) -> Any:
+        return function(*filled(layout, list(tensors)))
+
+    graph = tf.function(run, specs, autograph=False).get_concrete_function()
+    return lambda *arguments: graph(*tensors_of(arguments))
+
+
+def shared(function: Callable) -> Callable:
+    """While `sharing`, the function is traced once, however many graphs call it."""
+
+    @functools.wraps(function)
+    def call(model: Any, tables: Any, *arguments: Any) -> Any:
+        if (known := _SHARED.get()) is None:
+            return function(model, tables, *arguments)
+        if function not in known:
+            known[function] = traced(functools.partial(function, model, tables), arguments)
+        return known[function](*arguments)
+
+    return call
+
+
+@contextlib.contextmanager
+def sharing() -> Iterator[None]:
+    """For graphs of one model, whose tables are variables."""
+    token = _SHARED.set({})
+    try:
+        yield
+    finally:
+        _SHARED.reset(token)
+
+
+def concatenated(part: Callable, count: tf.Tensor, spec: Any) -> Any:
+    """`part(0)` to `part(count - 1)`, end to end, in a graph loop. `spec` describes one part."""
+    specs = tf.nest.flatten(spec)
+    start = [
+        tf.TensorArray(s.dtype, count, infer_shape=False, element_shape=s.shape) for s in specs
+    ]
+
+    def body(n: tf.Tensor, arrays: list) -> tuple:
+        values = tf.nest.flatten(part(n))
+        return n + 1, [array.write(n, value) for array, value in zip(arrays, values, strict=True)]
+
+    _, arrays = tf.while_loop(lambda n, _: n < count, body, (0, start), parallel_iterations=2)
+    return tf.nest.pack_sequence_as(spec, [array.concat() for array in arrays])
+
+
+def tensors_of(structure: Any) -> list[tf.Tensor]:
+    return [part for part in tf.nest.flatten(structure) if part is not None]
+
+
+def filled(layout: Any, tensors: list[tf.Tensor]) -> Any:
+    """A structure like `layout` that holds these tensors: the inverse of `tensors_of`."""
+    supply = iter(tensors)
+    return tf.nest.map_structure(lambda part: None if part is None else next(supply), layout)

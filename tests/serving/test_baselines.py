@@ -1,0 +1,43 @@
+"""The figures of lists, and the baselines that stand beside a model's."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from danser_tf import config, metrics
+from danser_tf.data.corpus import Corpus
+from danser_tf.serving import baselines, evaluation
+
+NO_LINKS = pd.DataFrame({"user": [], "friend": []}, dtype=object)
+
+
+def table(text, **columns):
+    rows = pd.DataFrame(
+        [list(pair) for pair in text.split()], columns=["user", "item"], dtype=object
+    )
+    return rows.assign(**{"rating": 1.0} | columns)
+
+
+def test_ranking_scores_by_hand():
+    lists = np.array([[5, 1, 2], [3, 0, 0]])
+    found = metrics.ranking_scores(np.array([0, 0, 1, 1]), np.array([2, 7, 3, 0]), lists, [3])
+    best = 1 + 1 / np.log2(3)
+    assert found == pytest.approx({"precision@3": 1 / 3, "recall@3": 0.5, "ndcg@3": 0.75 / best})
+
+
+def test_popularity_and_recent_popularity_list_what_is_unseen():
+    corpus = Corpus.build(table("ax bx cx ay by dz", timestamp=np.arange(6.0)), NO_LINKS)
+    found = baselines.of(corpus, config.preset(task="click"))
+    names, users = np.append("", corpus.item_ids), corpus.users(np.array(["a", "d", "?"]))
+    lists = {
+        name: ["".join(row) for row in names[one.top(users, 3)]] for name, one in found.items()
+    }
+    assert lists == {"popularity": ["z", "xy", "xyz"], "recent popularity": ["z", "yx", "zyx"]}
+
+
+def test_the_context_counts_unknown_ids_and_scores_offsets():
+    corpus = Corpus.build(table("ax ay bx by", rating=[5.0, 3.0, 4.0, 2.0]), NO_LINKS)
+    test = table("?! ?! ?!", rating=[3.5, 4.5, 2.5])
+    found = evaluation.context(config.preset(), corpus, pd.concat([test, table("?x", rating=4.0)]))
+    assert found["test_rows"] == {"all": 4, "unknown_user": 4, "unknown_item": 3}
+    assert found["baselines"]["offsets"]["mae"] == pytest.approx(0.5)  # x is 2 / (2 + 2) above 3.5

@@ -1,0 +1,138 @@
+"""Learning from the order of a synthetic click log."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import tensorflow as tf
+
+from danser_tf import Recommender
+from danser_tf.data.corpus import Corpus
+from danser_tf.graph import rows
+from danser_tf.training import views
+from tests.worlds import World
+
+USERS, ITEMS, DAYS, DAY, START = 300, 120, 120, 86400, 1_700_000_000
+QUICK = {"views": 3, "epochs": 4, "batch_size": 512, "taste_dim": 8, "xla": False}
+
+
+def log():
+    """Each ten days have three hot items, and a user's own finds spread to friends in a day."""
+    rng = np.random.default_rng(0)
+    friends = (np.arange(USERS)[:, None] + rng.integers(1, USERS, (USERS, 4))) % USERS
+    clicks = []
+    for day in range(DAYS):
+        hot = np.random.default_rng(day // 10).choice(ITEMS, 3)
+        clicks += [(user, rng.choice(hot), day) for user in rng.integers(USERS, size=12)]
+        for user, item in zip(
+            rng.integers(USERS, size=14), rng.integers(ITEMS, size=14), strict=True
+        ):
+            clicks.append((user, item, day))
+            clicks += [(friend, item, day + rng.integers(1, 3)) for friend in friends[user, :3]]
+    clicks = pd.DataFrame(clicks, columns=["user", "item", "day"]).sort_values("day", kind="stable")
+    clicks = clicks.assign(timestamp=START + DAY * clicks.pop("day").astype(float), rating=1.0)
+    links = pd.DataFrame({"user": friends.ravel(), "friend": np.arange(USERS).repeat(4)})
+    return clicks.astype({"user": str, "item": str}).reset_index(drop=True), links.astype(str)
+
+
+CLICKS, LINKS = log()
+NOW = START + 107 * DAY
+PAST, NEXT = CLICKS[CLICKS["timestamp"] <= NOW], CLICKS[CLICKS["timestamp"] == NOW + DAY]
+
+
+def fit(clicks):
+    return Recommender.fit(clicks, LINKS, task="click", split="none", **QUICK)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return fit(PAST)
+
+
+def test_a_trend_is_followed_and_an_update_follows_a_new_one(model):
+    hot = np.random.default_rng(10).choice(ITEMS, 3).astype(str)
+    assert set(model.recommend_visitor(3)["item"]) == set(hot)
+    quiet = model.recommend_visitor(ITEMS)["item"].iloc[-1]
+    rush = pd.DataFrame({"user": np.arange(0, USERS, 10).astype(str), "item": quiet})
+    for dated in ({"timestamp": NOW + DAY}, {}):  # rows without times happened just now
+        assert quiet in set(model.update(rush.assign(**dated)).recommend_visitor(3)["item"])
+    stale = model.update(rush.assign(timestamp=START))
+    assert quiet not in set(stale.recommend_visitor(3)["item"])
+
+
+def test_a_spreading_click_is_predicted_better_with_times_than_with_times_shuffled(model):
+    shuffled = PAST.assign(timestamp=np.random.default_rng(0).permutation(PAST["timestamp"]))
+    fresh = NEXT[
+        ~NEXT.set_index(["user", "item"]).index.isin(PAST.set_index(["user", "item"]).index)
+    ]
+    with_times, without = (one.evaluate(fresh)["ndcg@10"] for one in (model, fit(shuffled)))
+    assert with_times > 1.5 * without
+
+
+def test_yesterdays_click_of_a_friend_counts_for_more_and_explain_says_when(model):
+    links = pd.DataFrame({"user": "ann", "friend": ["bo", "cy"]})
+    clicks = {"user": ["ann", "bo", "cy"], "item": ["1", "2", "2"], "timestamp": [NOW, NOW, START]}
+    why = model.update(pd.DataFrame(clicks), links).explain("ann", "2")
+    bo, cy = sorted(why.friends[1:], key=lambda entry: entry["id"])
+    assert bo["effect"] > 2 * abs(cy["effect"])
+    assert (bo["time"], cy["time"]) == ("2024-02-29T22:13:20Z", "2023-11-14T22:13:20Z")
+    assert "2024-02-29" in str(why) and "2023-11-14" in why.to_html()
+
+
+def test_a_visitor_with_a_users_rows_and_times_is_that_user(model):
+    mine = model._corpus.rows[model._corpus.rows["user"] == model._corpus.users(["7"])[0]]
+    items = model._corpus.item_ids[mine["item"] - 1]
+    visitor = {"ratings": dict.fromkeys(items, 1), "friends": LINKS["friend"][LINKS["user"] == "7"]}
+    dates = pd.Series(pd.to_datetime(mine["timestamp"].to_numpy(), unit="s"), items)
+    others = model.recommend(["7"], k=ITEMS)
+    gaps = [
+        np.abs(
+            np.log(
+                model.predict_visitor(others["item"], **visitor, times=times)["prediction"]
+                / others["score"]
+            )
+        ).mean()
+        for times in (dates, None)
+    ]
+    assert gaps[0] < gaps[1] / 2
+
+
+def first_batch(clicks):
+    world = World(clicks, LINKS, "tuned", "click", recency=len(clicks), **QUICK)
+    return world, next(iter(world.pipeline().dataset()))
+
+
+def test_shifting_all_times_or_moving_the_ends_far_out_changes_nothing():
+    times = PAST["timestamp"]
+    absurd = times.mask(times == START, 0.0).mask(times == NOW, 1e11)
+    batches = [first_batch(PAST.assign(timestamp=t))[1] for t in (times, times + 1e8, absurd)]
+    for other in batches[1:]:
+        tf.nest.map_structure(np.testing.assert_array_equal, batches[0], other)
+
+
+def test_changing_rows_after_a_cut_changes_nothing_before_it():
+    world, late = first_batch(PAST)[0], np.arange(len(PAST)) >= len(PAST) * 5 // 6 + 1
+    changed = PAST.copy()
+    changed.loc[late, "item"] = np.random.default_rng(0).permutation(PAST["item"][late])
+    corpus = Corpus(
+        world.corpus.user_ids,
+        world.corpus.item_ids,
+        world.corpus.rows[:0],
+        world.corpus.links,
+        True,
+    )
+    other = views.lessons(corpus.extended(changed, None), changed, world.settings, world.scale)
+    tf.nest.map_structure(np.testing.assert_array_equal, world.lessons.graph, other.graph)
+    earlier = [one.rows.query("fold > 0")[["user", "item"]] for one in (world.lessons, other)]
+    np.testing.assert_array_equal(*earlier)
+    assert not world.lessons.rows["item"].equals(other.rows["item"])
+
+
+def test_tied_rows_are_equally_old_and_their_times_come_back():
+    clock = tf.constant([1, 5, 5, 5, 9], tf.float64)
+    ages = rows.ages(clock, clock, 10)
+    np.testing.assert_allclose(ages, [0.45, 0.25, 0.25, 0.25, 0.05])
+    np.testing.assert_array_equal(rows.times(clock, ages, 10), clock)
+
+
+def test_row_order_and_a_random_split_are_not_time(trained, model):
+    assert trained("tuned", "click").settings.recency == 0 < model.settings.recency
