@@ -6,7 +6,7 @@ from experiments import runner
 from experiments.table2 import SEVEN
 
 DATASETS = ("ciao_clicks", "lastfm")
-COMPETITORS = ("popularity", "ease", *SEVEN)
+COMPETITORS = ("popularity", "recent", "ease", *SEVEN)
 
 
 def main(argv: list[str]) -> int:

@@ -2,7 +2,9 @@
 
 NAMES = {
     "mean": "global mean",
+    "recent": "recent popularity",
     "ease": "EASE",
+    "als": "implicit's ALS",
     "svdpp": "SVD++",
     "delf": "DELF",
     "trustpro": "TrustPro",
@@ -29,6 +31,12 @@ TABLE2 = {
     "nscr": (0.8044, 1.0425, 0.7727, 0.0736),
     "sreps": (0.8014, 1.0393, 0.7745, 0.0725),
     "danser": (0.7781, 1.0268, 0.8165, 0.0823),
+}
+# NDCG@20 on the published splits, from third-party notes on arXiv 2406.08214 and 2504.10432.
+LISTS = {
+    "LightGCN": {"yelp": 0.0623, "epinions_clicks": 0.0385, "douban": 0.1283},
+    "GBSR": {"yelp": 0.0724, "epinions_clicks": 0.0464, "douban": 0.1523},
+    "SGIL": {"yelp": 0.0787, "epinions_clicks": 0.0489, "douban": 0.1627},
 }
 TABLE3 = {
     "danser": (0.7787, 1.0292),

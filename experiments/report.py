@@ -10,7 +10,17 @@ import numpy as np
 from absl import flags
 
 from danser_tf.errors import DanserError
-from experiments import claims, clicks, extensions, published, records, runner, table2, table3
+from experiments import (
+    claims,
+    clicks,
+    extensions,
+    lists,
+    published,
+    records,
+    runner,
+    table2,
+    table3,
+)
 from experiments.comparison import Results, interval, tallies
 from experiments.published import NAMES
 from experiments.records import PRESETS
@@ -111,6 +121,31 @@ def verdicts(results: Results) -> list[str]:
     return [f"**{title}**\n\n{markdown(header, lines)}" for title, lines in groups.items()]
 
 
+def list_tables(folder: Path) -> dict[str, list[str]]:
+    """NDCG by model and case, as a mean over the stored seeds."""
+    stored = [records.read(path) for path in sorted(folder.glob("lists/*.json"))]
+    tables = {}
+    for group, cases in lists.GROUPS.items():
+        rows: dict[str, dict[str, float]] = {
+            f"{name}, as published": figures for name, figures in published.LISTS.items()
+        }
+        for model in (*lists.PEERS, "danser"):
+            mine = [run for run in stored if run["model"] == model and run["case"] in cases]
+            found = [(run["case"], run["test"][f"ndcg@{cases[run['case']].k}"]) for run in mine]
+            rows[NAMES.get(model, model)] = {
+                name: float(np.mean([value for case, value in found if case == name]))
+                for name, _ in found
+            }
+        lines = [
+            [model, *(f"{row[name]:.4f}" if name in row else "" for name in cases)]
+            for model, row in rows.items()
+            if row.keys() & cases
+        ]
+        header = ["model", *(f"{name} @{case.k}" for name, case in cases.items())]
+        tables[f"lists_{group}"] = [markdown(header, lines)] * bool(lines)
+    return tables
+
+
 def sections(results: Results) -> dict[str, list[str]]:
     errors, ranking = ["mae", "rmse", "mae_of_median"], ["precision@10", "recall@10", "ndcg@10"]
     return {
@@ -126,7 +161,6 @@ def sections(results: Results) -> dict[str, list[str]]:
             for title, kind, metrics in (
                 ("Ratings, all rows", "rating", errors),
                 ("Ratings, active users", "rating", ["mae_active", "rmse_active"]),
-                ("Clicks, ranking the whole catalogue", "ranking", ranking),
             )
         ],
         "table2": [
@@ -168,7 +202,7 @@ def write(results_dir: Path, page: Path) -> None:
         if not path.exists():
             raise DanserError(f"{path} does not exist.")
     results, text = Results(results_dir), page.read_text(encoding="utf-8")
-    parts = sections(results)
+    parts = sections(results) | list_tables(results_dir)
     if any(f"<!-- begin {name} -->" in text for name in FIGURES):
         parts |= pictures(results, page.parent)
 
@@ -190,7 +224,10 @@ def main(argv: list[str]) -> int:
     flags.DEFINE_string("page", None, "The page to fill in; else those in docs/.", values)
 
     def act() -> None:
-        usual = [records.ROOT / "docs" / name for name in ("reproduction.md", "performance.md")]
+        usual = [
+            records.ROOT / "docs" / name
+            for name in ("reproduction.md", "performance.md", "lists.md")
+        ]
         for page in [values.page] if values.page else usual:
             write(Path(values.results_dir or records.RESULTS), Path(page))
 

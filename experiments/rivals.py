@@ -8,13 +8,15 @@ import pandas as pd
 from experiments import records
 from experiments.competitors import COMPETITORS
 from experiments.competitors.base import Interactions
-from experiments.protocols import Problem
+from experiments.protocols import PROTOCOLS, Problem
 from experiments.search import search
 
 
 def applies(run: records.Run, task: str) -> bool:
     """A competitor that draws nothing at random is run once."""
     competitor = COMPETITORS[run.model]
+    if competitor.timed and PROTOCOLS[run.protocol][1] != "candidates":
+        return False
     return task in competitor.tasks and (competitor.seeded or run.seed == 0)
 
 

@@ -52,10 +52,10 @@ def main(
     flags.DEFINE_bool("smoke", False, "Synthetic data, one DANSER epoch, to runs/smoke.", **own)
 
     def act() -> None:
-        outside = ["surprise", "myfm"] if competitors else []
-        _check("datasets", values.datasets, protocols.PROTOCOLS)
-        _check("models", values.models, [*competitors, *outside, *table])
-        _check("presets", values.presets, PRESETS)
+        outside = ["surprise", "myfm", "als"] if competitors else []
+        check("datasets", values.datasets, protocols.PROTOCOLS)
+        check("models", values.models, [*competitors, *outside, *table])
+        check("presets", values.presets, PRESETS)
         names = map(protocols.smoke_size, values.datasets) if values.smoke else values.datasets
         runs = []
         for name in dict.fromkeys(names):
@@ -76,7 +76,7 @@ def main(
     return command(doc, values, argv, act)
 
 
-def _check(flag: str, given: list[str], known: Iterable[str]) -> None:
+def check(flag: str, given: list[str], known: Iterable[str]) -> None:
     if unknown := [name for name in given if name not in known]:
         raise DanserError(f"--{flag} must be among {', '.join(known)}; got {unknown[0]!r}.")
 

@@ -15,6 +15,7 @@ COMPETITORS: dict[str, type[Competitor]] = {
     "mean": baselines.GlobalMean,
     "offsets": baselines.Offsets,
     "popularity": baselines.Popularity,
+    "recent": baselines.RecentPopularity,
     "ease": Ease,
     "svdpp": SvdPlusPlus,
     "delf": Delf,
@@ -24,5 +25,6 @@ COMPETITORS: dict[str, type[Competitor]] = {
     "nscr": Nscr,
     "sreps": Sreps,
     "surprise": outside.SurpriseSvdPlusPlus,
+    "als": outside.Als,
     "myfm": outside.MyFm,
 }

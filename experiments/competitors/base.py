@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+LIST_USERS = 512  # whose scores are held at once
+
 
 class Interactions:
     """Training rows and links by number. The last user and item stand for all unknown ones."""
@@ -17,6 +19,7 @@ class Interactions:
         self.n_users, self.n_items = len(self.user_ids) + 1, len(self.item_ids) + 1
         self.users, self.items = self.number(rows)
         self.ratings = rows["rating"].to_numpy(np.float32)
+        self.times = rows.get("timestamp")
         self.seen = self.matrix(np.ones_like(self.ratings))
         ends = tuple(self.user_ids.get_indexer(links[end]) for end in ("user", "friend"))
         self.trust = sp.csr_array((np.ones(len(links), np.float32), ends), (self.n_users,) * 2)
@@ -35,6 +38,7 @@ class Competitor:
 
     tasks: ClassVar[tuple[str, ...]] = ("rating", "click")
     seeded: ClassVar[bool] = False  # whether another seed gives another model
+    timed: ClassVar[bool] = False  # whether it needs rows in time order
     ladders: ClassVar[dict[str, tuple[float, ...]]] = {}  # the search starts from each middle
 
     def __init__(self, data: Interactions, seed: int, **settings: float) -> None:
@@ -56,17 +60,29 @@ class Competitor:
             return scores
         return scores.clip(self.data.ratings.min(), self.data.ratings.max())
 
+    def catalogue(self, users: np.ndarray) -> np.ndarray:
+        """[users, items]: the scores of all training items."""
+        count = self.data.n_items - 1
+        blocks = np.array_split(np.arange(count), len(users) * count // 2**17 + 1)
+        return np.hstack([self.score(users[:, None], block[None]) for block in blocks])
+
     def recommend(self, users: np.ndarray, k: int) -> pd.DataFrame:
         """The best `k` of all training items for each user, less those that the user has seen."""
-        data = self.data
-        numbers = data.user_ids.get_indexer(users) % data.n_users
-        blocks = np.array_split(np.arange(data.n_items - 1), len(users) * data.n_items // 2**17 + 1)
-        scores = np.hstack([self.score(numbers[:, None], block[None]) for block in blocks])
-        scores[data.seen[numbers].nonzero()] = -np.inf
-        best = np.argsort(-scores, axis=1)[:, :k]
-        row, rank = np.nonzero(np.take_along_axis(scores, best, axis=1) > -np.inf)
-        items = data.item_ids[best[row, rank]]
-        return pd.DataFrame({"user": users[row], "item": items, "rank": rank + 1})
+        data, parts = self.data, []
+        for ids in np.array_split(users, len(users) // LIST_USERS + 1):
+            numbers = data.user_ids.get_indexer(ids) % data.n_users
+            costs = np.ascontiguousarray(-self.catalogue(numbers))
+            costs[data.seen[numbers].nonzero()] = np.inf
+            best = np.sort(np.argpartition(costs, min(k, costs.shape[1] - 1), axis=1)[:, :k])
+            costs = np.take_along_axis(costs, best, axis=1)
+            best = np.take_along_axis(best, np.argsort(costs, axis=1, kind="stable"), axis=1)
+            row, rank = np.nonzero(np.sort(costs) < np.inf)
+            parts.append(
+                pd.DataFrame(
+                    {"user": ids[row], "item": data.item_ids[best[row, rank]], "rank": rank + 1}
+                )
+            )
+        return pd.concat(parts, ignore_index=True)
 
 
 def scale_rows(matrix: sp.csr_array, power: float) -> sp.csr_array:

@@ -54,6 +54,18 @@ class Popularity(Competitor):
         return self.share[items] + np.zeros(users.shape, np.float32)
 
 
+class RecentPopularity(Popularity):
+    """Popularity in which a click's weight halves as a further share of the rows follows it."""
+
+    timed = True
+    ladders: ClassVar = {"half_life": (0.0025, 0.01, 0.04, 0.16, 0.64)}
+
+    def fit(self) -> None:
+        ages = 1 - self.data.times.rank(pct=True).to_numpy()
+        weights = 0.5 ** (ages / self.settings["half_life"])
+        self.share = np.bincount(self.data.items, weights, self.data.n_items) / self.data.n_users
+
+
 def fitted_offsets(model: Competitor) -> Offsets:
     """The offsets that another model builds on, with the penalties in its settings."""
     offsets = Offsets(model.data, model.seed, **model.settings)

@@ -1,4 +1,4 @@
-"""Other people's implementations, as checks on ours: `pip install scikit-surprise myfm`."""
+"""Other people's implementations, as checks on ours: `pip install -e '.[peers]'`."""
 
 import importlib
 from types import ModuleType
@@ -35,6 +35,27 @@ class SurpriseSvdPlusPlus(Competitor):
 
     def score(self, users: np.ndarray, items: np.ndarray) -> np.ndarray:
         return np.vectorize(lambda u, i: self.model.predict(u, i).est, [float])(users, items)
+
+
+class Als(Competitor):
+    """implicit's alternating least squares (Hu, Koren and Volinsky, ICDM 2008), untuned."""
+
+    tasks = ("click",)
+    seeded = True
+
+    def fit(self) -> None:
+        als = library("implicit.cpu.als", "implicit")
+        with library("threadpoolctl", "implicit").threadpool_limits(1, "blas"):  # it has its own
+            self.model = als.AlternatingLeastSquares(64, 50.0, 10.0, random_state=self.seed)
+            seen = self.data.seen
+            rows = seen.data, seen.indices.astype(np.int32), seen.indptr.astype(np.int32)
+            self.model.fit(sp.csr_matrix(rows, seen.shape), show_progress=False)
+
+    def catalogue(self, users: np.ndarray) -> np.ndarray:
+        return self.model.user_factors[users] @ self.model.item_factors[:-1].T
+
+    def score(self, users: np.ndarray, items: np.ndarray) -> np.ndarray:
+        return (self.model.user_factors[users] * self.model.item_factors[items]).sum(axis=-1)
 
 
 class MyFm(Competitor):

@@ -1,0 +1,121 @@
+"""From Yelp's clicks to everyone's list, against implicit's ALS; and what a shortlist costs."""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+
+import danser_tf
+from danser_tf.config import SHORTLIST
+from danser_tf.data.synthetic import long_tailed, planted
+from experiments import lists
+from experiments.benchmarks import harness
+from experiments.benchmarks.serving import median_ms
+from experiments.competitors.base import Interactions
+from experiments.competitors.outside import Als
+from experiments.scoring import per_user
+
+SAMPLE = 2000  # users whose exact lists are compared, and whose lists are timed in Python
+
+
+def commands(train: pd.DataFrame, links: pd.DataFrame, run: Path) -> dict:
+    """Whole commands, each in a process of its own. ALS is timed without reading or imports."""
+    rows, friends = run.with_name("rows.csv"), run.with_name("links.csv")
+    train[["user", "item"]].to_csv(rows, index=False)
+    links.to_csv(friends, index=False)
+    peer, users = (
+        Als(Interactions(train, links, "click"), 0),
+        pd.unique(train["user"].to_numpy(object)),
+    )
+
+    def als() -> float:
+        return harness.timed(peer.fit)[0] + harness.timed(peer.recommend, users, 20)[0]
+
+    before = als()
+    files = f"--ratings={rows}", f"--social={friends}", "--split=none", "--noexport"
+    training = harness.danser("train", *files, f"--out={run}")
+    ask = (
+        "recommend",
+        f"--model={run}",
+        f"--shortlist={SHORTLIST}",
+        f"--out={run.with_name('lists.csv')}",
+    )
+    listing = harness.danser(*ask, "--k=20")
+    seconds = (before + als()) / 2
+    importing = [sys.executable, "-c", "import tensorflow, keras"]
+    imports = min(
+        harness.timed(subprocess.run, importing, capture_output=True)[0] for _ in range(2)
+    )
+    cold = min(harness.danser(*ask, f"--users={users[0]}")["seconds"] for _ in range(2))
+    return {
+        "als_seconds": seconds,
+        "train": training,
+        "all_lists": listing | {"ratio": listing["seconds"] / seconds},
+        "whole_job_ratio": (training["seconds"] + listing["seconds"]) / seconds,
+        "cold_list": {"seconds": cold, "import_seconds": imports, "ratio": cold / imports},
+    }
+
+
+def shortlist(model: "danser_tf.Recommender", test: pd.DataFrame, folder: Path) -> dict:
+    import tensorflow as tf
+
+    users = test["user"].drop_duplicates().sample(SAMPLE, random_state=0).to_numpy(object)
+    test = test[test["user"].isin(users)]
+    seconds, exact = harness.timed(model.recommend, users, 20)
+    short = model.recommend(users, 20, shortlist=SHORTLIST)
+    ndcg = [per_user(test, ranked, 20)["ndcg@20"].mean() for ranked in (exact, short)]
+    everything = model.recommend(users[:100], 10**9)
+    unknown = model.predict(everything[["user"]].drop_duplicates().assign(item="no such item"))
+    bar = unknown.set_index("user")["prediction"][everything["user"]].to_numpy()
+
+    served, nothing = tf.saved_model.load(model.export(folder)), tf.zeros([0], tf.string)
+    options = {"candidates": nothing, "exclude": nothing, "include_seen": False, "k": 10}
+    signatures = {"recommend_among": {}, "recommend_shortlist": {"shortlist": SHORTLIST}}
+    latencies = {}
+    for name, more in signatures.items():
+        inputs = {key: tf.constant(value) for key, value in (options | more).items()}
+        requests = [inputs | {"user": tf.constant([user])} for user in users[:50]]
+        call = served.signatures[name]
+        latencies[name] = median_ms(lambda request, call=call: call(**request), requests)
+    return {
+        "ndcg_lost": 1 - ndcg[1] / ndcg[0],
+        "exact_ms_a_user": 1000 * seconds / SAMPLE,
+        "unknown_outscores": (everything["score"].to_numpy() < bar).mean(),
+        "saved_model_ms": latencies,
+    }
+
+
+def catalogue_growth() -> dict:
+    """Milliseconds a list, in a synthetic log of Yelp's size and in ten such logs side by side."""
+    small, friends, _ = planted(task="click")
+    model = danser_tf.Recommender.fit(
+        small.drop(columns="timestamp"), friends, split="none", epochs=1
+    )
+    rows, links = long_tailed(19_500, 22_000, 370_000, 360_000)
+    rows, figures = rows[["user", "item"]], {}
+    users = rows["user"].drop_duplicates().sample(2 * SAMPLE, random_state=0).to_numpy()
+    for copies in (1, 10):
+        marks = ["", *(f"#{n}" for n in range(1, copies))]
+        grown = model.update(
+            *(pd.concat(table + mark for mark in marks) for table in (rows, links))
+        )
+        grown.recommend(users, shortlist=SHORTLIST)
+        seconds = harness.timed(grown.recommend, users, shortlist=SHORTLIST)[0]
+        figures[f"{copies}x_ms_a_user"] = 1000 * seconds / len(users)
+    return figures
+
+
+def benchmark(data_dir: str | None) -> dict:
+    train, test, links = lists.split(lists.CASES["yelp"], data_dir)
+    with tempfile.TemporaryDirectory() as scratch:
+        figures = commands(train, links, run := Path(scratch, "run"))
+        figures["shortlist"] = shortlist(
+            danser_tf.Recommender.load(run), test, Path(scratch, "export")
+        )
+    return figures | {"catalogue": catalogue_growth()}
+
+
+if __name__ == "__main__":
+    sys.exit(harness.main(__doc__, "lists", benchmark))
