@@ -85,6 +85,7 @@ class Settings:
     embedding_rate: float = _setting(2.0, "Step of the embeddings and offsets.", above=0)
     regularization: float = _setting(0.001, "Weight lambda of the local-graph L1 loss.", least=0)
     weight_decay: float = _setting(0.0, "Decoupled decay of the embeddings.", least=0)
+    network_decay: float = _setting(0.0, "The same for the GATs, towers and output.", least=0)
     dropout: float = _setting(0.5, "Dropout rho in the towers.", least=0, below=1)
     policy_period: int | None = _setting(1000, "Feedforward steps n_p a policy update.", least=1)
     policy_rate: float = _setting(0.01, "Step zeta of the policy heads.", above=0)
@@ -140,10 +141,9 @@ class Settings:
         if views:
             targets = min(rows / self.folds, MOST_TARGETS if self.min_rows > rows else rows)
             pairs = math.ceil(pairs / rows * targets * views)
-        # Lists learn more from finer steps, and little from a third pass over the same pairs.
-        each, total, fewest = (
-            (2 * EPOCH_STEPS, 600, 2) if self.walks else (EPOCH_STEPS, TOTAL_STEPS, 3)
-        )
+        each, total, fewest = EPOCH_STEPS, TOTAL_STEPS, 3
+        if self.walks:  # lists gain from finer steps, and a large log little from a third pass
+            each, total, fewest = 2 * EPOCH_STEPS, 600, 2 if views == 1 else 3
         batch_size = self.batch_size or min(max(2 ** round(math.log2(pairs / each)), 256), 16384)
         steps = math.ceil(pairs / batch_size)
         derived: dict[str, Any] = {
@@ -204,7 +204,9 @@ _FOR_LISTS: dict[str, dict[str, Any]] = {
         "max_related": 100,
         "towers": (12,),
         "fused_loss": 1.0,
+        "gat_bias": 0.3,
         "learning_rate": 0.015,
+        "network_decay": 0.15,
         "policy_gradient": "fused",
         "policy_entropy": 0.0,
         "min_rows": 10**9,

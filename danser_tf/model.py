@@ -130,7 +130,7 @@ class Danser(keras.Model):
         # XLA cannot compile an all-reduce between replicas, so there it gets the gradients alone.
         replicated = self.distribute_strategy.num_replicas_in_sync > 1
         super().compile(
-            optimizer(s.learning_rate, None),
+            optimizer(s.learning_rate, s.network_decay),
             jit_compile=s.xla and not replicated,
             steps_per_execution=steps_per_execution,
         )

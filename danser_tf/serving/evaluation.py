@@ -14,6 +14,7 @@ from danser_tf.serving.scorer import Scorer
 
 CUTOFFS = (10, 20)
 DEEP = 100  # the cutoff that chooses the epoch: more hits make a steadier figure
+NOISE = 0.03  # of that figure between equally good epochs, as a share
 VALIDATION_USERS = 1000
 NEGATIVE_DRAWS = 8
 
@@ -61,6 +62,11 @@ def context(settings: Settings, corpus: Corpus, rows: pd.DataFrame) -> dict[str,
 def criterion(figures: dict[str, float]) -> float:
     """The figure that chooses the epoch; lower is better."""
     return figures.get("rmse", -figures.get(f"ndcg@{DEEP}", figures.get("auc", 0.5)))
+
+
+def improves(figures: dict[str, float], now: float, best: float) -> bool:
+    """Whether a later epoch replaces the best. A few users' lists must be clearly worse not to."""
+    return now < best + NOISE * abs(best) * (f"ndcg@{DEEP}" in figures)
 
 
 def _figures(

@@ -80,9 +80,11 @@ class Monitor(keras.callbacks.Callback):
 
         metrics = state.metrics | {"epoch_seconds": [*state.metrics["epoch_seconds"], seconds]}
         # Validation rows that give no figure cannot choose an epoch, so the last one stands.
-        if better := state.criterion is None or criterion < state.criterion or not figures:
+        best = criterion if state.criterion is None else state.criterion
+        first = state.criterion is None or not figures
+        if better := first or evaluation.improves(figures, criterion, best):
             metrics |= {"validation": figures, "best_epoch": epoch + 1}
-            state.best, state.criterion = learned, criterion
+            state.best, state.criterion = learned, min(criterion, best)
         state.epochs, state.metrics = epoch + 1, metrics
         if self._board:
             speed = {"pairs_per_second": self._pipeline.pairs / seconds}

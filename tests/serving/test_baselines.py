@@ -41,3 +41,12 @@ def test_the_context_counts_unknown_ids_and_scores_offsets():
     found = evaluation.context(config.preset(), corpus, pd.concat([test, table("?x", rating=4.0)]))
     assert found["test_rows"] == {"all": 4, "unknown_user": 4, "unknown_item": 3}
     assert found["baselines"]["offsets"]["mae"] == pytest.approx(0.5)  # x is 2 / (2 + 2) above 3.5
+
+
+def test_a_later_epoch_loses_to_noise_in_lists_only_when_clearly_worse():
+    def kept(name, now, best):
+        figures = {name: now}
+        return evaluation.improves(figures, *map(evaluation.criterion, (figures, {name: best})))
+
+    assert kept("ndcg@100", 0.099, 0.1) and not kept("ndcg@100", 0.09, 0.1)
+    assert kept("rmse", 0.99, 1.0) and not kept("rmse", 1.001, 1.0) and not kept("auc", 0.799, 0.8)
