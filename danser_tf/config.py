@@ -14,6 +14,7 @@ EPOCH_STEPS, TOTAL_STEPS = 200, 750
 SHORTLIST = 500  # for the figures of lists
 TASKS = ("rating", "click", "like")
 MOST_TARGETS = 150_000  # of a view, if there are no id embeddings to need every row
+SMALL_LOG_DECAY = 0.15  # a log that fills one view needs none
 VIEW_PAIRS = 500_000  # a small network learns no more from further views
 GRAPH_PARTS = ("attention", "mean", "none")
 
@@ -85,7 +86,9 @@ class Settings:
     embedding_rate: float = _setting(2.0, "Step of the embeddings and offsets.", above=0)
     regularization: float = _setting(0.001, "Weight lambda of the local-graph L1 loss.", least=0)
     weight_decay: float = _setting(0.0, "Decoupled decay of the embeddings.", least=0)
-    network_decay: float = _setting(0.0, "The same for the GATs, towers and output.", least=0)
+    network_decay: float | None = _setting(
+        0.0, "The same for the GATs, towers and output.", least=0
+    )
     dropout: float = _setting(0.5, "Dropout rho in the towers.", least=0, below=1)
     policy_period: int | None = _setting(1000, "Feedforward steps n_p a policy update.", least=1)
     policy_rate: float = _setting(0.01, "Step zeta of the policy heads.", above=0)
@@ -148,6 +151,7 @@ class Settings:
         steps = math.ceil(pairs / batch_size)
         derived: dict[str, Any] = {
             "views": views,
+            "network_decay": SMALL_LOG_DECAY if views > 1 or self.recency else 0.0,
             "batch_size": batch_size,
             "epochs": min(max(round(total / steps), fewest), 12),
             "policy_period": max(1, steps // 64),
@@ -206,7 +210,7 @@ _FOR_LISTS: dict[str, dict[str, Any]] = {
         "fused_loss": 1.0,
         "gat_bias": 0.3,
         "learning_rate": 0.015,
-        "network_decay": 0.15,
+        "network_decay": None,
         "policy_gradient": "fused",
         "policy_entropy": 0.0,
         "min_rows": 10**9,

@@ -39,7 +39,7 @@ class Pipeline:
         ratings = rows["rating"].to_numpy()
         if not len(rows):
             raise DanserError(
-                "There is nothing to learn from: no item has been taken by two users."
+                f"The rows are too few to learn from: --views={settings.views} holds no target."
             )
         users, items, folds = lessons.columns("user", "item", "fold")
         self._rows = Pairs(

@@ -135,6 +135,8 @@ def _resolved(
         settings = dataclasses.replace(settings, recency=len(rows) if forecast else 0)
     elif settings.recency and "timestamp" not in rows:
         raise DanserError("--recency needs rows with times, and these have none.")
+    if settings.task != "like" and settings.like_threshold is not None:
+        raise DanserError("--like_threshold needs --task=like.")
     if settings.task == "like":
         threshold = (
             _usual_threshold(scale) if settings.like_threshold is None else settings.like_threshold

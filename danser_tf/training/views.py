@@ -48,10 +48,9 @@ def lessons(corpus: Corpus, log: pd.DataFrame, settings: Settings, scale: Scale)
     def view(fold: int, known: pd.DataFrame, targets: pd.DataFrame) -> Lessons:
         graph = build_graph(dataclasses.replace(corpus, rows=known), settings, scale)
         if negatives:  # were an item new to the view a target, being new would give it away
-            targets = targets[
-                (targets["rating"] >= lowest_positive(settings))
-                & targets["item"].isin(known["item"])
-            ]
+            targets = targets[targets["rating"] >= lowest_positive(settings)]
+            usable = targets["item"].isin(known["item"])
+            targets = targets[usable | (not usable.any())]  # in a tiny log, all may be new
         if settings.min_rows > len(corpus.rows) and len(targets) > MOST_TARGETS:
             chosen = np.random.default_rng([settings.seed, fold]).random(len(corpus.user_ids) + 1)
             targets = targets[chosen[targets["user"]] * len(targets) < MOST_TARGETS]

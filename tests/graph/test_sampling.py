@@ -226,3 +226,15 @@ def test_tastes_span_the_leading_singular_vectors():
     _, vectors = taste.vectors(Adjacency.of(users, items, np.zeros(len(users)), 61), nobody, 31, 3)
     unit = vectors[1:] / np.linalg.norm(vectors[1:], axis=1, keepdims=True)
     np.testing.assert_allclose(unit @ unit.T, np.kron(np.eye(3), np.ones((10, 10))), atol=0.05)
+
+
+@pytest.mark.parametrize(("rows", "recency"), [(1, 0), (3, 0), (3, 3)])
+def test_a_tiny_log_of_items_taken_once_gives_finite_losses(rows, recency):
+    clicks = pd.DataFrame(
+        {"user": [*"abc"], "item": [*"xyz"], "rating": 1.0, "timestamp": [1, 2, 3]}
+    )
+    links = pd.DataFrame({"user": ["a"], "friend": ["b"]})
+    world = World(clicks[:rows], links, "tuned", "click", recency=recency, folds=2)
+    world.model.compile()
+    assert np.isfinite(world.model.train_step(next(iter(world.pipeline().dataset())))["loss"])
+    assert all(np.isfinite(weight).all() for weight in world.model.get_weights())

@@ -121,6 +121,8 @@ def test_ratings_stay_evidence_for_likes(trained):
 def test_a_threshold_that_no_rating_reaches_is_refused(tiny):
     with pytest.raises(DanserError, match="No training rating reaches --like_threshold=6"):
         Recommender.fit(*tiny(), task="like", like_threshold=6)
+    with pytest.raises(DanserError, match="--like_threshold needs --task=like"):
+        Recommender.fit(*tiny(), like_threshold=4)
 
 
 @pytest.mark.parametrize(
