@@ -146,7 +146,7 @@ class Settings:
             pairs = math.ceil(pairs / rows * targets * views)
         each, total, fewest = EPOCH_STEPS, TOTAL_STEPS, 3
         if self.walks:  # lists gain from finer steps, and a large log little from a third pass
-            each, total, fewest = 2 * EPOCH_STEPS, 600, 2 if views == 1 else 3
+            each, total, fewest = 2 * EPOCH_STEPS, 900, 2 if views == 1 else 3
         batch_size = self.batch_size or min(max(2 ** round(math.log2(pairs / each)), 256), 16384)
         steps = math.ceil(pairs / batch_size)
         derived: dict[str, Any] = {
