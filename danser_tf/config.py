@@ -11,6 +11,10 @@ from danser_tf.errors import DanserError
 
 # What derived settings aim for: the small network needs steps, not passes over the rows.
 EPOCH_STEPS, TOTAL_STEPS = 200, 750
+SGD_EPOCH_STEPS = 500
+PAIR_RATE = 3 / 128  # how far SGD moves an embedding for one pair
+PRIOR_ROWS = 3.6  # under SGD, decay shrinks an offset as so many rows at the mean would
+UNRESOLVED_RATES = {"sgd": 2.0, "adam": 0.02}  # of embeddings, where no data derives one
 SHORTLIST = 500  # for the figures of lists
 TASKS = ("rating", "click", "like")
 MOST_TARGETS = 150_000  # of a view, if there are no id embeddings to need every row
@@ -26,7 +30,10 @@ def _setting(default: Any, text: str, **rules: Any) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The defaults are the `paper` preset. None means: derive the value from the data."""
+    """None means: derive the value from the data.
+
+    Start from a `preset`. The defaults here are what a stored run means by leaving a setting out.
+    """
 
     task: str = _setting("rating", "What to predict.", choices=TASKS)
     like_threshold: float | None = _setting(
@@ -44,6 +51,7 @@ class Settings:
     graph_history: int = _setting(1000, "Latest rows a user gives to the item graph.", least=2)
     offsets: bool = _setting(True, "Learn an offset for each user and each item.")
     gat_bias: float = _setting(1.0, "Value that the GATs' biases start at.")
+    factor_start: float = _setting(0.0, "Mean that the latent factors X and Y start at.")
 
     # Choices of part: the paper's ablations.
     user_graph: str = _setting("attention", "How friends are pooled.", choices=GRAPH_PARTS)
@@ -83,13 +91,14 @@ class Settings:
         "cosine", "Course of the learning rates over `epochs`.", choices=("constant", "cosine")
     )
     learning_rate: float = _setting(0.1, "Step eta of the GATs, towers and output.", above=0)
-    embedding_rate: float = _setting(2.0, "Step of the embeddings and offsets.", above=0)
+    embedding_rate: float | None = _setting(2.0, "Step of the embeddings and offsets.", above=0)
     regularization: float = _setting(0.001, "Weight lambda of the local-graph L1 loss.", least=0)
-    weight_decay: float = _setting(0.0, "Decoupled decay of the embeddings.", least=0)
+    weight_decay: float | None = _setting(0.0, "Decoupled decay of the embeddings.", least=0)
     network_decay: float | None = _setting(
         0.0, "The same for the GATs, towers and output.", least=0
     )
     dropout: float = _setting(0.5, "Dropout rho in the towers.", least=0, below=1)
+    input_dropout: bool = _setting(True, "Drop a tower's input too, not only its hidden layers.")
     policy_period: int | None = _setting(1000, "Feedforward steps n_p a policy update.", least=1)
     policy_rate: float = _setting(0.01, "Step zeta of the policy heads.", above=0)
     policy_gradient: str = _setting(
@@ -110,7 +119,7 @@ class Settings:
         0.0, "Share of the negatives drawn from the user's shortlist.", least=0, below=1
     )
     xla: bool = _setting(
-        True, "Compile the training step with XLA; unless given, not for few rows."
+        True, "Compile the step with XLA; unless given, on for a GPU and off for few rows."
     )
 
     def __post_init__(self) -> None:
@@ -129,10 +138,10 @@ class Settings:
         if self.walks and self.task == "rating" and not self.views:
             raise DanserError("On ratings, --walks needs --views.")
 
-    def resolved(self, rows: int, labelled: bool = False) -> "Settings":
+    def resolved(self, rows: int, labelled: bool = False, busiest: int = 1) -> "Settings":
         """These settings with the training's sizes derived from the number of training rows.
 
-        Clicks that are `labelled` bring their own negatives.
+        Clicks that are `labelled` bring their own negatives. No node has more than `busiest` rows.
         """
         pairs = rows * (1 if self.task == "rating" or labelled else 1 + self.negatives)
         views = self.views
@@ -147,12 +156,20 @@ class Settings:
         each, total, fewest = EPOCH_STEPS, TOTAL_STEPS, 3
         if self.walks:  # lists gain from finer steps, and a large log little from a third pass
             each, total, fewest = 2 * EPOCH_STEPS, 900, 2 if views == 1 else 3
-        batch_size = self.batch_size or min(max(2 ** round(math.log2(pairs / each)), 256), 16384)
+        sgd, least = self.optimizer == "sgd", 256
+        if sgd:  # it needs more steps than Adam
+            each, least = SGD_EPOCH_STEPS, 64
+        batch_size = self.batch_size or min(max(2 ** round(math.log2(pairs / each)), least), 16384)
         steps = math.ceil(pairs / batch_size)
         derived: dict[str, Any] = {
             "views": views,
             "network_decay": SMALL_LOG_DECAY if views > 1 or self.recency else 0.0,
             "batch_size": batch_size,
+            # A longer step would overshoot for the busiest node, which is often in a batch.
+            "embedding_rate": min(PAIR_RATE * batch_size, rows / busiest / 4)
+            if sgd
+            else UNRESOLVED_RATES["adam"],
+            "weight_decay": 2 * PRIOR_ROWS / pairs if sgd else 0.1,
             "epochs": min(max(round(total / steps), fewest), 12),
             "policy_period": max(1, steps // 64),
         }
@@ -193,9 +210,31 @@ _TUNED: dict[str, Any] = {
     "negatives": 4,
     "negative_power": 0.75,
 }
-PRESETS: dict[str, dict[str, Any]] = {"paper": {}, "tuned": _TUNED}
+_PAPER: dict[str, Any] = {
+    "max_related": 10,
+    "factor_start": 1.0,
+    "dropout": 0.0,
+    "epochs": 5,
+    "validation_share": 0.02,
+    "batch_size": None,
+    "embedding_rate": None,
+    "weight_decay": None,
+}
+PRESETS: dict[str, dict[str, Any]] = {"paper": _PAPER, "tuned": _TUNED}
 _FOR_LISTS: dict[str, dict[str, Any]] = {
-    "paper": {},
+    "paper": {
+        "neighbors": 10,
+        "history": 5,
+        "item_threshold": 1,
+        "gat_bias": 0.3,
+        "factor_start": 0.0,
+        "folds": 5,
+        "epochs": 8,
+        "optimizer": "adam",
+        "learning_rate": 0.01,
+        "negatives": 2,
+        "negative_power": 0.75,
+    },
     "tuned": {
         "item_threshold": 0,
         "folds": 6,

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import keras
 import tensorflow as tf
 
-from danser_tf.config import Settings
+from danser_tf.config import UNRESOLVED_RATES, Settings
 from danser_tf.data.scale import Scale
 from danser_tf.graph import noise
-from danser_tf.graph.adjacency import each
 from danser_tf.graph.batch import Batch, Factors, Neighborhood, Targets
 from danser_tf.layers import fusion, output
 from danser_tf.layers.dual import DualGAT, Sizes, real
-from danser_tf.layers.embedding import register
+from danser_tf.layers.embedding import NodeEmbedding, register
 from danser_tf.layers.towers import ARMS, InteractionTowers
+from danser_tf.layers.updates import RowOptimizer
 
 
 class Forward(NamedTuple):
@@ -26,6 +26,14 @@ class Forward(NamedTuple):
     features: tf.Tensor  # [4, batch, width] s_a
     shares: tf.Tensor  # [4, batch] the fusion's weight on each
     logits: tf.Tensor  # [batch, units]
+
+
+class Parts(NamedTuple):
+    """Weights, or their gradients, by the optimiser that trains them."""
+
+    network: list
+    tables: list
+    policy: list
 
 
 @register
@@ -51,7 +59,9 @@ class Danser(keras.Model):
         self._sizes = [list(users), list(items)]
         self.user_domain = DualGAT(settings, True, users, items.nodes, name="user_domain")
         self.item_domain = DualGAT(settings, False, items, users.nodes, name="item_domain")
-        self.towers = InteractionTowers(settings.towers, settings.dropout, name="towers")
+        self.towers = InteractionTowers(
+            settings.towers, settings.dropout, input_dropout=settings.input_dropout, name="towers"
+        )
         self.towers.build([(settings.factor_dim or settings.dim,)])
         if settings.fusion == "policy":
             self.fusion = fusion.PolicyFusion(settings.heads, settings.dim, name="fusion")
@@ -119,60 +129,79 @@ class Danser(keras.Model):
             steps_per_execution: as in Keras.
             sampler: turns the dataset's inputs into a `Batch` inside the step, on its device.
         """
-        s = self.settings
+        s, (network, _, policy) = self.settings, self._parts()
 
-        def optimizer(rate: float, weight_decay: float | None) -> keras.optimizers.Optimizer:
-            kind = keras.optimizers.Adam if s.optimizer == "adam" else keras.optimizers.SGD
+        def course(rate: float) -> Any:
             if s.schedule == "cosine" and total_steps:
-                rate = keras.optimizers.schedules.CosineDecay(rate, total_steps, alpha=0.01)
-            return kind(rate, weight_decay=weight_decay or None)
+                return keras.optimizers.schedules.CosineDecay(rate, total_steps, alpha=0.01)
+            return rate
 
-        # XLA cannot compile an all-reduce between replicas, so there it gets the gradients alone.
+        adam = s.optimizer == "adam"
+        rate = course(s.embedding_rate or UNRESOLVED_RATES[s.optimizer])
+        kind = keras.optimizers.Adam if adam else keras.optimizers.SGD
+        # XLA cannot compile an exchange between replicas, so there it gets the gradients alone.
         replicated = self.distribute_strategy.num_replicas_in_sync > 1
         super().compile(
-            optimizer(s.learning_rate, s.network_decay),
+            kind(course(s.learning_rate), weight_decay=s.network_decay or None),
             jit_compile=s.xla and not replicated,
             steps_per_execution=steps_per_execution,
         )
-        self._embedding_optimizer = optimizer(s.embedding_rate, s.weight_decay)
+        self._row_optimizer = RowOptimizer(
+            self._embeddings(),
+            adam,
+            rate if callable(rate) else lambda _: rate,
+            s.weight_decay or 0,
+        )
         self._policy_optimizer = keras.optimizers.SGD(s.policy_rate)
         self._sampler = sampler
         self._step_gradients = self._gradients
         if s.xla and replicated:
             self._step_gradients = tf.function(self._gradients, jit_compile=True, autograph=False)
         self._penalty_tracker = keras.metrics.Mean(name="regularization")
-        for chosen, variables in self._groups():
-            chosen.build(variables)
+        self.optimizer.build(network)
+        self._policy_optimizer.build(policy)
 
     def train_step(self, data: tuple[Batch, Targets]) -> dict[str, tf.Tensor]:
         """One feedforward step; after every `policy_period` of them, a policy update too."""
-        due = (self.optimizer.iterations + 1) % (self.settings.policy_period or 1) == 0
+        step = tf.convert_to_tensor(self.optimizer.iterations)
+        due = (step + 1) % (self.settings.policy_period or 1) == 0
         loss, penalty, gradients = self._step_gradients(*data, due)
-        for (optimizer, variables), group in zip(self._groups(), gradients, strict=True):
-            if used := [pair for pair in zip(group, variables, strict=True) if pair[0] is not None]:
+        network, _, policy = self._parts()
+        pairs = data[1].ratings.shape[0]
+        self._row_optimizer.apply(
+            gradients.tables, step, pairs and pairs * (1 + self.settings.neighbors)
+        )
+        for optimizer, *group in (
+            (self.optimizer, gradients.network, network),
+            (self._policy_optimizer, gradients.policy, policy),
+        ):
+            if used := [pair for pair in zip(*group, strict=True) if pair[0] is not None]:
                 optimizer.apply(*map(list, zip(*used, strict=True)))
-        self._loss_tracker.update_state(loss)
-        self._penalty_tracker.update_state(penalty)
+        for tracker in self.metrics:
+            tracker.update_state(penalty if tracker is self._penalty_tracker else loss)
         return {tracker.name: tracker.result() for tracker in self.metrics}
 
-    def _groups(self) -> list[tuple[keras.optimizers.Optimizer, list[keras.Variable]]]:
-        """The network's, the embeddings' and the policy's weights, each with its optimiser."""
-        tables = [t.table for side in (self.user_domain, self.item_domain) for t in side.tables()]
+    def _embeddings(self) -> list[NodeEmbedding]:
+        return self.user_domain.tables() + self.item_domain.tables()
+
+    def _parts(self) -> Parts:
+        """The trainable weights, by the optimiser that trains them."""
+        tables = [layer.table for layer in self._embeddings()]
         policy = self.fusion.trainable_weights if self.settings.fusion == "policy" else []
         apart = {id(variable) for variable in tables + policy}
         network = [variable for variable in self.trainable_weights if id(variable) not in apart]
-        return [
-            (self.optimizer, network),
-            (self._embedding_optimizer, tables),
-            (self._policy_optimizer, policy),
-        ]
+        return Parts(network, tables, policy)
+
+    def _optimizer_variables(self) -> Parts:
+        optimizers = self.optimizer, self._row_optimizer, self._policy_optimizer
+        return Parts(*(optimizer.variables for optimizer in optimizers))
 
     def _gradients(
         self, batch: Batch, targets: Targets, due: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor, list[list[tf.Tensor]]]:
+    ) -> tuple[tf.Tensor, tf.Tensor, Parts]:
         """The two losses and each group's gradients; the policy's are zero unless it is `due`."""
         batch = self._sampler(batch) if self._sampler else batch
-        (_, network), (_, tables), (_, policy) = self._groups()
+        network, tables, policy = self._parts()
         replicas = self.distribute_strategy.num_replicas_in_sync
         weights = targets.weights / tf.maximum(tf.reduce_sum(targets.weights), 1.0)
         with tf.GradientTape() as tape:
@@ -182,10 +211,6 @@ class Danser(keras.Model):
             penalty = tf.reduce_sum(weights * self._penalties(batch))
             objective = (loss + penalty) / replicas
         gradients = tape.gradient(objective, [network, tables])
-        # Repeated rows are added up first: Adam would square them one by one, and TensorFlow's own
-        # scatter would add them in an order that differs from run to run.
-        if self.settings.optimizer == "adam" or not self.jit_compile:
-            gradients[1] = each(tf.convert_to_tensor, gradients[1])
         steer = policy and tf.cond(
             due,
             lambda: self._policy_gradients(
@@ -193,7 +218,7 @@ class Danser(keras.Model):
             ),
             lambda: [tf.zeros(variable.shape) for variable in policy],
         )
-        return loss, penalty, [*gradients, steer]
+        return loss, penalty, Parts(*gradients, steer)
 
     def _pair_losses(self, forward: Forward, targets: Targets) -> tuple[tf.Tensor, tf.Tensor]:
         """The loss of each pair and, for a policy, [4, batch] the loss of each arm alone."""

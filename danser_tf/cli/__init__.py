@@ -41,6 +41,7 @@ def launch() -> NoReturn:
     absl_logging.set_verbosity(absl_logging.ERROR)
     logging.getLogger("tensorflow").setLevel(logging.ERROR)
     startup.tune_kernels()
+    startup.tune_gpus()
     gc.set_threshold(1_000_000)  # importing TensorFlow and tracing make many lasting objects
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace", newline="")

@@ -57,6 +57,15 @@ def tune_kernels() -> None:
         os.environ.setdefault(name, str(max(1, (cores or 1) // 2)))
 
 
+def tune_gpus() -> None:
+    """Take GPU memory only as it is needed, and multiply in full float32, as a CPU does.
+
+    TF32 would round products to three digits, for little gain on matrices this small.
+    """
+    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
+    sys.meta_path.insert(0, _AroundImport(_then_without_tf32))
+
+
 def skip_optional_imports() -> None:
     """Have TensorFlow and Keras load as if `OPTIONAL` were absent. Others can still import them."""
     sys.meta_path.insert(0, _AroundImport(_without_optional))
@@ -102,6 +111,12 @@ def _without_notices() -> Iterator[None]:
             stack.callback(os.dup2, original, 2)
             os.dup2(child.stdin.fileno(), 2)
         yield
+
+
+@contextlib.contextmanager
+def _then_without_tf32() -> Iterator[None]:
+    yield
+    sys.modules["tensorflow"].config.experimental.enable_tensor_float_32_execution(False)
 
 
 @contextlib.contextmanager

@@ -70,8 +70,13 @@ def joined(*columns: Array) -> np.ndarray:
 
 
 def take(structure: Any, places: tf.Tensor) -> Any:
-    """These rows of every tensor in a nested tuple."""
-    return each(lambda column: tf.gather(column, places), structure)
+    """These rows of every tensor in a nested tuple. Indices come as int32, however stored."""
+
+    def rows(column: tf.Tensor) -> tf.Tensor:
+        found = tf.gather(column, places)
+        return tf.cast(found, tf.int32) if found.dtype == tf.int64 else found
+
+    return each(rows, structure)
 
 
 class Spans(Protocol):
@@ -81,8 +86,8 @@ class Spans(Protocol):
 
 def span(lists: Spans, nodes: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """Where each node's list starts, and its length."""
-    starts = tf.gather(lists.starts, nodes)
-    return starts, tf.gather(lists.starts, nodes + 1) - starts
+    starts = take(lists.starts, nodes)
+    return starts, take(lists.starts, nodes + 1) - starts
 
 
 def entries(lists: Spans, nodes: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -117,7 +122,7 @@ def _walk(
     walked: Adjacency, starts: tf.Tensor, sizes: tf.Tensor, searched: Adjacency, nodes: tf.Tensor
 ) -> list[tf.Tensor]:
     position = positions(starts, sizes)
-    members, mask = tf.gather(walked.members, position), searched.sieve.shape[0] - 1
+    members, mask = take(walked.members, position), searched.sieve.shape[0] - 1
     hashes = tf.cast(tf.bitwise.bitwise_and(tf.cast(nodes, tf.int64) * HASH, mask), tf.int32)
     hashes = tf.bitwise.bitwise_and(repeat(hashes, sizes) + members, mask)
     likely = tf.cast(tf.where(tf.gather(searched.sieve, hashes))[:, 0], tf.int32)

@@ -134,7 +134,7 @@ def _described(
     if hides and not social:  # a hidden row may not use a link that it made
         fair = tf.gather(side.links.values.independent, link) | (tf.gather(pairs.hidden, pair) == 0)
         pair, link, entry = take([pair, link, entry], tf.where(fair)[:, 0])
-    senders, row = tf.gather(side.links.members, link), take(other.rated.values, entry)
+    senders, row = take(side.links.members, link), take(other.rated.values, entry)
     folds, nodes, candidates = take([pairs.folds, nodes, candidates], pair)
     common = overlap_of(side, link)
     if hides:

@@ -6,6 +6,7 @@ import tensorflow as tf
 
 from danser_tf.config import Settings
 from danser_tf.graph import adjacency, noise, taste
+from danser_tf.graph.adjacency import take
 from danser_tf.graph.batch import Batch, Neighborhood, Opinions
 from danser_tf.graph.opinions import Pairs
 from danser_tf.graph.sides import Graph, Side
@@ -44,10 +45,24 @@ def sample(graph: Graph, settings: Settings, request: Request) -> Batch:
     )
 
 
+def needed(graph: Graph) -> Graph:
+    """The graph without the tables that `sample` does not read."""
+
+    def side(whole: Side, edges: tf.Tensor | None, vectors: tf.Tensor | None) -> Side:
+        links = whole.links._replace(values=edges, keys=None, sieve=None)
+        unread = dict.fromkeys(("rated", "means", "overlap", "opinions"))
+        return whole._replace(links=links, vectors=vectors, **unread)  # type: ignore[arg-type]
+
+    user, item = graph.user, graph.item
+    return Graph(side(user, user.links.values, None), side(item, None, item.vectors), graph.tastes)
+
+
 def slot_counts(settings: Settings) -> list[int]:
     """How many friends and how many related items a pair samples."""
-    parts = (settings.user_graph, settings.item_graph)
-    return [0 if part == "none" else settings.neighbors for part in parts]
+    friends = related = settings.neighbors
+    if settings.max_related and not settings.walks:  # further slots would always be empty
+        related = min(related, settings.max_related)
+    return [friends * (settings.user_graph != "none"), related * (settings.item_graph != "none")]
 
 
 def neighborhood(
@@ -62,11 +77,11 @@ def neighborhood(
     starts, degrees = adjacency.span(side.links, side.place(folds, centres))
     place, real = choose(degrees, count, phases)
     position = tf.where(real, starts[:, None] + place, side.links.members.shape[0] - 1)
-    nodes = tf.concat([centres[:, None], tf.gather(side.links.members, position)], axis=1)
+    nodes = tf.concat([centres[:, None], take(side.links.members, position)], axis=1)
     places = side.place(folds[:, None], nodes)
     return Neighborhood(
         nodes,
-        tf.gather(side.recent, places),
+        take(side.recent, places),
         adjacency.span(side.links, places)[1],
         with_self_link(tf.gather(side.links.values, position)) if edges else None,
         side.evidence_of(folds[:, None], nodes) if side.evidence.shape[-1] else None,

@@ -14,6 +14,7 @@ from danser_tf.data.corpus import Corpus
 from danser_tf.data.scale import Scale
 from danser_tf.graph import adjacency, evidence, networks, overlap, rows, taste
 from danser_tf.graph.adjacency import Adjacency, each
+from danser_tf.graph.placement import on_host
 from danser_tf.graph.rows import Details
 
 REMEMBERED_ROWS = 10_000_000  # with more, their opinions are searched for again in every epoch
@@ -51,6 +52,7 @@ class Graph(NamedTuple):
     clock: Any = None  # the rows' times, sorted, if the model reads them
 
 
+@on_host
 def build_graph(
     corpus: Corpus, settings: Settings, scale: Scale, folds: np.ndarray | None = None
 ) -> Graph:
@@ -159,13 +161,14 @@ def stacked(graphs: Sequence[Graph]) -> Graph:
     return as_tensors(Graph(side(*users), side(*items), each(concatenated, *tastes)))
 
 
+@on_host
 def as_tensors(structure: Any) -> Any:
     return each(tf.convert_to_tensor, structure)
 
 
 def in_parallel(function: Callable, *arguments: Iterable) -> list:
-    """`map` on two threads. The work is in numpy and TensorFlow, which let go of the GIL."""
+    """`map` on two threads of the host. numpy and TensorFlow let go of the GIL."""
     if len(calls := list(zip(*arguments, strict=True))) == 1:
         return [function(*calls[0])]
     with ThreadPoolExecutor(2) as pool:
-        return list(pool.map(lambda call: function(*call), calls))
+        return list(pool.map(lambda call: on_host(function)(*call), calls))

@@ -34,7 +34,9 @@ class DualGAT(keras.layers.Layer):
         self.skip, self.reads_histories = settings.skip, settings.history > 0
         self.size = settings.dim + sizes.evidence
         self.embedding = NodeEmbedding(sizes.nodes, settings.dim, name="embedding")
-        self.pooling = HistoryPooling(others * self.reads_histories, settings.dim, name="pooling")
+        self.pooling = HistoryPooling(
+            others * self.reads_histories, settings.dim, mean=settings.factor_start, name="pooling"
+        )
         self.offset = None
         if settings.offsets:
             self.offset = NodeEmbedding(sizes.nodes, 1, stddev=0.0, name="offset")

@@ -59,7 +59,10 @@ class HistoryPooling(NodeEmbedding):
     def _read(self, histories: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         # Padding repeats the first entry, which cannot change a maximum.
         rows = self._rows(tf.where(histories > 0, histories, histories[..., :1]))
-        values = tf.gather(tf.reshape(tf.stop_gradient(self.table.value), (-1, self.dim)), rows)
+        if self.dim * (rows.shape.num_elements() or self.nodes) < self.nodes:
+            values = tf.stop_gradient(self._elements(rows[..., None]))
+        else:  # quicker, but outside XLA it copies the table
+            values = tf.gather(tf.reshape(tf.stop_gradient(self.table.value), (-1, self.dim)), rows)
         return rows, tf.where(rows[..., None] > 0, values, 0.0)
 
     def _elements(self, rows: tf.Tensor) -> tf.Tensor:

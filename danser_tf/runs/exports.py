@@ -41,12 +41,14 @@ def export(scorer: Scorer, corpus: Corpus, path: Place, versioned: bool, overwri
     new, old = (target.resolve().parent / (files.PARTIAL + uuid.uuid4().hex) for _ in range(2))
     with files.explained(target):
         try:
-            new.mkdir(parents=True)
+            files.make_folder(new)
             write_saved_model(scorer, corpus, new)
+            files.flush(*new.rglob("*"), new)
             target = choose()  # again: writing took seconds, and another export may have landed
             if target.exists() and not versioned:
                 target.resolve().rename(old)
             new.rename(target.resolve())
+            files.flush(new.parent)
         finally:
             if old.exists() and not target.exists():
                 old.rename(target.resolve())

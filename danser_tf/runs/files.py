@@ -42,6 +42,32 @@ def publish(folder: Path, names: Mapping[str, Any]) -> None:
     """Give staged files their names, in order."""
     for name in names:
         os.replace(folder / (PARTIAL + name), folder / name)
+    flush(folder)
+
+
+def flush(*paths: Path) -> None:
+    """Put files on the disk, or a folder's list of names, which a file's own flush leaves out."""
+    for path in paths:
+        if sys.platform == "win32" and path.is_dir():
+            continue
+        with explained(path):
+            descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+            try:
+                os.fsync(descriptor)
+            except OSError as error:
+                if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot
+                    raise
+            finally:
+                os.close(descriptor)
+
+
+def make_folder(folder: Path) -> None:
+    """Make it and any missing parents, so that they survive a power cut."""
+    if not folder.is_dir():
+        make_folder(folder.parent)
+        with explained(folder):
+            folder.mkdir(exist_ok=True)
+        flush(folder.parent)
 
 
 def write(folder: Path, contents: Mapping[str, Any]) -> None:
@@ -79,7 +105,7 @@ def locked(folder: Path) -> Iterator[None]:
     """Be the folder's only writer. The system drops the lock when the process ends, however."""
     with contextlib.ExitStack() as stack:
         with explained(folder):
-            folder.mkdir(parents=True, exist_ok=True)
+            make_folder(folder)
             descriptor = stack.enter_context(open(folder / LOCK, "ab")).fileno()
             try:
                 if sys.platform == "win32":

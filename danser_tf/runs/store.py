@@ -15,6 +15,7 @@ import danser_tf
 from danser_tf.config import Settings
 from danser_tf.data.corpus import Corpus
 from danser_tf.errors import DanserError
+from danser_tf.graph.placement import on_host
 from danser_tf.graph.sides import Graph, build_graph
 from danser_tf.model import Danser
 from danser_tf.runs import files, graphs, migrations, weights
@@ -47,6 +48,7 @@ class Trained:
         return Trained(self.model, corpus, self.record | {"state": "updated"}, {})
 
 
+@on_host
 def load(path: Place) -> Trained:
     folder = Path(path)
     record = read_record(folder)

@@ -15,7 +15,7 @@ def named(model: Danser) -> dict[str, keras.Variable]:
 
     def paths(layer: keras.Layer, prefix: str) -> dict[int, str]:
         found = {id(variable): prefix + variable.name for variable in layer.variables}
-        parts = layer._flatten_layers(include_self=False, recursive=False)
+        parts = [part for part in vars(layer).values() if isinstance(part, keras.Layer)]
         for part in sorted(parts, key=lambda part: part.name, reverse=True):
             found |= paths(part, f"{prefix}{part.name}/")
         return found
@@ -30,8 +30,8 @@ def with_optimizers(model: Danser) -> dict[str, keras.Variable]:
     """All that a training step changes."""
     return named(model) | {
         f"optimizer_{group}/{place}": variable
-        for group, (optimizer, _) in enumerate(model._groups())
-        for place, variable in enumerate(optimizer.variables)
+        for group, variables in enumerate(model._optimizer_variables())
+        for place, variable in enumerate(variables)
     }
 
 

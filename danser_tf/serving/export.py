@@ -7,10 +7,12 @@ from typing import Any
 import pandas as pd
 import tensorflow as tf
 
+from danser_tf.config import SHORTLIST
 from danser_tf.data.corpus import UNKNOWN, Corpus
-from danser_tf.graph.adjacency import each
-from danser_tf.serving import attention, queries, scorer, tracing
+from danser_tf.graph.placement import Resident, on_host
+from danser_tf.serving import attention, queries, scorer, tracing, warmup
 from danser_tf.serving.profiles import Visitor
+from danser_tf.serving.tables import Tables
 
 _SPECS = {
     **{
@@ -50,15 +52,21 @@ class _Service:
             _Ids(corpus.user_ids),
             _Ids(corpus.item_ids),
         )
-        self.tables = each(
-            lambda tensor: tf.Variable(tensor, trainable=False),
-            source.tables()._replace(messages=None),
-        )
+        tables = source.tables()
+        routes = tables.routes._replace(popular=None)
+        self._resident = Resident(tables._replace(messages=None, routes=routes))
+        # These two are lists of candidates, which TensorFlow handles on the host.
+        self._popular = tf.Variable(tables.routes.popular, trainable=False)
         self._everything = tf.Variable(tf.range(1, len(corpus.item_ids) + 1), trainable=False)
         self.root = tf.Module()
-        self.root.ids = [self.users, self.items, self._everything]
-        self.root.tables = tracing.tensors_of(self.tables)
+        self.root.ids = [self.users, self.items, self._popular, self._everything]
+        self.root.tables = tracing.tensors_of(self._resident.variables)
         self.root.weights = [variable.value for variable in self.model.trainable_weights]
+
+    @property
+    def tables(self) -> Tables:
+        tables, popular = self._resident.read(), tf.convert_to_tensor(self._popular)
+        return tables._replace(routes=tables.routes._replace(popular=popular))
 
     def signatures(self) -> dict[str, Any]:
         bodies = (
@@ -73,7 +81,8 @@ class _Service:
             self.recommend_visitor,
             self.recommend_visitor_shortlist,
         )
-        named = {body.__name__: _signature(body) for body in bodies}  # type: ignore[attr-defined]
+        with tracing.sharing(lambda: self.tables):
+            named = {body.__name__: _signature(body) for body in bodies}  # type: ignore[attr-defined]
         return named | {"serving_default": named["predict"]}
 
     def predict(self, user: tf.Tensor, item: tf.Tensor) -> dict:
@@ -243,10 +252,20 @@ def _positive(value: tf.Tensor, name: str) -> tf.Tensor:
         return tf.identity(value)
 
 
+@on_host
 def write_saved_model(source: scorer.Scorer, corpus: Corpus, folder: Path) -> None:
     """Write into `folder` directly; the caller sees to it that this is atomic."""
     service = _Service(source, corpus)
-    with tracing.sharing():
-        signatures = service.signatures()
+    signatures = service.signatures()
     options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
     tf.saved_model.save(service.root, str(folder), signatures, options)
+    user, item = [corpus.user_ids[0]], [corpus.item_ids[0]]
+    visitor = {"rated_items": item, "ratings": source.model.scale.levels[-1:], "friends": user}
+    lists = {
+        "k": 10,
+        "shortlist": SHORTLIST,
+        "candidates": [],
+        "exclude": [],
+        "include_seen": False,
+    }
+    warmup.write(folder, signatures, {"user": user, "item": item, "times": []} | visitor | lists)

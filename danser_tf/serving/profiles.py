@@ -72,11 +72,12 @@ def visiting(model: Danser, tables: Tables, visitor: Visitor) -> Profiles:
     place, real = sampling.choose(tf.size(friends)[None], count)
     slots = tf.where(real, place + 1, 0)
     nodes = tf.gather(tf.pad(friends, [[1, 0]]), tf.pad(slots, [[0, 0], [1, 0]]))
-    history = tf.pad(mine.items, [[0, settings.history]])[None, None, : settings.history]
+    latest = tf.pad(mine.items, [[0, settings.history]])[: settings.history]
+    history = tf.reshape(latest, (1, 1, settings.history))
     own = model.user_domain.pooling.envelopes(history)
     around = Neighborhood(
         nodes,
-        tf.concat([history, tf.gather(graph.user.recent, nodes[:, 1:])[..., :-1]], axis=1),
+        tf.concat([history, take(graph.user.recent, nodes[:, 1:])[..., :-1]], axis=1),
         tf.zeros_like(nodes),
         sampling.with_self_link(tf.gather(tf.pad(edges, [[1, 0], [0, 0]]), slots)),
         envelopes=tf.concat([own, tf.gather(tables.envelopes[0], nodes[:, 1:])], axis=1),
@@ -120,7 +121,7 @@ def _rows(model: Danser, graph: Graph, visitor: Visitor) -> Rows:
 
 def _overlap(graph: Graph, mine: Rows, friends: tf.Tensor, walks: bool) -> tf.Tensor:
     link, entry = adjacency.entries(graph.user.rated, friends)
-    items = tf.gather(graph.user.rated.members, entry)
+    items = take(graph.user.rated.members, entry)
     row = tf.unique(tf.concat([mine.items, items], 0))[1][tf.size(mine.items) :]
     link, entry, items, row = take(
         [link, entry, items, row], tf.where(row < tf.size(mine.items))[:, 0]

@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from danser_tf.graph import opinions
 from danser_tf.graph.adjacency import each
+from danser_tf.graph.placement import on_host
 from danser_tf.graph.sides import Graph, as_tensors, in_parallel
 from danser_tf.model import Danser
 from danser_tf.serving import grid, queries, tables, tracing
@@ -37,6 +38,7 @@ class Scorer:
         """Forget what was worked out from the model's weights. Call it when they have changed."""
         self._tables = Tables(self.graph, routes=self._tables.routes)
 
+    @on_host
     def tables(self, whole: bool = True) -> Tables:
         """What inference reads. Pairs need only the graph and the envelopes, not the `whole`."""
         with self._lock:
@@ -52,6 +54,7 @@ class Scorer:
             self._tables = known
             return known if whole else Tables(graph, known.envelopes)
 
+    @on_host
     def call(self, query: Callable, *arguments: Any, whole: bool = True, calls: int = 1) -> Any:
         """`query(model, tables, *arguments)` in numpy. It stands for that many eager `calls`."""
         inputs = self.tables(whole), *as_tensors(arguments)
@@ -90,6 +93,7 @@ class Scorer:
             self._remember_messages()
         return self.call(queries.short_lists, who, wish, calls=1 + total // 32)
 
+    @on_host
     def _remember_messages(self) -> None:
         """Weigh each link of the item network once, if its opinions are all alike."""
         with self._lock:

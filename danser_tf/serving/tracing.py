@@ -11,7 +11,7 @@ from typing import Any
 
 import tensorflow as tf
 
-_SHARED: contextvars.ContextVar[dict | None] = contextvars.ContextVar("shared", default=None)
+_SHARED: contextvars.ContextVar[tuple | None] = contextvars.ContextVar("shared", default=None)
 
 
 def traced(function: Callable, example: tuple, fixed: int = 0) -> Callable:
@@ -37,19 +37,20 @@ def shared(function: Callable) -> Callable:
 
     @functools.wraps(function)
     def call(model: Any, tables: Any, *arguments: Any) -> Any:
-        if (known := _SHARED.get()) is None:
+        if (state := _SHARED.get()) is None:
             return function(model, tables, *arguments)
+        read, known = state
         if function not in known:
-            known[function] = traced(functools.partial(function, model, tables), arguments)
+            known[function] = traced(lambda *own: function(model, read(), *own), arguments)
         return known[function](*arguments)
 
     return call
 
 
 @contextlib.contextmanager
-def sharing() -> Iterator[None]:
-    """For graphs of one model, whose tables are variables."""
-    token = _SHARED.set({})
+def sharing(read: Callable) -> Iterator[None]:
+    """For graphs of one model, each of which can `read` the tables from their variables."""
+    token = _SHARED.set((read, {}))
     try:
         yield
     finally:

@@ -43,7 +43,7 @@ def walk(tables: Tables, profiles: Profiles, wanted: tf.Tensor) -> Walks:
     )
     spans = adjacency.span(rated, links.friends), adjacency.span(routes, mine.items)
     social, related = (adjacency.positions(*span) for span in spans)
-    ends = [wanted, mine.items, tf.gather(rated.members, social), tf.gather(routes.items, related)]
+    ends = [wanted, mine.items, take(rated.members, social), take(routes.items, related)]
     if routes.boost.shape[0] <= MOST_COLUMNS:
         items = tf.range(routes.boost.shape[0])
     else:

@@ -11,9 +11,11 @@ import tensorflow as tf
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.plugins.histogram.summary_v2 import histogram_pb
 from tensorboard.plugins.hparams import api as hp
+from tensorboard.plugins.hparams import api_pb2, plugin_data_pb2
 from tensorboard.plugins.scalar.summary_v2 import scalar_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
+from danser_tf.config import Settings
 from danser_tf.data.corpus import Corpus
 from danser_tf.layers.dual import real
 from danser_tf.layers.towers import INTERACTIONS
@@ -26,34 +28,47 @@ from danser_tf.training.plan import Job
 PROBE_PAIRS = 256
 PROJECTOR_ROWS = 5000
 GATS = ("social_homophily", "social_influence", "item_homophily", "item_influence")
+# TensorBoard sorts charts by tag and opens the first groups, so the curves' group sorts first.
+CURVES = ("mae", "rmse", "auc", "ndcg@10")
 # The same for every run, because TensorBoard applies the first schema that it finds to all.
-COMPARED = [
-    f"final_{rows}/{name}"
-    for rows in ("validation", "test")
-    for name in ("rmse", "mae", "auc", "ndcg@10")
-]
+COMPARED = [f"result/{rows}_{name}" for rows in ("validation", "test") for name in CURVES]
+WRITE_SECONDS = 10  # between two files of points within an epoch
+_TYPES: dict[Any, Any] = {bool: api_pb2.DATA_TYPE_BOOL, str: api_pb2.DATA_TYPE_STRING}
 
 
 class Board:
     def __init__(self, folder: Path, job: Job, corpus: Corpus) -> None:
         self._folder, self._job, self._corpus = folder, job, corpus
+        self._events: list[Event] = []
+        self._written = time.monotonic()
 
     def begin(self) -> None:
         job = self._job
         chosen = {"preset": job.preset, "split": job.split} | dataclasses.asdict(job.settings)
-        values = {name: str(v) if isinstance(v, tuple | None) else v for name, v in chosen.items()}
-        metrics = [hp.Metric(tag) for tag in COMPARED]
-        schema = hp.hparams_config_pb([hp.HParam(name) for name in values], metrics)
+        values = {name: str(v) if isinstance(v, tuple) else v for name, v in chosen.items()}
+        values = {name: value for name, value in values.items() if value is not None}
         run = self._folder.resolve().parent  # its name leads, as the table cuts long ids short
-        self._write(0, {}, [schema, hp.hparams_pb(values, trial_id=f"{run.name} in {run.parent}")])
+        self._add(0, {}, [_schema(), hp.hparams_pb(values, trial_id=f"{run.name} in {run.parent}")])
+        self._write()
 
-    def epoch(self, epoch: int, training: dict, validation: dict, scorer: Scorer) -> None:
+    def stretch(self, step: int, losses: dict[str, float]) -> None:
+        """A point of the training curves: the means over the steps since the last one."""
+        penalty = {"regularization": losses["regularization"]}
+        self._add(step, {"curves": {"training_loss": losses["loss"]}, "training": penalty}, [])
+        if time.monotonic() > self._written + WRITE_SECONDS:
+            self._write()
+
+    def epoch(self, step: int, training: dict, validation: dict, scorer: Scorer) -> None:
         model, rows = scorer.model, self._job.validation
         probe = rows.iloc[:: -(-len(rows) // PROBE_PAIRS)]
         pairs = self._corpus.users(probe["user"]), self._corpus.items(probe["item"])
         batch, result = forward(model, scorer.tables(whole=False), *map(tf.constant, pairs))
 
-        scalars = {"training": training, "validation": validation}
+        scalars = {
+            "curves": {f"validation_{n}": v for n, v in validation.items() if n in CURVES},
+            "training": training,
+            "validation": {n: v for n, v in validation.items() if n not in CURVES},
+        }
         if model.settings.fusion == "policy":
             heads = model.fusion.policy(result.user.inherent, result.item.inherent).numpy()
             for number, chances in enumerate(heads, 1):  # [4, pairs]
@@ -66,13 +81,20 @@ class Board:
         for number, (name, attended) in enumerate(zip(GATS, attention, strict=True)):
             shares = attended.weights.numpy()[real(batch[number // 2].nodes).numpy()]
             shares = np.append(shares, attended.opinion_weights)
-            histograms.append(histogram_pb(f"attention/{name}", shares))
-        self._write(epoch, scalars, histograms)
+            histograms.append(histogram_pb(f"weights/attention_{name}", shares))
+        self._add(step, scalars, histograms)
+        self._write()
 
     def end(self, model: Danser, metrics: dict[str, Any]) -> None:
         """The final figures, and the most active nodes' embeddings P and Q for the projector."""
-        final = {f"final_{rows}": metrics.get(rows, {}) for rows in ("validation", "test")}
-        self._write(metrics["best_epoch"], final, [])
+        final = {
+            f"{rows}_{name}": value
+            for rows in ("validation", "test")
+            for name, value in metrics.get(rows, {}).items()
+            if name in CURVES
+        }
+        self._add(0, {"result": final}, [])
+        self._write()
         contents, config = {}, ""
         for name, domain, ids in (
             ("users", model.user_domain, self._corpus.user_ids),
@@ -92,16 +114,31 @@ class Board:
                 )
         files.write(self._folder, contents | {"projector_config.pbtxt": config.encode()})
 
-    def _write(self, step: int, scalars: dict[str, dict], summaries: list) -> None:
-        """Each call makes a whole event file, so a kill cannot leave half a record."""
+    def _add(self, step: int, scalars: dict[str, dict], summaries: list) -> None:
         for group, values in scalars.items():
             summaries += [scalar_pb(f"{group}/{name}", value) for name, value in values.items()]
-        writer, now = RecordWriter(stream := io.BytesIO()), time.time()
-        writer.write(Event(wall_time=now, file_version="brain.Event:2").SerializeToString())
         for summary in summaries:
-            event = Event(wall_time=now, step=step)
+            self._events.append(event := Event(wall_time=time.time(), step=step))
             event.summary.ParseFromString(summary.SerializeToString())
+
+    def _write(self) -> None:
+        """Each call makes a whole event file, so a kill cannot leave half a record."""
+        writer = RecordWriter(stream := io.BytesIO())
+        for event in (Event(wall_time=time.time(), file_version="brain.Event:2"), *self._events):
             writer.write(event.SerializeToString())
-        with files.explained(self._folder):
-            self._folder.mkdir(exist_ok=True)
+        files.make_folder(self._folder)
         files.write(self._folder, {f"events.out.tfevents.{time.time_ns()}": stream.getvalue()})
+        self._events, self._written = [], time.monotonic()
+
+
+def _schema() -> Any:
+    """Every setting with its type, without which TensorBoard offers no filter for it."""
+    fields = {field.name: field.type for field in dataclasses.fields(Settings)}
+    kinds = {"preset": str, "split": str} | fields | {"towers": str}
+    summary = hp.hparams_config_pb([hp.HParam(n) for n in kinds], list(map(hp.Metric, COMPARED)))
+    plugin = summary.value[0].metadata.plugin_data
+    content = plugin_data_pb2.HParamsPluginData.FromString(plugin.content)
+    for info in content.experiment.hparam_infos:
+        info.type = _TYPES.get(kinds[info.name], api_pb2.DATA_TYPE_FLOAT64)
+    plugin.content = content.SerializeToString()
+    return summary

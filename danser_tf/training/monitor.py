@@ -23,6 +23,7 @@ from danser_tf.training.plan import Job
 from danser_tf.training.progress import Progress, brief
 from danser_tf.training.signals import HeldSignals
 
+POINTS = 12  # of the training curves in an epoch
 RUNAWAY_LOSS = 100.0  # a model that knows nothing has a loss near 1 on every scale
 
 
@@ -45,6 +46,8 @@ class Monitor(keras.callbacks.Callback):
         self._scorer, self._state, self._folder, self._progress = scorer, state, folder, progress
         self._board = Board(folder / store.TENSORBOARD, job, corpus) if folder else None
         self._label, self._started, self._stepped = "", 0.0, False
+        self._steps = 0  # of this epoch, at the last point of the curves
+        self._sums: dict[str, float] = {}
         self.signals = HeldSignals()
 
     @property
@@ -56,13 +59,14 @@ class Monitor(keras.callbacks.Callback):
     def on_epoch_begin(self, epoch: int, logs: Any = None) -> None:
         self._label = f"Epoch {epoch + 1}/{self._job.settings.epochs}"
         self._progress.bar(self._label, 0, "" if self._stepped else "compiling")
-        self._started = time.perf_counter()
+        self._started, self._steps, self._sums = time.perf_counter(), 0, {}
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
         self._stepped, loss = True, float(logs["loss"])
         if not math.isfinite(loss):
             raise self._diverged(loss)
         self.signals.release()
+        self._plot(batch + 1, logs)
         self._progress.bar(self._label, (batch + 1) / self._pipeline.steps, f"loss {loss:.4f}")
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
@@ -88,7 +92,7 @@ class Monitor(keras.callbacks.Callback):
         state.epochs, state.metrics = epoch + 1, metrics
         if self._board:
             speed = {"pairs_per_second": self._pipeline.pairs / seconds}
-            self._board.epoch(state.epochs, losses | speed, figures, self._scorer())
+            self._board.epoch(state.epochs * self._pipeline.steps, speed, figures, self._scorer())
         self._save(better)
         self._progress.say(
             f"{self._label}  loss {losses['loss']:.4f}  validation {brief(figures)}  "
@@ -105,6 +109,17 @@ class Monitor(keras.callbacks.Callback):
         learned = self._state.best or weights.values(weights.named(self._learner))
         if self._folder and self._stepped and _finite(learned):
             files.write(self._folder, {store.METRICS: self._state.metrics, store.WEIGHTS: learned})
+
+    def _plot(self, steps: int, means: dict[str, float]) -> None:
+        """Add a point to the curves if one is due. The `means` are those of the epoch so far."""
+        whole = self._pipeline.steps
+        if self._board and steps * POINTS // whole > self._steps * POINTS // whole:
+            sums, since = {name: mean * steps for name, mean in means.items()}, steps - self._steps
+            latest = {
+                name: (total - self._sums.get(name, 0)) / since for name, total in sums.items()
+            }
+            self._board.stretch(self._state.epochs * whole + steps, latest)
+            self._steps, self._sums = steps, sums
 
     def _use(self, learned: weights.Arrays) -> None:
         weights.assign(weights.named(self._scorer().model), learned)

@@ -1,6 +1,7 @@
 """The tf.data pipeline of training batches."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import tensorflow as tf
@@ -13,6 +14,7 @@ from danser_tf.graph.adjacency import KEY_BASE, take
 from danser_tf.graph.batch import Batch, Opinions, Targets
 from danser_tf.graph.opinions import Pairs
 from danser_tf.graph.overlap import Remembered
+from danser_tf.graph.placement import Resident
 from danser_tf.graph.sampling import Request
 from danser_tf.graph.sides import in_parallel
 from danser_tf.serving.tables import in_blocks
@@ -75,7 +77,7 @@ class Pipeline:
         """(Batch, Targets) for one replica after another, from `first_epoch` to the last.
 
         With several workers, each takes its `shard`. Unless `sampled`, the first element is a
-        `Request`, which `Pipeline.sample` turns into a batch on the training device.
+        `Request`, which the `sampler` turns into a batch on the training device.
         """
 
         @tf.autograph.experimental.do_not_convert
@@ -89,7 +91,9 @@ class Pipeline:
         @tf.autograph.experimental.do_not_convert
         def batch(number: tf.Tensor, rows: tf.Tensor) -> tuple[Batch | Request, Targets]:
             request, targets = self._request(number, rows)
-            return self.sample(request) if sampled else request, targets
+            if sampled:
+                return sampling.sample(self._graph, self._settings, request), targets
+            return request, targets
 
         batches = tf.data.Dataset.range(first_epoch, self._settings.epochs).flat_map(epoch)
         batches = batches.enumerate(first_epoch * self.steps * self._replicas).shard(shards, shard)
@@ -97,8 +101,10 @@ class Pipeline:
         options.autotune.enabled = False
         return batches.map(batch, num_parallel_calls=2).prefetch(4).with_options(options)
 
-    def sample(self, request: Request) -> Batch:
-        return sampling.sample(self._graph, self._settings, request)
+    def sampler(self) -> Callable[[Request], Batch]:
+        """Sampling for inside the step, from tables on each device of the current strategy."""
+        tables = Resident(sampling.needed(self._graph))
+        return lambda request: sampling.sample(tables.read(), self._settings, request)
 
     def _request(self, number: tf.Tensor, rows: tf.Tensor) -> tuple[Request, Targets]:
         seed = tf.stack([tf.constant(self._settings.seed, tf.int64), number])

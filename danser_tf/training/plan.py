@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
+import tensorflow as tf
 
 from danser_tf import config
 from danser_tf.data import public, spelling, splits
@@ -79,8 +81,9 @@ def plan(
         print(data.describe(), file=sys.stderr)
     if data.links.empty:
         overrides = overrides | {"user_graph": "none"}
-    small = {"xla": False} if len(data.read.rows) < COMPILED_ROWS else {}
-    settings, clicks = config.preset(preset, data.task, **small | overrides), data.task == "click"
+    usual = {"xla": True} if tf.config.get_visible_devices("GPU") else {}
+    usual |= {"xla": False} if len(data.read.rows) < COMPILED_ROWS else {}
+    settings, clicks = config.preset(preset, data.task, **usual | overrides), data.task == "click"
 
     log, given = _given(data, sources, resplit=bool(split or sources.test_share))
     split = split or ("none" if "test" in given else "random")
@@ -144,7 +147,9 @@ def _resolved(
         if not (rows["rating"] >= threshold).any():
             raise DanserError(f"No training rating reaches --like_threshold={threshold:g}.")
         settings = dataclasses.replace(settings, like_threshold=threshold)
-    return settings.resolved(len(rows), settings.task == "click" and not rows["rating"].all())
+    labelled = settings.task == "click" and not rows["rating"].all()
+    busiest = max(np.bincount(pd.factorize(rows[name])[0]).max() for name in ("user", "item"))
+    return settings.resolved(len(rows), labelled, int(busiest))
 
 
 def _usual_threshold(scale: Scale) -> float:

@@ -15,13 +15,14 @@ import tensorflow as tf
 
 from danser_tf.data.corpus import Corpus
 from danser_tf.errors import DanserError
+from danser_tf.graph.placement import on_host
 from danser_tf.graph.sides import Graph, build_graph
 from danser_tf.model import Danser
 from danser_tf.runs import files, graphs, migrations, store, weights
 from danser_tf.runs.checkpoint import Checkpoint, check_same, inherited
 from danser_tf.serving import evaluation
 from danser_tf.serving.scorer import Scorer
-from danser_tf.training import signals, strategies, views
+from danser_tf.training import devices, signals, strategies, views
 from danser_tf.training.assembly import new_model
 from danser_tf.training.board import Board
 from danser_tf.training.monitor import Monitor
@@ -82,6 +83,7 @@ class _Run:
             "model": {"settings": dataclasses.asdict(job.settings)},
         }
 
+    @on_host  # all but the steps, which the strategy places
     def learn(self, pool: Executor) -> tuple[Danser, Corpus, Graph]:
         """The best epoch as a plain model that holds on to nothing of its training."""
         job, state, settings, started = self.job, self.state, self.job.settings, time.perf_counter()
@@ -89,8 +91,9 @@ class _Run:
         corpus = Corpus.build(job.train, job.links, clicks := settings.task == "click")
         lessons = views.lessons(corpus, job.train, settings, job.scale)
         pipeline = Pipeline(lessons, settings, job.scale, self.record["replicas"])
-        sampler = pipeline.sample if strategies.samples_on_device(self.strategy) else None
+        self.progress.say(devices.report(self.strategy))
         with self.strategy.scope():
+            sampler = pipeline.sampler() if strategies.samples_in_step(self.strategy) else None
             learner = new_model(corpus, lessons, settings, job.scale)
             steps = pipeline.steps * (settings.epochs or 0)
             learner.compile(steps, pipeline.steps_per_execution, sampler)
@@ -99,6 +102,8 @@ class _Run:
         served = corpus.extended(job.joining, None, clicks)
 
         if state.epochs:
+            if state.format == 1:
+                migrations.drop_embedding_counters(state.current)
             if state.format == 1 and lessons.drawn:
                 migrations.rebase_clicks(state.current, settings, len(corpus.item_ids))
                 state.criterion = None  # it was an AUC
@@ -135,6 +140,7 @@ class _Run:
         monitor.conclude()
         return model, served, graph.result()
 
+    @on_host
     def finish(self, model: Danser, corpus: Corpus, graph: Graph) -> store.Trained:
         """Test the model on a graph that the validation rows have joined, and close the folder."""
         job, metrics = self.job, self.state.metrics

@@ -1,4 +1,4 @@
-"""Training on several devices or machines, with the model's own `train_step`."""
+"""Training on one or several devices or machines, with the model's own `train_step`."""
 
 import contextlib
 import functools
@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from danser_tf.errors import DanserError
 from danser_tf.model import Danser
+from danser_tf.training import devices
 from danser_tf.training.pipeline import Pipeline
 
 STRATEGIES = ("default", "mirrored", "multi_worker")
@@ -39,8 +40,8 @@ def create(name: str) -> tf.distribute.Strategy:
         raise DanserError(f"--strategy must be one of {', '.join(STRATEGIES)}; got {name!r}.")
     strategy = tf.distribute.get_strategy()
     if name == "mirrored":
-        devices = tf.config.list_logical_devices("GPU") or tf.config.list_logical_devices("CPU")
-        strategy = tf.distribute.MirroredStrategy([device.name for device in devices])
+        cpus = [device.name for device in tf.config.list_logical_devices("CPU")]
+        strategy = tf.distribute.MirroredStrategy(devices.gpus() or cpus)
     elif name == "multi_worker":
         try:
             strategy = tf.distribute.MultiWorkerMirroredStrategy()
@@ -49,7 +50,11 @@ def create(name: str) -> tf.distribute.Strategy:
                 "Cannot join the workers of TF_CONFIG, which must come before any other use of "
                 f"TensorFlow in a process: {str(error).splitlines()[0]}"
             ) from None
-    return strategy if strategy.num_replicas_in_sync > 1 else tf.distribute.get_strategy()
+    if strategy.num_replicas_in_sync > 1:
+        return strategy
+    if gpus := devices.gpus():  # unlike the default strategy, this one prefetches to its device
+        return tf.distribute.OneDeviceStrategy(gpus[0])
+    return tf.distribute.get_strategy()
 
 
 @contextlib.contextmanager
@@ -79,21 +84,9 @@ def fit(
     model: Danser, pipeline: Pipeline, first_epoch: int, callback: keras.callbacks.Callback
 ) -> None:
     """Train the compiled model from `first_epoch` on."""
-    strategy, epochs = model.distribute_strategy, model.settings.epochs or 0
-    if strategy.num_replicas_in_sync == 1:
-        model.fit(
-            pipeline.dataset(first_epoch, sampled=model._sampler is None),
-            epochs=epochs,
-            initial_epoch=first_epoch,
-            steps_per_epoch=pipeline.steps,
-            callbacks=[callback],
-            shuffle=False,
-            verbose=0,
-        )
-        return
     advance = _stepper(model, pipeline, first_epoch)
     model.stop_training = False
-    for epoch in range(first_epoch, epochs):
+    for epoch in range(first_epoch, model.settings.epochs or 0):
         model.reset_metrics()
         callback.on_epoch_begin(epoch)
         for done in range(0, pipeline.steps, pipeline.steps_per_execution):
@@ -110,13 +103,17 @@ def _stepper(model: Danser, pipeline: Pipeline, first_epoch: int) -> Callable[[]
 
     def shard(place: tf.distribute.InputContext) -> tf.data.Dataset:
         # Endless, or the workers would poll each other for the end, which fails on None fields.
-        own = pipeline.dataset(first_epoch, place.input_pipeline_id, place.num_input_pipelines)
-        return own.repeat()
+        own = place.input_pipeline_id, place.num_input_pipelines
+        return pipeline.dataset(first_epoch, *own, sampled=not samples_in_step(strategy)).repeat()
 
     batches = iter(strategy.distribute_datasets_from_function(shard))
 
+    train_step = model.train_step
+    if model.jit_compile:
+        train_step = tf.function(train_step, jit_compile=True, autograph=False)
+
     def step(done: tf.Tensor) -> list[tf.Tensor]:
-        strategy.run(model.train_step, (next(batches),))
+        strategy.run(train_step, (next(batches),))
         return [done + 1]
 
     @tf.function(autograph=False)
@@ -128,6 +125,8 @@ def _stepper(model: Danser, pipeline: Pipeline, first_epoch: int) -> Callable[[]
     return advance
 
 
-def samples_on_device(strategy: tf.distribute.Strategy) -> bool:
-    """A single GPU samples its own batches; otherwise the pipeline's threads do."""
-    return strategy.num_replicas_in_sync == 1 and bool(tf.config.list_logical_devices("GPU"))
+def samples_in_step(strategy: tf.distribute.Strategy) -> bool:
+    """Every device samples its own batches. On a lone CPU, the pipeline's threads are quicker."""
+    return strategy.num_replicas_in_sync > 1 or isinstance(
+        strategy, tf.distribute.OneDeviceStrategy
+    )
