@@ -20,6 +20,7 @@ setup(
         if not line.startswith("pytest")
     ],
     extras_require={
+        "gpu": ["tensorflow[and-cuda]"],
         "formats": ["pyarrow", "openpyxl"],
         "experiments": ["matplotlib"],
         "peers": ["scikit-surprise", "myfm", "implicit"],

@@ -98,7 +98,6 @@ class Settings:
         0.0, "The same for the GATs, towers and output.", least=0
     )
     dropout: float = _setting(0.5, "Dropout rho in the towers.", least=0, below=1)
-    input_dropout: bool = _setting(True, "Drop a tower's input too, not only its hidden layers.")
     policy_period: int | None = _setting(1000, "Feedforward steps n_p a policy update.", least=1)
     policy_rate: float = _setting(0.01, "Step zeta of the policy heads.", above=0)
     policy_gradient: str = _setting(
@@ -211,6 +210,7 @@ _TUNED: dict[str, Any] = {
     "negative_power": 0.75,
 }
 _PAPER: dict[str, Any] = {
+    "history": 10,
     "max_related": 10,
     "factor_start": 1.0,
     "dropout": 0.0,

@@ -59,9 +59,7 @@ class Danser(keras.Model):
         self._sizes = [list(users), list(items)]
         self.user_domain = DualGAT(settings, True, users, items.nodes, name="user_domain")
         self.item_domain = DualGAT(settings, False, items, users.nodes, name="item_domain")
-        self.towers = InteractionTowers(
-            settings.towers, settings.dropout, input_dropout=settings.input_dropout, name="towers"
-        )
+        self.towers = InteractionTowers(settings.towers, settings.dropout, name="towers")
         self.towers.build([(settings.factor_dim or settings.dim,)])
         if settings.fusion == "policy":
             self.fusion = fusion.PolicyFusion(settings.heads, settings.dim, name="fusion")

@@ -13,6 +13,8 @@ startup.tune_kernels()
 
 from tests import tiny_job  # noqa: E402  (it loads TensorFlow)
 
+tiny_job.use_cpus(2)  # the second stands in for a GPU
+
 gc.set_threshold(1_000_000)  # tracing makes many lasting objects, which need no sweeping
 
 

@@ -30,6 +30,7 @@ SETTINGS = {
     "dropout": 0.1,
     "policy_period": 5,
     "batch_size": 128,
+    "validation_share": 0.05,
     "epochs": EPOCHS,
     "patience": EPOCHS,
     "xla": False,
@@ -48,6 +49,14 @@ _PROCESSES.set_forkserver_preload(["tensorflow", "keras", "pandas"])  # imported
 
 def fit(out=None, ratings=RATINGS, links=LINKS, **options):
     return Recommender.fit(ratings, links, out=out, **SETTINGS | options)
+
+
+def use_cpus(count):
+    tf.config.set_visible_devices([], "GPU")
+    cpu = tf.config.list_physical_devices("CPU")[0]
+    tf.config.set_logical_device_configuration(
+        cpu, [tf.config.LogicalDeviceConfiguration()] * count
+    )
 
 
 def weights_of(recommender):
@@ -88,12 +97,7 @@ def _child(out, fault=None, tf_config=None, devices=1, report=None, **options):
     """`fault` is (hook, count, signal). `report` is a file for every replica's last weights."""
     if tf_config:
         os.environ["TF_CONFIG"] = json.dumps(tf_config)
-    if devices > 1:
-        cpu = tf.config.list_physical_devices("CPU")[0]
-        tf.config.set_visible_devices([], "GPU")
-        tf.config.set_logical_device_configuration(
-            cpu, [tf.config.LogicalDeviceConfiguration()] * devices
-        )
+    use_cpus(devices)
     if fault:
         setattr(*hooked(*fault[:2], lambda *_: os.kill(os.getpid(), fault[2])))
     if report:

@@ -9,7 +9,7 @@ def uniform(shape: tf.Tensor | tuple, seed: tf.Tensor) -> tf.Tensor:
     Each is a multiply-and-shift hash of its position. On a CPU, XLA compiles and runs that
     several times as fast as the Philox generator of `tf.random.stateless_uniform`.
     """
-    first, second = tf.unstack(tf.cast(seed, tf.uint32), 2)
+    first, second = (tf.cast(part, tf.uint32) for part in tf.unstack(seed, 2))
     position = tf.cast(tf.range(tf.reduce_prod(shape)), tf.uint32)
     bits = _scramble(tf.bitwise.bitwise_xor(_scramble(position + _scramble(first)), second))
     top = tf.cast(tf.bitwise.right_shift(bits, 8), tf.int32)

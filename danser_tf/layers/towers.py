@@ -30,16 +30,13 @@ class InteractionTowers(keras.layers.Layer):
     """Four independent tanh networks over `p * q`, `p * n`, `m * q` and `m * n`, in that order.
 
     Call with `preferences` (p*, m*) and `attributes` (q*, n*), each [..., width] or able to
-    broadcast to it; the result is [4, pairs, widths[-1]]. While `training`, dropout acts between
-    the layers and, with `input_dropout`, on the products. It takes its randomness from `seed` if
-    there is one.
+    broadcast to it; the result is [4, pairs, widths[-1]]. Dropout acts on each layer's input
+    while `training`, and takes its randomness from `seed` if there is one.
     """
 
-    def __init__(
-        self, widths: Sequence[int], dropout: float = 0.0, input_dropout: bool = True, **kwargs: Any
-    ) -> None:
+    def __init__(self, widths: Sequence[int], dropout: float = 0.0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.widths, self.dropout, self.input_dropout = tuple(widths), dropout, input_dropout
+        self.widths, self.dropout = tuple(widths), dropout
 
     def build(self, preferences_shape: Any) -> None:
         sizes = (preferences_shape[0][-1], *self.widths)
@@ -58,7 +55,7 @@ class InteractionTowers(keras.layers.Layer):
         products = [user * item for user in preferences for item in attributes]
         values = tf.stack([tf.reshape(z, (-1, z.shape[-1])) for z in products])
         for n, (kernel, bias) in enumerate(zip(self.kernels, self.biases, strict=True)):
-            if training and self.dropout and (n or self.input_dropout):
+            if training and self.dropout:
                 shape = tf.shape(values)
                 draws = tf.random.uniform(shape) if seed is None else noise.uniform(shape, seed + n)
                 values = tf.where(draws < self.dropout, 0.0, values / (1 - self.dropout))
@@ -66,5 +63,4 @@ class InteractionTowers(keras.layers.Layer):
         return values
 
     def get_config(self) -> dict[str, Any]:
-        dropout = {"dropout": self.dropout, "input_dropout": self.input_dropout}
-        return super().get_config() | {"widths": self.widths} | dropout
+        return super().get_config() | {"widths": self.widths, "dropout": self.dropout}

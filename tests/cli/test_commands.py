@@ -12,6 +12,7 @@ import pytest
 
 from danser_tf import ReadOptions, Recommender, Settings, cli, preset
 from danser_tf.runs import exports
+from experiments import records
 
 
 @pytest.fixture
@@ -116,6 +117,12 @@ def test_only_given_flags_override_the_preset(danser, fit, tmp_path):
     rest = {"ratings": "r.csv", "out": "run", "read": ReadOptions(header=False), "progress": True}
     assert fit.options == settings | rest
     assert printed.out.split() == ["validation", "rmse", "0.5000"]
+
+
+def test_the_literal_flagfile_gives_the_papers_values_whatever_the_preset_has(danser, fit):
+    danser("train", "--dataset=demo", "--out=run", f"--flagfile={records.ROOT}/experiments/literal.flags")
+    stated = {"batch_size": 64, "dropout": 0.5, "history": 30, "embedding_rate": 0.1}
+    assert fit.options.items() >= (stated | {"preset": "paper", "offsets": False}).items()
 
 
 @pytest.mark.parametrize(
@@ -268,8 +275,9 @@ def test_shortlists_reasons_and_similar_items_equal_python(danser, model):
     )
 
 
-def test_train_prints_the_baselines_and_the_unknown_rows(danser, fit, trained):
-    fit.metrics = metrics = trained("tuned", "click").metrics
+def test_train_prints_the_baselines_and_the_unknown_rows(danser, trained, request):
+    metrics = trained("tuned", "click").metrics  # before `fit` stands in for training
+    request.getfixturevalue("fit").metrics = metrics
     lines = danser("train", "--dataset=demo", "--out=run").out.splitlines()
     assert lines[0].split() == ["validation", "test", "popularity", "recent", "popularity"]
     ndcg = next(line.split() for line in lines if line.startswith("ndcg@10 "))

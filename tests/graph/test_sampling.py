@@ -131,7 +131,7 @@ def test_the_pipeline_is_plain_ops_and_the_sampler_compiles(tiny):
     ops = {node.op for function in graph.library.function for node in function.node_def}
     assert "GatherV2" in ops and not any("PyFunc" in op for op in ops)
     request, _ = next(iter(pipeline.dataset(sampled=False)))
-    compiled = tf.function(pipeline.sample, jit_compile=True, autograph=False)(request)
+    compiled = tf.function(pipeline.sampler(), jit_compile=True, autograph=False)(request)
     close = functools.partial(np.testing.assert_allclose, atol=1e-5)
     adjacency.each(close, compiled, next(iter(pipeline.dataset()))[0])
 

@@ -81,7 +81,7 @@ class Case:
         loss, penalty, groups = run(self.world.training_batch(), targets, tf.constant(True))
         by_id = {
             id(variable): tf.convert_to_tensor(gradient).numpy()
-            for (_, variables), group in zip(self.model._groups(), groups, strict=True)
+            for variables, group in zip(self.model._parts(), groups, strict=True)
             for variable, gradient in zip(variables, group, strict=True)
         }
         return loss, penalty, {name: by_id[id(v)] for name, v in self.variables.items()}

@@ -137,7 +137,11 @@ def test_clicks_with_no_structure_but_popularity_teach_nothing_else():
     lists = model.recommend(users, k=len(counts))
     bands = pd.cut(counts, [0, 1, 3, 10, 50, np.inf]).set_axis(counts.index.astype(str))
     predicted = lists["score"].groupby(bands[lists["item"]].to_numpy()).sum() / len(users)
-    found = bands[test["item"].astype(str)].value_counts(normalize=True)
+    # Far more held-out clicks than the test rows, whose smallest band is too noisy to compare.
+    later = pd.DataFrame(
+        {"user": rng.choice(users, 10**5), "item": rng.choice(1500, 10**5, p=chances)}
+    )
+    found = bands[later.astype(str).merge(lists)["item"]].value_counts(normalize=True)
     np.testing.assert_allclose(predicted / predicted.sum(), found[predicted.index], rtol=0.2)
     assert 0.7 < predicted.sum() < 1.6  # the served graph is a quarter larger than a view
     unknown = model.predict(pd.DataFrame({"user": users, "item": "new"})).set_index("user")

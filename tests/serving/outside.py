@@ -12,6 +12,7 @@ import sys
 sys.modules["danser_tf"] = None
 gc.disable()
 
+import cpp_loader  # noqa: E402
 import numpy as np  # noqa: E402
 import tensorflow as tf  # noqa: E402
 from tensorflow.python.tools import saved_model_cli  # noqa: E402
@@ -42,19 +43,11 @@ def through_load(folder, requests):
     return answers(requests, call)
 
 
-def through_session(folder, requests):
+def through_cpp(folder, requests):
     """The way TF Serving loads a model. Optimising graphs is slow, so only the last one gets it."""
     config = tf.compat.v1.ConfigProto()
     config.graph_options.rewrite_options.disable_meta_optimizer = folder != list(work)[-1]
-    with tf.Graph().as_default(), tf.compat.v1.Session(config=config) as session:
-        graph = tf.compat.v1.saved_model.load(session, ["serve"], folder)
-
-        def call(signature, inputs):
-            ends = graph.signature_def[signature]
-            feed = {tensor.name: inputs[name] for name, tensor in ends.inputs.items()}
-            return session.run({name: tensor.name for name, tensor in ends.outputs.items()}, feed)
-
-        return answers(requests, call)
+    return answers(requests, cpp_loader.load(folder, config))
 
 
 def through_cli(folder, requests):
@@ -72,7 +65,7 @@ if __name__ == "__main__":
     source, target = sys.argv[1:]
     with open(source) as stream:
         work = json.load(stream)
-    ways = {"load": through_load, "session": through_session, "cli": through_cli}
+    ways = {"load": through_load, "cpp": through_cpp, "cli": through_cli}
     results = {
         way: {folder: run(folder, work[folder]) for folder in work} for way, run in ways.items()
     }

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -6,8 +7,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import tensorflow as tf
+from google.protobuf.empty_pb2 import Empty
+from google.protobuf.unknown_fields import UnknownFieldSet
+from tensorflow.core.framework.tensor_pb2 import TensorProto
 from tensorflow.core.protobuf.saved_model_pb2 import SavedModel
 
+from danser_tf.runs import exports
 from tests import test_surface as surface
 
 MODELS = [(preset, task) for preset in ("paper", "tuned") for task in ("rating", "click")]
@@ -17,7 +23,7 @@ SIZES = {"none": 0, "one": 1, "many": len(USERS)}
 CLOSE = {"rtol": 0, "atol": 1e-5}
 
 each_model = pytest.mark.parametrize("which", MODELS, ids="-".join)
-each_loader = pytest.mark.parametrize("way", ["load", "session"])
+each_loader = pytest.mark.parametrize("way", ["load", "cpp"])
 
 
 def requests(task):
@@ -60,6 +66,25 @@ def requests(task):
 SIGNATURES = {signature for signature, _ in requests("rating").values()}
 
 
+def fields(message, number):
+    found = UnknownFieldSet(Empty.FromString(message))
+    return [field.data for field in found if field.field_number == number]
+
+
+def warmup(folder):
+    """The export's warm-up requests, by the field numbers of TF Serving's `PredictionLog`."""
+    found = {}
+    for record in tf.data.TFRecordDataset(f"{folder}/assets.extra/tf_serving_warmup_requests"):
+        (request,) = fields(*fields(record.numpy(), 6), 1)  # predict_log.request
+        (name,), inputs = fields(*fields(request, 1), 3), {}  # model_spec.signature_name
+        for entry in fields(request, 2):
+            values = tf.make_ndarray(TensorProto.FromString(*fields(entry, 2)))
+            values = values.astype(str) if values.dtype == object else values
+            inputs[fields(entry, 1)[0].decode()] = values.tolist()
+        found[f"warm-up of {name.decode()}"] = name.decode(), inputs
+    return found
+
+
 @pytest.fixture(scope="module")
 def folders(trained, tmp_path_factory):
     root = tmp_path_factory.mktemp("exports")
@@ -70,7 +95,7 @@ def folders(trained, tmp_path_factory):
 def answered(folders, tmp_path_factory):
     """answered[way][which model][request's name], all from one process without this package."""
     scratch = tmp_path_factory.mktemp("outside")
-    work = {folder: requests(task) for (_, task), folder in folders.items()}
+    work = {folder: requests(task) | warmup(folder) for (_, task), folder in folders.items()}
     (scratch / "in.json").write_text(json.dumps(work))
     command = [sys.executable, Path(__file__).with_name("outside.py"), "in.json", "out.json"]
     done = subprocess.run(command, cwd=scratch, capture_output=True, text=True)
@@ -197,6 +222,13 @@ def test_a_wrong_request_is_refused_with_its_rule(answered, way, which):
 
 
 @each_model
+def test_every_signature_has_a_warm_up_request_that_it_answers(answered, which):
+    for signature in SIGNATURES:
+        answer = answered["cpp"][which][f"warm-up of {signature}"]
+        assert answer["fallback"]["values"] == [False], signature
+
+
+@each_model
 def test_saved_model_cli_equals_python(trained, answered, which):
     printed = answered["cli"][which].split("output key prediction:")[1].split()[0]
     expected = trained(*which).explain(USERS[0], ITEMS[0]).prediction
@@ -216,6 +248,33 @@ def test_there_is_no_xla_and_no_python_inside(folders, which):
     assert not [name for name in operations if "PyFunc" in name or "Xla" in name]
     marked = [part for part in (*nodes, *graph.library.function) if "_XlaMustCompile" in part.attr]
     assert not any(part.attr["_XlaMustCompile"].b for part in marked)
+
+
+@each_model
+def test_a_server_is_free_to_keep_the_tables_on_its_device(folders, which):
+    """No op is pinned; and as int32 stays in host memory, only lists of candidates have it."""
+    graph = meta_graph(folders[which]).graph_def
+    serving = (f for f in graph.library.function if "_traced_" not in f.signature.name)
+    nodes = [node for function in serving for node in function.node_def]
+    assert not {node.device for node in nodes} - {""}
+    tables = [node.attr for node in graph.node if node.op == "VarHandleOp"]
+    assert sum(table["dtype"].type == tf.int32 for table in tables) == 2
+    assert sum(table["dtype"].type == tf.int64 for table in tables) > 8
+    assert max(node.attr["value"].tensor.ByteSize() for node in nodes if node.op == "Const") < 500
+
+
+def test_an_export_is_on_the_disk_before_it_gets_its_name(trained, tmp_path, monkeypatch):
+    def write(scorer, corpus, folder):
+        (folder / "variables").mkdir()
+        for name in ("saved_model.pb", "variables/data"):
+            (folder / name).write_text(name)
+
+    target, flushed = tmp_path / "new" / "export", {False: set(), True: set()}
+    monkeypatch.setattr(exports, "write_saved_model", write)
+    monkeypatch.setattr(os, "fsync", lambda d: flushed[target.exists()].add(os.fstat(d).st_ino))
+    trained().export(target)
+    assert flushed[False] >= {p.stat().st_ino for p in (tmp_path, target, *target.rglob("*"))}
+    assert flushed[True] == {target.parent.stat().st_ino}
 
 
 def test_signatures_are_as_checked_in(folders):

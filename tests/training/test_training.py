@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
-from tensorboard.plugins.hparams import metadata
+from tensorboard.plugins.hparams import api_pb2, metadata
 
 from danser_tf import Recommender
 from danser_tf.runs import weights
 from danser_tf.serving import evaluation
-from danser_tf.training import board, strategies
+from danser_tf.training import board
 from danser_tf.training.progress import Progress
 from tests import tiny_job
 from tests.tiny_job import EPOCHS, RATINGS, STEPS, fit, weights_of
@@ -55,15 +55,6 @@ def test_early_stopping_keeps_the_best_epoch_and_survives_a_resume(tmp_path, mon
     assert err.count("Epoch ") == 4 and "Resuming after epoch 3" in err
 
 
-def test_sampling_inside_the_compiled_step_trains_the_same_model(reference, tmp_path, monkeypatch):
-    """The path of a single GPU. With no `out`, it also writes nothing."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(strategies, "samples_on_device", lambda _: True)
-    model = fit(xla=True)
-    assert model.metrics["test"] == pytest.approx(reference[1].metrics["test"], abs=2e-3)
-    assert not list(tmp_path.iterdir())
-
-
 def test_a_terminal_gets_a_bar_that_the_next_line_replaces(monkeypatch):
     terminal = io.StringIO()
     terminal.isatty = lambda: True
@@ -84,22 +75,31 @@ def test_tensorboard_gets_curves_histograms_and_hyper_parameters(reference):
                 logged[value.tag][event.step] = tf.make_ndarray(value.tensor)
                 extras[value.tag] = value.metadata.plugin_data.content
     metrics = reference[1].metrics
-    for tag in ("loss", "regularization", "pairs_per_second"):
-        assert set(logged[f"training/{tag}"]) == set(range(1, EPOCHS + 1))
-    best = metrics["best_epoch"]
-    assert logged["validation/rmse"][best] == pytest.approx(metrics["validation"]["rmse"])
-    assert logged["final_test/rmse"][best] == pytest.approx(metrics["test"]["rmse"])
+    ends = {STEPS * epoch for epoch in range(1, EPOCHS + 1)}
+    assert set(logged["training/pairs_per_second"]) == ends
+    for tag in ("curves/training_loss", "training/regularization"):
+        assert set(logged[tag]) > ends and len(logged[tag]) == 12 * EPOCHS
+    losses = [value for _, value in sorted(logged["curves/training_loss"].items())]
+    assert 0 < np.mean(losses[-12:]) < 0.9 * np.mean(losses[:12])
+    assert min(tag for tag in logged if tag[0] != "_").startswith("curves/")
+    best = STEPS * metrics["best_epoch"]
+    assert logged["curves/validation_rmse"][best] == pytest.approx(metrics["validation"]["rmse"])
+    assert logged["result/test_rmse"][0] == pytest.approx(metrics["test"]["rmse"])
     for head in ("policy_head_1", "policy_head_2"):
-        arms = [values[1] for tag, values in logged.items() if tag.startswith(f"{head}/social")]
+        arms = [values[STEPS] for tag, values in logged.items() if tag.startswith(f"{head}/social")]
         assert len(arms) == 4 and sum(arms) == pytest.approx(1, abs=1e-5)
-        assert 0 < logged[f"{head}/entropy"][1] <= np.log(4) + 1e-6
+        assert 0 < logged[f"{head}/entropy"][STEPS] <= np.log(4) + 1e-6
     for gat in board.GATS:
-        buckets = logged[f"attention/{gat}"][EPOCHS]  # from, to, count
+        buckets = logged[f"weights/attention_{gat}"][max(ends)]  # from, to, count
         assert 0 <= buckets[0, 0] < buckets[-1, 1] <= 1 and buckets[:, 2].sum() > 100
     session = metadata.parse_session_start_info_plugin_data(extras[metadata.SESSION_START_INFO_TAG])
     schema = metadata.parse_experiment_plugin_data(extras[metadata.EXPERIMENT_TAG])
     assert session.hparams["dim"].number_value == 4
-    assert {info.name for info in schema.hparam_infos} == set(session.hparams)
+    types = {info.name: api_pb2.DataType.Name(info.type) for info in schema.hparam_infos}
+    assert set(types) - set(session.hparams) == {"like_threshold"}
+    kinds = {"number_value": "FLOAT64", "string_value": "STRING", "bool_value": "BOOL"}
+    for name, value in session.hparams.items():
+        assert types[name] == f"DATA_TYPE_{kinds[value.WhichOneof('kind')]}", name
 
 
 def test_the_projector_pairs_each_vector_with_its_own_id(reference):
