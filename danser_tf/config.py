@@ -210,8 +210,10 @@ _TUNED: dict[str, Any] = {
     "negative_power": 0.75,
 }
 _PAPER: dict[str, Any] = {
+    "neighbors": 10,
     "history": 10,
     "max_related": 10,
+    "gat_bias": 0.5,
     "factor_start": 1.0,
     "dropout": 0.0,
     "epochs": 5,
@@ -223,7 +225,6 @@ _PAPER: dict[str, Any] = {
 PRESETS: dict[str, dict[str, Any]] = {"paper": _PAPER, "tuned": _TUNED}
 _FOR_LISTS: dict[str, dict[str, Any]] = {
     "paper": {
-        "neighbors": 10,
         "history": 5,
         "item_threshold": 1,
         "gat_bias": 0.3,

@@ -13,6 +13,7 @@ from experiments.table2 import SEVEN
 
 ERRORS, CLICKS = ("mae", "rmse"), ("auc", "precision@10")
 HIGHER_IS_BETTER = (*CLICKS, "recall@10", "ndcg@10")
+MATTERS = 0.001  # the smallest difference in any figure that counts as one
 VARIANTS = table3.VARIANTS | sensitivity.VARIANTS
 
 
@@ -35,16 +36,26 @@ FUSIONS = [f"danser-{letter}" for letter in "wmac"]
 BY_HISTORY = ["user_spread_most_history<user_spread_least_history"]
 MORE_FRIENDS = ["user_mae_most_friends<user_mae_least_friends"]
 FEWER_FRIENDS = ["user_mae_least_friends<user_mae_most_friends"]
+ABLATIONS = (
+    ("Averaging neighbours helps", ["dualgcn"], ["dualemb"]),
+    ("Attention beats averaging", DANSER, ["dualgcn"]),
+    ("Both graphs help", DANSER, ["usergat", "itemgat"]),
+    ("The social graph helps more than the item graph", ["usergat"], ["itemgat"]),
+    ("The policy beats the other four fusions", DANSER, FUSIONS),
+)
 CLAIMS = (
     Claim("DANSER beats all seven on ratings, all rows", DANSER, SEVEN),
     Claim("The same, active users", DANSER, SEVEN, ["mae_active", "rmse_active"]),
     Claim("DANSER beats all seven on clicks", DANSER, SEVEN, CLICKS, "candidates"),
     Claim("The same, ranking the catalogue", DANSER, SEVEN, ["ndcg@10"], "ranking"),
-    Claim("Averaging neighbours helps", ["dualgcn"], ["dualemb"]),
-    Claim("Attention beats averaging", DANSER, ["dualgcn"]),
-    Claim("Both graphs help", DANSER, ["usergat", "itemgat"]),
-    Claim("The social graph helps more than the item graph", ["usergat"], ["itemgat"], ["mae"]),
-    Claim("The policy beats the other four fusions", DANSER, FUSIONS),
+    *(
+        claim
+        for text, better, worse in ABLATIONS
+        for claim in (
+            Claim(text, better, worse),
+            Claim("The same, ranking the catalogue", better, worse, ["ndcg@10"], "ranking"),
+        )
+    ),
     Claim("DualEMB beats DELF", ["dualemb"], ["delf"]),
     Claim("DANSER is best for cold users", DANSER, SIMPLER, ["user_mae_least_history"]),
     Claim("DANSER's error varies least among users", DANSER, SIMPLER, ["user_spread"]),
@@ -67,13 +78,19 @@ COMPETITOR_CLAIMS = (
 
 
 def verdict(gains: Sequence[Interval | None]) -> str:
-    """One clear loss refutes a claim; it holds only if every comparison is a clear gain."""
+    """One clear loss refutes a claim; it holds only if every comparison is a clear gain.
+
+    Clear means beyond the interval, and large enough to matter.
+    """
     known = [gain for gain in gains if gain]
-    if any(gain.centre < -gain.margin for gain in known):
+    if any(gain.centre < -max(gain.margin, MATTERS) for gain in known):
         return "does not hold"
     if len(known) < len(gains):
         return "incomplete" if known else "not run"
-    return "holds" if all(gain.centre > gain.margin for gain in known) else "within noise"
+    if all(gain.centre > max(gain.margin, MATTERS) for gain in known):
+        return "holds"
+    nil = any(gain.centre + gain.margin < MATTERS for gain in known)
+    return "no gain that matters" if nil else "within noise"
 
 
 def judge(claim: Claim, results: Results, preset: str) -> list[str]:
@@ -90,7 +107,7 @@ def judge(claim: Claim, results: Results, preset: str) -> list[str]:
             for metric in claim.metrics:
                 gains[names * (better != worse) + metric] = _gain(metric, first, second)
         if known := {label: gain for label, gain in gains.items() if gain}:
-            label = min(known, key=lambda k: known[k].centre / (known[k].margin + 1e-12))
+            label = min(known, key=lambda k: known[k].centre / max(known[k].margin, MATTERS))
             evidence = f"{protocol}: {label.replace('<', ' below ')} {known[label]}"
             return [claim.text, verdict(list(gains.values())), evidence]
     return [claim.text, "not run", ""]
@@ -126,7 +143,7 @@ def judge_case(results: Results, preset: str) -> list[list[str]]:
             np.abs(np.subtract(pairs[a][side][gat], pairs[b][side][gat])).max()
             for side, a, b in alike
         )
-        holds = (change > 1e-4) == (gat == "influence")
+        holds = (change > MATTERS) == (gat == "influence")
         evidence = f"{run['protocol']}: largest change of a weight {change:.4f}"
         lines.append([text, "holds" if holds else "does not hold", evidence])
     gap = interval("gap", np.array([run["case"]["influence_gap"]], dtype=float))

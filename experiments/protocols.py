@@ -19,10 +19,12 @@ PROTOCOLS = {
     "filmtrust": ("filmtrust", "rating"),
     "ciao_clicks": ("ciao", "candidates"),
     "lastfm": ("lastfm", "ranking"),
+    "yelp": ("yelp", "ranking"),
     "synthetic": (None, "rating"),
     "synthetic_clicks": (None, "candidates"),
     "synthetic_ranking": (None, "ranking"),
 }
+RANKED_USERS = 2000  # a sample, where there are more: every item is scored for each
 
 
 class Problem(NamedTuple):
@@ -43,13 +45,16 @@ def task_of(name: str) -> str:
 def load(name: str, data_dir: str | None) -> Problem:
     (source, kind), task = PROTOCOLS[name], task_of(name)
     if source is None:
-        rows, links, _ = planted(users=200, items=100, task=task)
+        (rows, links, _), given = planted(users=200, items=100, task=task), None
     else:
         dataset = load_dataset(source, data_dir, task=task)
-        rows, links = dataset.ratings, dataset.links
+        rows, links, given = dataset.ratings, dataset.links, dataset.test
     if task == "click":
         rows = rows.assign(rating=1.0)
-    train, test = split_test(rows, "time" if kind == "candidates" else "random")
+    split = "time" if kind == "candidates" else "random"
+    train, test = split_test(rows, split) if given is None else (rows, given)
+    if kind == "ranking" and len(users := test["user"].drop_duplicates()) > RANKED_USERS:
+        test = test[test["user"].isin(users.sample(RANKED_USERS, random_state=0))]
     if kind == "candidates":
         test = with_negatives(test, train, each=1)
     digest = hashlib.sha256()

@@ -1,6 +1,7 @@
 """Write the tables, verdicts and figures of the docs from the stored records."""
 
 import importlib.util
+import itertools
 import re
 import sys
 from collections.abc import Iterable, Sequence
@@ -13,6 +14,7 @@ from danser_tf.errors import DanserError
 from experiments import (
     claims,
     clicks,
+    departures,
     extensions,
     lists,
     published,
@@ -25,7 +27,9 @@ from experiments.comparison import Results, interval, tallies
 from experiments.published import NAMES
 from experiments.records import PRESETS
 
-HEADINGS = {"precision@10": "P@10", "recall@10": "Recall@10", "mae_of_median": "MAE of the median"}
+HEADINGS = {"precision@10": "P@10", "mae_of_median": "MAE of the median"}
+METRICS = {"rating": ["mae", "rmse"], "candidates": ["auc", "precision@10"], "ranking": ["ndcg@10"]}
+ACTIVE, PAIRED = ["mae_active", "rmse_active"], ("rmse", "auc", "ndcg@10")
 FIGURES = ("sensitivity", "cold_start", "case_study")
 NO_RUNS = "No runs are stored."
 
@@ -36,26 +40,23 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 def heading(metric: str) -> str:
     plain = metric.removesuffix("_active")
-    return HEADINGS.get(plain, plain.upper())
+    return HEADINGS.get(plain, plain.upper()) + ", active" * (plain != metric)
 
 
 def table(
     title: str,
     rows: dict[str, list[dict]],
     metrics: Sequence[str],
-    references: dict[str, list[dict]],
+    reference: str | None = None,
     paper: dict[str, Sequence[float]] | None = None,
     label: str = "model",
 ) -> str:
-    """Each row's mean and spread, its paired difference from each reference, the paper's figure."""
+    """Each row's mean and spread, its paired difference from one row, and the paper's figures."""
     rows = {name: runs for name, runs in rows.items() if runs and metrics[0] in runs[0]["test"]}
     shown = [m for m in metrics if any(m in runs[0]["test"] for runs in rows.values())]
-    paired = [
-        m for m in shown if m.startswith(("mae", "rmse", "auc", "ndcg")) and "median" not in m
-    ]
-    references = {name: runs for name, runs in references.items() if runs}
+    paired, base = next(m for m in metrics if m in PAIRED), rows.get(reference or "")
     header = [label, "seeds", *map(heading, shown)]
-    header += [f"{heading(metric)} less {name}'s" for name in references for metric in paired]
+    header += [f"{heading(paired)} less that of {reference}"] * bool(base)
     lines = []
     for name, runs in rows.items():
         line = [name, str(len(runs))]
@@ -63,9 +64,9 @@ def table(
             values = [run["test"][metric] for run in runs if metric in run["test"]]
             spread = f" ({np.std(values, ddof=1):.4f})" if len(values) > 1 else ""
             line.append(f"{np.mean(values):.4f}{spread}" if values else "")
-        for base in references.values():
-            gaps = (interval(m, tallies(runs, m), tallies(base, m)) for m in paired)
-            line += [str(gap) if gap and base != runs else "" for gap in gaps]
+        if base:
+            gap = interval(paired, tallies(runs, paired), tallies(base, paired))
+            line.append(str(gap) if gap and base != runs else "")
         if paper:
             line.append(" / ".join(f"{value:.4f}" for value in paper.get(name, ())))
         lines.append(line)
@@ -74,37 +75,39 @@ def table(
     )
 
 
-def against_competitors(results: Results, protocol: str, metrics: Sequence[str], note: str) -> str:
+def against_competitors(results: Results, kind: str) -> list[str]:
     models = dict.fromkeys([*table2.COMPETITORS[:2], *clicks.COMPETITORS, "surprise", "myfm"])
-    rows = {NAMES.get(model, model): results.runs(protocol, model) for model in models}
-    presets = {f"`{preset}`": results.runs(protocol, preset) for preset in PRESETS}
-    rows |= {f"DANSER {name}": runs for name, runs in presets.items()}
-    paper: dict[str, Sequence[float]] = {}
-    if protocol in ("epinions", "ciao_clicks"):
-        at = 0 if protocol == "epinions" else 2
-        paper = {NAMES[model]: figures[at : at + 2] for model, figures in published.TABLE2.items()}
-        paper["DANSER `paper`"] = paper["DANSER"]
-    return table(protocol + note, rows, metrics, presets, paper)
+    tables = []
+    for protocol in results.protocols(kind):
+        rows = {NAMES.get(model, model): results.runs(protocol, model) for model in models}
+        if not any(rows.values()):
+            continue
+        rows |= {f"`{preset}`": results.runs(protocol, preset) for preset in PRESETS}
+        paper: dict[str, Sequence[float]] = {}
+        if protocol in ("epinions", "ciao_clicks"):
+            at = 0 if protocol == "epinions" else 2
+            paper = {NAMES[model]: row[at : at + 2] for model, row in published.TABLE2.items()}
+            paper["`paper`"] = paper["DANSER"]
+        metrics = METRICS[kind] + ACTIVE * (protocol == "epinions")
+        tables.append(table(protocol, rows, metrics, "`tuned`", paper))
+    return tables
 
 
 def against_plain(
-    results: Results, variants: runner.Variants, paper: dict, presets: Sequence[str] = PRESETS
+    results: Results,
+    variants: runner.Variants,
+    paper: dict,
+    presets: Sequence[str] = PRESETS,
+    kinds: Iterable[str] = METRICS,
 ) -> list[str]:
     tables = []
-    for kind, metrics in (
-        ("rating", ["mae", "rmse"]),
-        ("candidates", ["auc", "precision@10"]),
-        ("ranking", ["ndcg@10", "precision@10"]),
-    ):
+    for kind, preset in itertools.product(kinds, presets):
         for protocol in results.protocols(kind):
-            for preset in presets:
-                rows = {
-                    NAMES.get(n, n): results.runs(protocol, preset, v) for n, v in variants.items()
-                }
-                if any(run["changes"] for runs in rows.values() for run in runs):
-                    beside = {NAMES[n]: v for n, v in paper.items() if protocol == "epinions"}
-                    plain = {"DANSER": results.runs(protocol, preset)}
-                    tables.append(table(f"{protocol}, `{preset}`", rows, metrics, plain, beside))
+            rows = {NAMES.get(n, n): results.runs(protocol, preset, v) for n, v in variants.items()}
+            if any(run["changes"] for runs in rows.values() for run in runs):
+                beside = {NAMES[n]: v for n, v in paper.items() if protocol == "epinions"}
+                title = f"{protocol}, `{preset}`"
+                tables.append(table(title, rows, METRICS[kind], "DANSER", beside))
     return tables
 
 
@@ -147,39 +150,34 @@ def list_tables(folder: Path) -> dict[str, list[str]]:
 
 
 def sections(results: Results) -> dict[str, list[str]]:
-    errors, ranking = ["mae", "rmse", "mae_of_median"], ["precision@10", "recall@10", "ndcg@10"]
+    default = {name: results.runs(name, "tuned") for name in results.protocols("rating")}
+    errors = [*METRICS["rating"], "mae_of_median", *ACTIVE]
     return {
         "claims": verdicts(results),
-        "default": [
-            table(
-                title,
-                {name: results.runs(name, "tuned") for name in results.protocols(kind)},
-                metrics,
-                {},
-                label="data set",
-            )
-            for title, kind, metrics in (
-                ("Ratings, all rows", "rating", errors),
-                ("Ratings, active users", "rating", ["mae_active", "rmse_active"]),
-            )
-        ],
-        "table2": [
-            against_competitors(results, protocol, [metric + suffix for metric in errors], note)
-            for protocol in results.protocols("rating")
-            for suffix, note in (("", ", all rows"), ("_active", ", active users"))
-            if not suffix or protocol == "epinions"
-        ],
-        "candidates": [
-            against_competitors(results, protocol, ["auc", "precision@10"], "")
-            for protocol in results.protocols("candidates")
-        ],
-        "ranking": [
-            against_competitors(results, protocol, ranking, "")
-            for protocol in results.protocols("ranking")
-        ],
+        "default": [table("`tuned`", default, errors, label="data set")],
+        "table2": against_competitors(results, "rating"),
+        "candidates": against_competitors(results, "candidates"),
+        "ranking": against_competitors(results, "ranking"),
         "table3": against_plain(results, table3.VARIANTS, published.TABLE3),
-        "extensions": against_plain(results, extensions.VARIANTS, {}, ["tuned"]),
+        "extensions": against_plain(results, extensions.VARIANTS, {}, ["tuned"], ["rating"]),
+        "departures": [departures_table(results)],
     }
+
+
+def departures_table(results: Results) -> str:
+    """The `paper` preset with each of its departures undone, on ratings and on lists."""
+    firsts = {"rmse": results.protocols("rating")[:1], "ndcg@10": results.protocols("ranking")[:1]}
+    columns = [(protocol, metric) for metric, found in firsts.items() for protocol in found]
+    lines = []
+    for name, changes in departures.VARIANTS.items():
+        cells = []
+        for protocol, metric in columns:
+            runs = [run for run in results.runs(protocol, "paper", changes) if run["seed"] == 0]
+            changed = runs and (runs[0]["changes"] or not changes)
+            cells.append(f"{runs[0]['test'][metric]:.4f}" if changed else "")
+        lines += [[name if changes else "the preset", *cells]] * any(cells)
+    header = ["undone", *(f"{protocol}, {heading(metric)}" for protocol, metric in columns)]
+    return markdown(header, lines) if lines else ""
 
 
 def pictures(results: Results, folder: Path) -> dict[str, list[str]]:
@@ -226,7 +224,7 @@ def main(argv: list[str]) -> int:
     def act() -> None:
         usual = [
             records.ROOT / "docs" / name
-            for name in ("reproduction.md", "performance.md", "lists.md")
+            for name in ("reproduction.md", "performance.md", "lists.md", "model.md")
         ]
         for page in [values.page] if values.page else usual:
             write(Path(values.results_dir or records.RESULTS), Path(page))

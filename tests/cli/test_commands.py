@@ -120,7 +120,12 @@ def test_only_given_flags_override_the_preset(danser, fit, tmp_path):
 
 
 def test_the_literal_flagfile_gives_the_papers_values_whatever_the_preset_has(danser, fit):
-    danser("train", "--dataset=demo", "--out=run", f"--flagfile={records.ROOT}/experiments/literal.flags")
+    danser(
+        "train",
+        "--dataset=demo",
+        "--out=run",
+        f"--flagfile={records.ROOT}/experiments/literal.flags",
+    )
     stated = {"batch_size": 64, "dropout": 0.5, "history": 30, "embedding_rate": 0.1}
     assert fit.options.items() >= (stated | {"preset": "paper", "offsets": False}).items()
 

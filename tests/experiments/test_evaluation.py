@@ -82,4 +82,6 @@ def test_verdicts():
     assert claims.verdict([gain, noise]) == "within noise"
     assert claims.verdict([gain, loss, None]) == "does not hold"
     assert claims.verdict([gain, None]) == "incomplete"
+    for sign in (1, -1):
+        assert claims.verdict([gain, Interval(sign * 4e-5, 1e-5)]) == "no gain that matters"
     assert claims.verdict([None]) == "not run"

@@ -84,10 +84,10 @@ def test_experiments_share_runs_and_verdicts_follow_the_records(tmp_path, monkey
     trained = []
     monkeypatch.setattr(danser, "fit", lambda r, p: trained.append(r.name) or Planted(r, p))
     monkeypatch.setattr(danser, "case_study", lambda *_: {})
-    for name in ("table3", "sensitivity", "cold_start", "case_study", "extensions"):
+    for name in ("table3", "sensitivity", "cold_start", "case_study", "extensions", "departures"):
         assert run(name, tmp_path, "--presets=paper") == 0
     assert len(trained) == len(set(trained)) and "paper,user_graph=none" in trained
-    assert "paper,dim=2" in trained and "paper,dropout=0.5" not in trained
+    assert "paper,dim=2" in trained and "paper,dropout=0.0" not in trained
     (plain,) = Results(tmp_path).runs("synthetic", "paper", {"dim": 10})
     assert plain["test"]["mae_of_median"] == 0 < plain["test"]["mae"]
     users = protocols.load("synthetic", None).test["user"].nunique()
@@ -95,8 +95,11 @@ def test_experiments_share_runs_and_verdicts_follow_the_records(tmp_path, monkey
     page = written_page(tmp_path)
     assert "| Both graphs help | holds |" in page
     assert "| Too little or too much dropout hurts | holds |" in page
-    assert "| Averaging neighbours helps | within noise |" in page
+    assert "| Averaging neighbours helps | no gain that matters |" in page
     assert "| The policy beats the other four fusions | does not hold |" in page
+    worth = report.departures_table(Results(tmp_path))
+    assert f"| the preset | {plain['test']['rmse']:.4f} |" in worth and "| no-offsets |" in worth
+    assert "sgd" not in worth  # ratings have it anyway
     if importlib.util.find_spec("matplotlib"):
         drawn = {path.name for path in (tmp_path / "figures").iterdir()}
         assert drawn == {"sensitivity.png", "cold_start.png"}
