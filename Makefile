@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint surface
+.PHONY: demo test lint surface gpu-check test-oldest
 
 demo: .venv/.installed
 	$(BIN)/danser train --dataset=demo --task=like --out=runs/demo --overwrite
@@ -20,6 +20,16 @@ lint: .venv/.installed-lint
 # Rewrites tests/surface.txt and docs/settings.md from the code.
 surface: .venv/.installed-test
 	$(BIN)/python -m tests.test_surface
+
+# On a GPU, compares training and the SavedModel with the CPU's, and prints the speed.
+gpu-check: .venv/.installed
+	TF_CPP_MIN_LOG_LEVEL=3 $(BIN)/python -m experiments.gpu_check
+
+# The tests with the lowest versions that requirements.txt allows.
+test-oldest:
+	$(PYTHON) -m venv .venv/oldest
+	.venv/oldest/bin/pip install --editable '.[test]' $$(sed 's/>=\(.*\)/==\1.*/' requirements.txt)
+	.venv/oldest/bin/python -m pytest --numprocesses=2 --dist=loadfile
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

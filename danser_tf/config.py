@@ -12,8 +12,8 @@ from danser_tf.errors import DanserError
 # What derived settings aim for: the small network needs steps, not passes over the rows.
 EPOCH_STEPS, TOTAL_STEPS = 200, 750
 SGD_EPOCH_STEPS = 500
-PAIR_RATE = 3 / 128  # how far SGD moves an embedding for one pair
-PRIOR_ROWS = 3.6  # under SGD, decay shrinks an offset as so many rows at the mean would
+PAIR_RATE = 3 / 64  # how far SGD moves an embedding for one pair
+PRIOR_ROWS = 5  # under SGD, decay shrinks an offset as so many rows at the mean would
 UNRESOLVED_RATES = {"sgd": 2.0, "adam": 0.02}  # of embeddings, where no data derives one
 SHORTLIST = 500  # for the figures of lists
 TASKS = ("rating", "click", "like")
@@ -51,7 +51,7 @@ class Settings:
     graph_history: int = _setting(1000, "Latest rows a user gives to the item graph.", least=2)
     offsets: bool = _setting(True, "Learn an offset for each user and each item.")
     gat_bias: float = _setting(1.0, "Value that the GATs' biases start at.")
-    factor_start: float = _setting(0.0, "Mean that the latent factors X and Y start at.")
+    factor_start: float = _setting(0.0, "Value that the factors X and Y start near, and decay to.")
 
     # Choices of part: the paper's ablations.
     user_graph: str = _setting("attention", "How friends are pooled.", choices=GRAPH_PARTS)

@@ -35,7 +35,7 @@ class DualGAT(keras.layers.Layer):
         self.size = settings.dim + sizes.evidence
         self.embedding = NodeEmbedding(sizes.nodes, settings.dim, name="embedding")
         self.pooling = HistoryPooling(
-            others * self.reads_histories, settings.dim, mean=settings.factor_start, name="pooling"
+            others * self.reads_histories, settings.dim, start=settings.factor_start, name="pooling"
         )
         self.offset = None
         if settings.offsets:

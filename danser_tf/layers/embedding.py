@@ -12,11 +12,9 @@ register = keras.saving.register_keras_serializable("danser_tf")
 class NodeEmbedding(keras.layers.Layer):
     """A vector for the nodes 1 to `nodes`; any other index gets zeros and no gradient."""
 
-    def __init__(
-        self, nodes: int, dim: int, stddev: float = 0.1, mean: float = 0.0, **kwargs: Any
-    ) -> None:
+    def __init__(self, nodes: int, dim: int, stddev: float = 0.1, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.nodes, self.dim, self.stddev, self.mean = nodes, dim, stddev, mean
+        self.nodes, self.dim, self.stddev = nodes, dim, stddev
 
     def build(self, _: Any = None) -> None:
         self.table = self._add_table((self.nodes + 1, self.dim))
@@ -31,11 +29,10 @@ class NodeEmbedding(keras.layers.Layer):
         return (*nodes_shape, self.dim)
 
     def get_config(self) -> dict[str, Any]:
-        start = {"stddev": self.stddev, "mean": self.mean}
-        return super().get_config() | {"nodes": self.nodes, "dim": self.dim} | start
+        return super().get_config() | {"nodes": self.nodes, "dim": self.dim, "stddev": self.stddev}
 
     def _add_table(self, shape: tuple[int, ...]) -> keras.Variable:
-        start = keras.initializers.RandomNormal(self.mean, self.stddev)
+        start = keras.initializers.RandomNormal(stddev=self.stddev)
         return self.add_weight(shape=shape, initializer=start, name="table")
 
     def _rows(self, nodes: tf.Tensor) -> tf.Tensor:

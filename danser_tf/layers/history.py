@@ -16,7 +16,17 @@ class HistoryPooling(NodeEmbedding):
 
     Call with `histories` [batch, slots, length], padded at the end with 0, and `candidates`
     [batch]; the result is [batch, slots, dim]. An empty history pools to zero.
+
+    Args:
+        start: the value that all factors start near, and that those of a new node keep. The table
+            holds the differences from it.
     """
+
+    def __init__(
+        self, nodes: int, dim: int, stddev: float = 0.1, start: float = 0.0, **kwargs: Any
+    ) -> None:
+        super().__init__(nodes, dim, stddev, **kwargs)
+        self.start = start
 
     def build(self, histories_shape: Any = None, candidates_shape: Any = None) -> None:
         self.table = self._add_table(((self.nodes + 1) * self.dim,))
@@ -26,11 +36,12 @@ class HistoryPooling(NodeEmbedding):
         rows, values = self._read(histories)
         best = _argmax(values * tf.stop_gradient(candidate)[:, None])
         first = tf.reshape(tf.range(0, tf.size(rows), rows.shape[2]), tf.shape(rows[..., :1]))
-        return self._elements(tf.gather(tf.reshape(rows, [-1]), first + best)) * candidate
+        winners = self._elements(tf.gather(tf.reshape(rows, [-1]), first + best))
+        return self._started(winners, histories[..., :1]) * candidate
 
     def embed(self, nodes: tf.Tensor) -> tf.Tensor:
         """[..., dim]: the nodes' own latent factors."""
-        return self._elements(self._rows(nodes)[..., None])
+        return self._elements(self._rows(nodes)[..., None]) + self.start
 
     def envelopes(self, histories: tf.Tensor) -> tf.Tensor:
         """[..., 2 dim]: each dimension's largest and smallest value over a history.
@@ -41,7 +52,8 @@ class HistoryPooling(NodeEmbedding):
         if histories.shape[-1] == 0:
             return tf.zeros(tf.concat([tf.shape(histories)[:-1], [2 * self.dim]], 0))
         _, values = self._read(histories)
-        return tf.concat([tf.reduce_max(values, -2), tf.reduce_min(values, -2)], axis=-1)
+        ends = tf.concat([tf.reduce_max(values, -2), tf.reduce_min(values, -2)], axis=-1)
+        return self._started(ends, histories[..., :1])
 
     def signed(self, candidates: tf.Tensor) -> tf.Tensor:
         """[..., 2 dim]: the candidates' positive and negative parts, to multiply envelopes by."""
@@ -55,6 +67,13 @@ class HistoryPooling(NodeEmbedding):
 
     def compute_output_shape(self, histories_shape: tuple, candidates_shape: Any = None) -> tuple:
         return (*histories_shape[:-1], self.dim)
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"start": self.start}
+
+    def _started(self, differences: tf.Tensor, first: tf.Tensor) -> tf.Tensor:
+        """Factors from the table's values, unless a history has no `first` entry."""
+        return differences + tf.where(first > 0, self.start, 0.0) if self.start else differences
 
     def _read(self, histories: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         # Padding repeats the first entry, which cannot change a maximum.

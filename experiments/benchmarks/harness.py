@@ -41,20 +41,21 @@ def timed(function: Callable, *arguments: Any, **options: Any) -> tuple[float, A
     return time.perf_counter() - started, result
 
 
-def danser(*words: str) -> dict[str, float]:
+def danser(*words: str, **variables: str) -> dict[str, float]:
     """The seconds and peak memory of a `danser` command in a process of its own."""
     command = [sys.executable, "-m", "danser_tf", *words]
     started = time.perf_counter()
-    _, status, usage = os.wait4(subprocess.Popen(command, stdout=sys.stderr).pid, 0)
+    process = subprocess.Popen(command, stdout=sys.stderr, env=os.environ | variables)
+    _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise DanserError(f"danser {' '.join(words)} failed.")
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return {"seconds": time.perf_counter() - started, "peak_gb": peak / 1e9}
 
 
-def train(run: Path, *words: str) -> dict[str, float]:
+def train(run: Path, *words: str, **variables: str) -> dict[str, float]:
     """`danser` for a training run, with its own timings. The first epoch includes compiling."""
-    cost = danser("train", f"--out={run}", *words)
+    cost = danser("train", f"--out={run}", *words, **variables)
     metrics = json.loads((run / "metrics.json").read_text())
     first, *later = metrics["epoch_seconds"]
     epoch = sum(later) / len(later)

@@ -49,7 +49,8 @@ class Case:
         self.variables = named(self.model)
         assert len(self.variables) == len(self.model.trainable_weights)
         self.w = {name: v.numpy().astype(float) for name, v in self.variables.items()}
-        self.w |= {name: self.w[name].reshape(-1, 3) for name in "XY"}
+        start = world.settings.factor_start
+        self.w |= {name: self.w[name].reshape(-1, 3) + start for name in "XY"}
         links = {(u, v): counts for u, v, *counts in world.corpus.links.itertuples(index=False)}
 
         def literal(table):

@@ -8,6 +8,7 @@ from tensorflow.python.eager import context
 from tensorflow.python.framework import kernels
 
 from danser_tf.training import devices, strategies
+from experiments import gpu_check
 from tests import tiny_job
 from tests.worlds import World
 
@@ -106,3 +107,8 @@ def test_a_run_says_why_it_leaves_a_gpu_unused(monkeypatch, tmp_path, card, visi
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
     line = devices.report(tf.distribute.get_strategy())
     assert line.startswith("Training on the CPU.") and words in line and ("GPU" in line) == card
+
+
+def test_the_gpu_check_says_that_there_is_none(monkeypatch, capsys):
+    monkeypatch.setattr(devices, "DRIVER_FILES", [])
+    assert gpu_check.main() == 0 and "has no NVIDIA GPU" in capsys.readouterr().out
