@@ -28,7 +28,8 @@ gpu-check: .venv/.installed
 # The tests with the lowest versions that requirements.txt allows.
 test-oldest:
 	$(PYTHON) -m venv .venv/oldest
-	.venv/oldest/bin/pip install --editable '.[test]' $$(sed 's/>=\(.*\)/==\1.*/' requirements.txt)
+	.venv/oldest/bin/pip install --editable '.[test]' 'pyarrow==17.*' \
+		$$(sed -n '/^pytest/!s/>=\(.*\)/==\1.*/p' requirements.txt)
 	.venv/oldest/bin/python -m pytest --numprocesses=2 --dist=loadfile
 
 $(BIN)/pip:

@@ -73,8 +73,8 @@ def ids(column: pd.Series, written: bool = False, garbled: bool = False) -> pd.C
     if len(cells) > MAX_IDS:
         raise BadCell(f"has more distinct ids than the limit of {MAX_IDS:,}", column.index[-1])
     if not written:
-        floats = (float, np.floating)
-        inexact = [isinstance(cell, floats) and not cell - 1 < cell < cell + 1 for cell in cells]
+        floats, one = (float, np.floating), np.int8(1)  # adding it widens no float
+        inexact = [isinstance(c, floats) and not c - one < c < c + one for c in cells]
         refuse(inexact, "a float too large to be an exact id. Store ids as text or integers")
         cells = [cell if type(cell) is str else spell(cell) for cell in cells]
         refuse([not cell.strip() or "\0" in cell for cell in cells], "which has a NUL character")

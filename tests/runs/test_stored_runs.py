@@ -96,6 +96,8 @@ def test_it_gives_the_same_explanations(name):
 
 @pytest.mark.parametrize("name", [*FINISHED, "layers"])
 def test_a_stored_keras_file_gives_the_same_output(name):
+    if name == "layers" and "quantization_config" not in keras.layers.Dense(1).get_config():
+        pytest.skip("This Keras is too old for the file's own Dense layer.")
     with np.load(STORED / f"{name}.npz") as archive:
         arrays = dict(archive)
     expected, model = arrays.pop("output"), keras.models.load_model(STORED / f"{name}.keras")
