@@ -10,7 +10,6 @@ VARIANTS: runner.Variants = {
     "F-and-Ct-30": {"neighbors": 30, "history": 30},
     "batch-64": {"batch_size": 64},
     "one-rate": {"embedding_rate": 0.1},
-    "constant-rates": {"schedule": "constant"},
     "no-weight-decay": {"weight_decay": 0.0},
     "no-offsets": {"offsets": False},
     "all-related-items": {"max_related": 0},

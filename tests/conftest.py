@@ -35,7 +35,6 @@ def trained(tiny):
             quick |= {
                 "folds": 3,
                 "epochs": 3,
-                "batch_size": 512,
                 "taste_dim": 8 * (preset == "tuned"),
             }
         return danser_tf.Recommender.fit(*tiny(task), preset=preset, task=task, **quick)

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 import multiprocessing
 import os
 import sys
@@ -12,6 +13,7 @@ import tensorflow as tf
 from danser_tf import DanserError, Recommender
 from danser_tf.data.synthetic import planted
 from danser_tf.runs import weights
+from danser_tf.training import board
 from danser_tf.training.monitor import Monitor
 
 EPOCHS = 5
@@ -37,6 +39,7 @@ SETTINGS = {
 }
 RATINGS, LINKS, _ = planted(120, 80)
 STEPS = 17  # in an epoch
+board.WRITE_SECONDS = math.inf  # faults count the writes, which must not follow the clock
 HOOKS = {
     "step": (Monitor, "on_train_batch_end"),
     "fsync": (os, "fsync"),

@@ -94,7 +94,7 @@ def test_experiments_share_runs_and_verdicts_follow_the_records(tmp_path, monkey
     assert sum(group[3] for group in plain["quartiles"]["friends"].values()) == users
     page = written_page(tmp_path)
     assert "| Both graphs help | holds |" in page
-    assert "| Too little or too much dropout hurts | holds |" in page
+    assert "| Too small or too large a D hurts | holds |" in page
     assert "| Averaging neighbours helps | no gain that matters |" in page
     assert "| The policy beats the other four fusions | does not hold |" in page
     worth = report.departures_table(Results(tmp_path))

@@ -51,10 +51,8 @@ def test_the_item_network_links_items_with_enough_common_users(monkeypatch, seed
     wanted = [
         {j for j in range(26) if j != i and len(raters[i] & raters[j]) > tau} for i in range(26)
     ]
-    assert (
-        as_sets(networks.item_network(users, items, 26, config.preset("paper", item_threshold=tau)))
-        == wanted
-    )
+    settings = config.Settings(item_threshold=tau)
+    assert as_sets(networks.item_network(users, items, 26, settings)) == wanted
 
     capped = config.preset("paper", item_threshold=tau, max_related=3)
     for i, kept in enumerate(as_sets(networks.item_network(users, items, 26, capped))):

@@ -142,7 +142,8 @@ def test_clicks_with_no_structure_but_popularity_teach_nothing_else():
         {"user": rng.choice(users, 10**5), "item": rng.choice(1500, 10**5, p=chances)}
     )
     found = bands[later.astype(str).merge(lists)["item"]].value_counts(normalize=True)
-    np.testing.assert_allclose(predicted / predicted.sum(), found[predicted.index], rtol=0.2)
+    # The rarest band has 2% of the clicks: about a hundred targets to learn its level from.
+    np.testing.assert_allclose(predicted / predicted.sum(), found[predicted.index], 0.15, 0.004)
     assert 0.7 < predicted.sum() < 1.6  # the served graph is a quarter larger than a view
     unknown = model.predict(pd.DataFrame({"user": users, "item": "new"})).set_index("user")
     assert (

@@ -16,7 +16,7 @@ from tests.tiny_job import EPOCHS, LINKS, RATINGS, STEPS, assert_same_weights, f
 
 def test_a_run_killed_at_random_moments_ends_as_an_uninterrupted_one(reference, tmp_path):
     rng, reached = random.Random(0), []
-    for hook, first, last in (("fsync", 9, 12), ("step", STEPS + 1, 2 * STEPS), ("rename", 5, 8)):
+    for hook, first, last in (("fsync", 16, 20), ("step", STEPS + 1, 2 * STEPS), ("rename", 5, 8)):
         fault = hook, rng.randint(first, last), signal.SIGKILL
         job = tiny_job.start(tmp_path, resume=True, fault=fault)
         assert tiny_job.exit_code(job) == -signal.SIGKILL
