@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from danser_tf.graph import opinions, sampling
+from danser_tf.graph.adjacency import each
 from danser_tf.graph.batch import Batch
 from danser_tf.model import Danser, Forward
 from danser_tf.serving import grid, profiles, shortlists, tracing
@@ -90,21 +91,30 @@ def _best(model: Danser, logits: tf.Tensor, items: tf.Tensor, wish: Wish) -> Lis
 
 
 def similar(model: Danser, tables: Tables, items: tf.Tensor, k: tf.Tensor) -> Lists:
-    """The items whose predictions rise most when a stranger takes this one, and rates it top."""
+    """The items whose predictions this one raises most, for a stranger who rates it top.
+
+    The rise is over the same stranger without the item's messages. One with no rows at all would
+    be a poor base, as training may never have seen such a user. A chance's rise is divided by
+    the root of the base, or popular items would be similar to everything.
+    """
     nothing, count = tf.zeros([0], tf.int32), tf.maximum(k, SIMILAR_SHORTLIST)
     wish = Wish(tables.routes.popular, k, count, tf.constant(False))
-
-    def visitor(items: tf.Tensor) -> Visitor:
-        top = tf.fill(tf.shape(items), model.scale.levels[-1])
-        return Visitor(items, top, tf.cast(nothing, tf.float64), nothing)
+    top, untimed = tf.constant(model.scale.levels[-1:], tf.float32), tf.zeros([0], tf.float64)
 
     def part(n: tf.Tensor) -> Lists:
         item = tf.pad(items, [[0, 1]])[n : n + 1]
-        known = profiles.visiting(model, tables, visitor(item))
+        known = profiles.visiting(model, tables, Visitor(item, top, untimed, nothing))
         others, sums = _candidates(model, tables, known, wish)
-        after = model.outputs(shortlists.logits(model, tables, known, others, sums))["prediction"]
-        before = predict_visitor(model, tables, visitor(nothing), others[0])["prediction"]
-        return _top(after - before, others * tf.sign(item), tf.minimum(k, tf.size(wish.allowed)))
+        envelopes, tastes, silence = each(
+            tf.zeros_like, (known.around.envelopes, known.tastes, sums)
+        )
+        muted = known._replace(around=known.around._replace(envelopes=envelopes), tastes=tastes)
+        after, before = (
+            model.outputs(shortlists.logits(model, tables, who, others, heard))["prediction"]
+            for who, heard in ((known, sums), (muted, silence))
+        )
+        rise = (after - before) / (1.0 if model.settings.task == "rating" else before**0.5 + 1e-9)
+        return _top(rise, others * tf.sign(item), tf.minimum(k, tf.size(wish.allowed)))
 
     return _looped(part, tf.size(items), 1)
 

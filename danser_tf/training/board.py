@@ -15,8 +15,9 @@ from tensorboard.plugins.hparams import api_pb2, plugin_data_pb2
 from tensorboard.plugins.scalar.summary_v2 import scalar_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from danser_tf.config import Settings
+from danser_tf.config import PRESETS, Settings
 from danser_tf.data.corpus import Corpus
+from danser_tf.data.splits import SPLITS
 from danser_tf.layers.dual import real
 from danser_tf.layers.towers import INTERACTIONS
 from danser_tf.model import Danser
@@ -33,7 +34,6 @@ CURVES = ("mae", "rmse", "auc", "ndcg@10")
 # The same for every run, because TensorBoard applies the first schema that it finds to all.
 COMPARED = [f"result/{rows}_{name}" for rows in ("validation", "test") for name in CURVES]
 WRITE_SECONDS = 10  # between two files of points within an epoch
-_TYPES: dict[Any, Any] = {bool: api_pb2.DATA_TYPE_BOOL, str: api_pb2.DATA_TYPE_STRING}
 
 
 class Board:
@@ -132,13 +132,18 @@ class Board:
 
 
 def _schema() -> Any:
-    """Every setting with its type, without which TensorBoard offers no filter for it."""
-    fields = {field.name: field.type for field in dataclasses.fields(Settings)}
-    kinds = {"preset": str, "split": str} | fields | {"towers": str}
-    summary = hp.hparams_config_pb([hp.HParam(n) for n in kinds], list(map(hp.Metric, COMPARED)))
+    """Every setting with its type or its choices, without which TensorBoard offers no filter."""
+    fields = dataclasses.fields(Settings)
+    choices: dict[str, Any] = {"preset": PRESETS, "split": SPLITS}
+    choices |= {f.name: f.metadata["choices"] for f in fields if "choices" in f.metadata}
+    choices |= {f.name: (False, True) for f in fields if f.type is bool}
+    declared = [hp.HParam(name, hp.Discrete(values)) for name, values in choices.items()]
+    declared += [hp.HParam(field.name) for field in fields if field.name not in choices]
+    summary = hp.hparams_config_pb(declared, list(map(hp.Metric, COMPARED)))
     plugin = summary.value[0].metadata.plugin_data
     content = plugin_data_pb2.HParamsPluginData.FromString(plugin.content)
-    for info in content.experiment.hparam_infos:
-        info.type = _TYPES.get(kinds[info.name], api_pb2.DATA_TYPE_FLOAT64)
+    for info in content.experiment.hparam_infos[len(choices) :]:  # the API has no type alone
+        text = info.name == "towers"
+        info.type = api_pb2.DATA_TYPE_STRING if text else api_pb2.DATA_TYPE_FLOAT64
     plugin.content = content.SerializeToString()
     return summary

@@ -88,11 +88,20 @@ def test_similar_items_are_of_one_group(trained):
     assert found["item"].tolist() == ["g1-0"] * 4 + ["g2-3"] * 4
     assert (found["item"].str[:2] == found["similar"].str[:2]).all()
     assert (found["item"] != found["similar"]).all()
+    assert (found["score"] > 0).all()
+
+
+@pytest.mark.parametrize("task", ["rating", "click"])
+def test_similarity_is_the_rise_that_the_item_brings(trained, task):
+    """Without evidence, a stranger who hears nothing from the item is one without it."""
+    model = trained("paper", task)
+    found = model.similar(["i1"], k=4)
     after, before = (
-        model.predict_visitor(found["similar"][:4], ratings=taken)["prediction"]
-        for taken in ({"g1-0": 1}, {})
+        model.predict_visitor(found["similar"], ratings=taken)["prediction"]
+        for taken in ({"i1": 5 if task == "rating" else 1}, {})
     )
-    np.testing.assert_allclose(found["score"][:4], after - before, rtol=1e-3)
+    rise = (after - before) / (1 if task == "rating" else np.sqrt(before))
+    np.testing.assert_allclose(found["score"], rise, rtol=1e-3, atol=1e-6)
 
 
 def test_likes_are_listed_better_than_by_rating_or_popularity(trained, tiny):

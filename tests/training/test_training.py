@@ -97,6 +97,8 @@ def test_tensorboard_gets_curves_histograms_and_hyper_parameters(reference):
     assert session.hparams["dim"].number_value == 4
     types = {info.name: api_pb2.DataType.Name(info.type) for info in schema.hparam_infos}
     assert set(types) - set(session.hparams) == {"like_threshold"}
+    listed = {info.name: list(info.domain_discrete) for info in schema.hparam_infos}
+    assert listed["xla"] == [False, True] and listed["preset"] == ["paper", "tuned"]
     kinds = {"number_value": "FLOAT64", "string_value": "STRING", "bool_value": "BOOL"}
     for name, value in session.hparams.items():
         assert types[name] == f"DATA_TYPE_{kinds[value.WhichOneof('kind')]}", name
