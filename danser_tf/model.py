@@ -208,7 +208,7 @@ class Danser(keras.Model):
             loss = tf.reduce_sum(weights * losses)
             penalty = tf.reduce_sum(weights * self._penalties(batch))
             objective = (loss + penalty) / replicas
-        gradients = tape.gradient(objective, [network, tables])
+        of_network, of_tables = tape.gradient(objective, [network, tables])
         steer = policy and tf.cond(
             due,
             lambda: self._policy_gradients(
@@ -216,7 +216,7 @@ class Danser(keras.Model):
             ),
             lambda: [tf.zeros(variable.shape) for variable in policy],
         )
-        return loss, penalty, Parts(*gradients, steer)
+        return loss, penalty, Parts(of_network, of_tables, steer)
 
     def _pair_losses(self, forward: Forward, targets: Targets) -> tuple[tf.Tensor, tf.Tensor]:
         """The loss of each pair and, for a policy, [4, batch] the loss of each arm alone."""

@@ -9,7 +9,8 @@ import tensorflow as tf
 from danser_tf.graph.adjacency import each
 
 HOST = "/device:CPU:0"
-_Arguments, _Result = ParamSpec("_Arguments"), TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 def on_host(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
