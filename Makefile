@@ -23,7 +23,7 @@ surface: .venv/.installed-test
 
 # On a GPU, compares training and the SavedModel with the CPU's, and prints the speed.
 gpu-check: .venv/.installed
-	TF_CPP_MIN_LOG_LEVEL=3 $(BIN)/python -m experiments.gpu_check
+	TF_CPP_MIN_LOG_LEVEL=3 TF_ENABLE_ONEDNN_OPTS=0 $(BIN)/python -m experiments.gpu_check
 
 # The tests with the lowest versions that requirements.txt allows.
 test-oldest:
