@@ -13,7 +13,7 @@ startup.tune_kernels()
 
 from tests import tiny_job  # noqa: E402  (it loads TensorFlow)
 
-tiny_job.use_cpus(2)  # the second stands in for a GPU
+tiny_job.set_up(cpus=2)  # the second stands in for a GPU
 
 gc.set_threshold(1_000_000)  # tracing makes many lasting objects, which need no sweeping
 
@@ -35,6 +35,8 @@ def trained(tiny):
             quick |= {
                 "folds": 3,
                 "epochs": 3,
+                "batch_size": 512,
+                "regularization": 0.0,  # on so few rows it would leave no factors
                 "taste_dim": 8 * (preset == "tuned"),
             }
         return danser_tf.Recommender.fit(*tiny(task), preset=preset, task=task, **quick)

@@ -54,12 +54,12 @@ def fit(out=None, ratings=RATINGS, links=LINKS, **options):
     return Recommender.fit(ratings, links, out=out, **SETTINGS | options)
 
 
-def use_cpus(count):
+def set_up(cpus):
+    """Optimising graphs is a quarter of a tiny fit, so only the real command's tests do it."""
+    tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
     tf.config.set_visible_devices([], "GPU")
     cpu = tf.config.list_physical_devices("CPU")[0]
-    tf.config.set_logical_device_configuration(
-        cpu, [tf.config.LogicalDeviceConfiguration()] * count
-    )
+    tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * cpus)
 
 
 def weights_of(recommender):
@@ -100,7 +100,7 @@ def _child(out, fault=None, tf_config=None, devices=1, report=None, **options):
     """`fault` is (hook, count, signal). `report` is a file for every replica's last weights."""
     if tf_config:
         os.environ["TF_CONFIG"] = json.dumps(tf_config)
-    use_cpus(devices)
+    set_up(devices)
     if fault:
         setattr(*hooked(*fault[:2], lambda *_: os.kill(os.getpid(), fault[2])))
     if report:

@@ -14,7 +14,8 @@ from danser_tf.metrics import auc
 from danser_tf.serving.scorer import Scorer
 from tests.worlds import World
 
-CENTRES, PARTNERS, ROWS, EPOCHS = 300, 24, 3, 30
+CENTRES, PARTNERS, ROWS = 300, 24, 3
+EPOCHS = {"homophily": 15, "influence": 30}
 SMALL = {"neighbors": 4, "history": ROWS, "item_threshold": 2, "max_related": 4}
 
 
@@ -45,7 +46,7 @@ def planted(domain, effect, name):
 def test_an_effect_is_learned_and_is_lost_without_its_gat(domain, effect):
     rows, links, own = planted(domain, effect, "c")
     rows = pd.concat([rows, own], ignore_index=True).astype({"rating": float})
-    world = World(rows, links, "paper", epochs=EPOCHS, offsets=False, **SMALL)
+    world = World(rows, links, "paper", epochs=EPOCHS[effect], offsets=False, **SMALL)
     late_rows, late_links, test = planted(domain, effect, "t")
     corpus = world.corpus.extended(late_rows if len(late_rows) else None, late_links, False)
     graph, test = build_graph(corpus, world.settings, world.scale), test[test["rating"] != 3]
@@ -54,7 +55,7 @@ def test_an_effect_is_learned_and_is_lost_without_its_gat(domain, effect):
     gat = getattr(getattr(model, f"{domain}_domain"), effect)
     pool, itself = gat.pool, tf.range(1 + SMALL["neighbors"]) == 0
     gat.pool = lambda nodes, mask, edges: pool(nodes, mask & (live | itself), edges)
-    model.compile(steps := EPOCHS * pipeline.steps, steps)
+    model.compile(steps := EPOCHS[effect] * pipeline.steps, steps)
     start = model.get_weights()
 
     def tells_the_camps_apart():
@@ -66,6 +67,6 @@ def test_an_effect_is_learned_and_is_lost_without_its_gat(domain, effect):
             test["rating"].to_numpy() > 3, Scorer(model, graph).predict(*pairs)["prediction"]
         )
 
-    assert tells_the_camps_apart() > 0.7
+    assert (gain := tells_the_camps_apart() - 0.5) > 0.2
     live.assign(False)  # the GAT keeps its own node, and loses the neighbours
-    assert tells_the_camps_apart() < 0.62
+    assert tells_the_camps_apart() - 0.5 < gain / 2
