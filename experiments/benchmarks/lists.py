@@ -90,9 +90,7 @@ def shortlist(model: "danser_tf.Recommender", test: pd.DataFrame, folder: Path) 
 def catalogue_growth() -> dict:
     """Milliseconds a list, in a synthetic log of Yelp's size and in ten such logs side by side."""
     small, friends, _ = planted(task="click")
-    model = danser_tf.Recommender.fit(
-        small.drop(columns="timestamp"), friends, split="none", epochs=1
-    )
+    model = danser_tf.Recommender.fit(small[["user", "item"]], friends, split="none", epochs=1)
     rows, links = long_tailed(19_500, 22_000, 370_000, 360_000)
     rows, figures = rows[["user", "item"]], {}
     users = rows["user"].drop_duplicates().sample(2 * SAMPLE, random_state=0).to_numpy()
