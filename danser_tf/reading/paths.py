@@ -28,7 +28,7 @@ def read_path(path: Path, layout: Layout) -> bytes | pd.DataFrame:
     except (DanserError, MemoryError):
         raise
     except ImportError as error:
-        raise DanserError(f"{path} needs {error.name}: pip install 'danser-tf[formats]'.") from None
+        raise DanserError(f"{path} needs {error.name}: pip install pyarrow openpyxl.") from None
     except Exception as error:  # each format's library has its own exceptions for a damaged file
         cause = getattr(error, "strerror", None) or f"it seems damaged ({error})"
         raise DanserError(f"Cannot read {path}: {cause}.") from error

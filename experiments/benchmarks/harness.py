@@ -54,11 +54,14 @@ def danser(*words: str, **variables: str) -> dict[str, float]:
 
 
 def train(run: Path, *words: str, **variables: str) -> dict[str, float]:
-    """`danser` for a training run, with its own timings. The first epoch includes compiling."""
+    """`danser` for a training run, with its own timings.
+
+    The first epoch includes compiling, and early ones share the cores with building the graphs for
+    validation and serving. So an epoch's time is that of the last.
+    """
     cost = danser("train", f"--out={run}", *words, **variables)
     metrics = json.loads((run / "metrics.json").read_text())
-    first, *later = metrics["epoch_seconds"]
-    epoch = sum(later) / len(later)
+    first, *_, epoch = metrics["epoch_seconds"]
     return cost | {
         "prepare_seconds": metrics["prepare_seconds"],
         "first_epoch_seconds": first,

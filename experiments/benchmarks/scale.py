@@ -9,7 +9,7 @@ from danser_tf.data.synthetic import long_tailed
 from experiments.benchmarks import harness
 
 WECHAT = {"users": 200_000, "items": 100_000, "interactions": 4_000_000, "links": 2_000_000}
-GROWING = ("prepare_seconds", "epoch_seconds", "lists_seconds", "peak_gb")
+GROWING = ("seconds", "prepare_seconds", "epoch_seconds", "lists_seconds", "peak_gb")
 
 
 def cost(task: str, divisor: int) -> dict:
@@ -22,7 +22,7 @@ def cost(task: str, divisor: int) -> dict:
                 path, index=False
             )
         del tables, table
-        run, quick = Path(scratch, "run"), ("--epochs=2", "--split=none", "--noexport")
+        run, quick = Path(scratch, "run"), ("--epochs=3", "--split=none", "--noexport")
         figures = harness.train(run, *(f"--{name}={path}" for name, path in files.items()), *quick)
         if task == "click":
             flags = f"--model={run}", f"--shortlist={SHORTLIST}", f"--out={scratch}/lists.csv"
