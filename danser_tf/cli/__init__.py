@@ -42,6 +42,8 @@ def launch() -> NoReturn:
     logging.getLogger("tensorflow").setLevel(logging.ERROR)
     startup.tune_kernels()
     startup.tune_gpus()
+    if sys.argv[1:2] == ["train"]:
+        startup.pool_memory()
     gc.set_threshold(1_000_000)  # importing TensorFlow and tracing make many lasting objects
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace", newline="")
