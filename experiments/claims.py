@@ -107,9 +107,11 @@ def judge(claim: Claim, results: Results, preset: str) -> list[str]:
             for metric in claim.metrics:
                 gains[names * (better != worse) + metric] = _gain(metric, first, second)
         if known := {label: gain for label, gain in gains.items() if gain}:
-            label = min(known, key=lambda k: known[k].centre / max(known[k].margin, MATTERS))
+            outcome = verdict(list(gains.values()))
+            deciding = [k for k in known if verdict([known[k]]) == outcome] or known
+            label = min(deciding, key=lambda k: known[k].centre / max(known[k].margin, MATTERS))
             evidence = f"{protocol}: {label.replace('<', ' below ')} {known[label]}"
-            return [claim.text, verdict(list(gains.values())), evidence]
+            return [claim.text, outcome, evidence]
     return [claim.text, "not run", ""]
 
 
