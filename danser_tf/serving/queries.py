@@ -10,7 +10,7 @@ from danser_tf.graph import opinions, sampling
 from danser_tf.graph.adjacency import each
 from danser_tf.graph.batch import Batch
 from danser_tf.model import Danser, Forward
-from danser_tf.serving import grid, profiles, shortlists, tracing, walks
+from danser_tf.serving import grid, profiles, shortlists, tracing
 from danser_tf.serving.profiles import Profiles, Visitor
 from danser_tf.serving.tables import Tables
 
@@ -73,9 +73,9 @@ def short_lists(model: Danser, tables: Tables, who: tf.Tensor | Visitor, wish: W
         items, sums = _candidates(model, tables, known, wish)
         return _best(model, shortlists.logits(model, tables, known, items, sums), items, wish)
 
-    columns = min(tables.routes.boost.shape[0], walks.MOST_COLUMNS)  # their grid has to fit a cache
-    scores = SHORTLIST_COST * tf.minimum(wish.shortlist, GRID_PAIRS)
-    return _in_groups(model, tables, who, lists, tf.maximum(scores, columns))
+    return _in_groups(
+        model, tables, who, lists, SHORTLIST_COST * tf.minimum(wish.shortlist, GRID_PAIRS)
+    )
 
 
 def _candidates(model: Danser, tables: Tables, known: Profiles, wish: Wish) -> tuple:

@@ -14,7 +14,7 @@ from danser_tf.model import Danser
 from danser_tf.serving.profiles import Profiles
 from danser_tf.serving.tables import Tables, route_messages
 
-MOST_COLUMNS = 131072  # a larger catalogue is narrowed to the items that the steps reach
+MOST_COLUMNS = 32768  # a larger catalogue is narrowed to the items that the steps reach
 
 
 class Steps(NamedTuple):
