@@ -55,8 +55,6 @@ def fit(out=None, ratings=RATINGS, links=LINKS, **options):
 
 
 def set_up(cpus):
-    """Optimising graphs is a quarter of a tiny fit, so only the real command's tests do it."""
-    tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
     tf.config.set_visible_devices([], "GPU")
     cpu = tf.config.list_physical_devices("CPU")[0]
     tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * cpus)

@@ -282,7 +282,7 @@ def test_parquet(tmp_path, monkeypatch):
     frame.assign(time=pd.Timestamp("2024-01-15")).set_index("user").to_parquet(tmp_path / "r")
     assert rows(tmp_path / "r") == [[*row, DAY] for row in ROWS]
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
-    with pytest.raises(DanserError, match=r"danser-tf\[formats\]"):
+    with pytest.raises(DanserError, match="pip install pyarrow"):
         rows(tmp_path / "r")
 
 
