@@ -10,7 +10,7 @@ demo: .venv/.installed
 	@echo "Open runs/demo/explanation.html, or run: $(BIN)/tensorboard --logdir=runs/demo/tensorboard"
 
 test: .venv/.installed-test
-	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile
+	$(BIN)/python -m pytest --numprocesses=2 --dist=loadgroup
 
 lint: .venv/.installed-lint
 	$(BIN)/ruff check .
@@ -30,7 +30,7 @@ test-oldest:
 	$(PYTHON) -m venv .venv/oldest
 	.venv/oldest/bin/pip install --editable '.[test]' 'pyarrow==17.*' \
 		$$(sed -n '/^pytest/!s/>=\(.*\)/==\1.*/p' requirements.txt)
-	.venv/oldest/bin/python -m pytest --numprocesses=2 --dist=loadfile
+	.venv/oldest/bin/python -m pytest --numprocesses=2 --dist=loadgroup
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -1,5 +1,4 @@
 import functools
-import gc
 import shutil
 
 import pytest
@@ -8,14 +7,27 @@ import danser_tf
 from danser_tf.cli import startup
 from danser_tf.data.synthetic import planted
 
-startup.silence_tensorflow()
-startup.tune_kernels()
 
-from tests import tiny_job  # noqa: E402  (it loads TensorFlow)
+def pytest_configure(config):
+    if config.getoption("numprocesses", None):  # this process only hands tests to the workers
+        return
+    startup.silence_tensorflow()
+    startup.tune_kernels()
+    startup.skip_optional_imports()
+    from tests import tiny_job
 
-tiny_job.set_up(cpus=2)  # the second stands in for a GPU
+    tiny_job.set_up(cpus=2)  # the second stands in for a GPU
 
-gc.set_threshold(1_000_000)  # tracing makes many lasting objects, which need no sweeping
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Keep a file on one worker, and the files that share a model too, so that it is made once."""
+    uses = {item.path: set() for item in items}
+    for item in items:
+        uses[item.path].update(item.fixturenames)
+    for item in items:
+        shared = [name for name in ("reference", "trained") if name in uses[item.path]]
+        item.add_marker(pytest.mark.xdist_group([*shared, item.path.stem][0]))
 
 
 @pytest.fixture(scope="session")
@@ -47,6 +59,8 @@ def trained(tiny):
 @pytest.fixture(scope="session")
 def reference(tmp_path_factory):
     """The tiny job's uninterrupted run, as (folder, recommender). It is shared: only read."""
+    from tests import tiny_job
+
     folder = tmp_path_factory.mktemp("reference") / "run"
     return folder, tiny_job.fit(folder)
 

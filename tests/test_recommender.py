@@ -209,3 +209,13 @@ def test_the_readmes_python_runs(tmp_path, monkeypatch, tiny):
         2,
         1,
     )
+
+
+def test_clicks_are_ranked_for_the_best_epoch(trained):
+    metrics = trained("tuned", "click").metrics
+    for rows in ("validation", "test"):
+        assert {"auc", "precision@10", "recall@10", "ndcg@10"} <= set(metrics[rows])
+
+
+def test_row_order_and_a_random_split_are_not_time(trained):
+    assert trained("tuned", "click").settings.recency == 0

@@ -1,5 +1,6 @@
 """One small training job, to run here or in a process of its own, with a fault if asked."""
 
+import gc
 import itertools
 import json
 import math
@@ -7,8 +8,10 @@ import multiprocessing
 import os
 import sys
 
+import keras
 import numpy as np
 import tensorflow as tf
+from tensorflow.python.util import tf_stack
 
 from danser_tf import DanserError, Recommender
 from danser_tf.data.synthetic import planted
@@ -47,14 +50,25 @@ HOOKS = {
 }
 
 _PROCESSES = multiprocessing.get_context("forkserver")
-_PROCESSES.set_forkserver_preload(["tensorflow", "keras", "pandas"])  # imported once for all
+_PROCESSES.set_forkserver_preload(["tests.tiny_job"])  # imported once for all
 
 
 def fit(out=None, ratings=RATINGS, links=LINKS, **options):
-    return Recommender.fit(ratings, links, out=out, **SETTINGS | options)
+    """Optimising this job's graphs would take far longer than its steps. Other tests do so."""
+    tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
+    try:
+        return Recommender.fit(ratings, links, out=out, **SETTINGS | options)
+    finally:
+        tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": False})
 
 
 def set_up(cpus):
+    """Prepare a process for tests, whose time goes mostly into tracing graphs."""
+    gc.set_threshold(1_000_000)  # tracing makes many lasting objects, which need no sweeping
+    tf.debugging.disable_traceback_filtering()
+    keras.config.disable_traceback_filtering()
+    stack = tf_stack.extract_stack()  # every op would record its own, for error messages
+    tf_stack.extract_stack = lambda *_, **__: stack
     tf.config.set_visible_devices([], "GPU")
     cpu = tf.config.list_physical_devices("CPU")[0]
     tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * cpus)

@@ -103,6 +103,17 @@ def find(lists: Adjacency, owners: tf.Tensor, members: tf.Tensor) -> tuple[tf.Te
     return tf.gather(lists.keys, position) == keys, position
 
 
+def salts(lists: Adjacency, owners: tf.Tensor) -> tf.Tensor:
+    """Where each owner's members start in the sieve."""
+    hashes = tf.cast(owners, tf.int64) * HASH
+    return tf.cast(tf.bitwise.bitwise_and(hashes, lists.sieve.shape[0] - 1), tf.int32)
+
+
+def sifted(lists: Adjacency, salts: tf.Tensor, members: tf.Tensor) -> tf.Tensor:
+    """False for most of the members that the owners of these `salts` lack, and for no other."""
+    return tf.gather(lists.sieve, tf.bitwise.bitwise_and(salts + members, lists.sieve.shape[0] - 1))
+
+
 def intersect(
     left: Adjacency, left_nodes: tf.Tensor, right: Adjacency, right_nodes: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
@@ -122,10 +133,9 @@ def _walk(
     walked: Adjacency, starts: tf.Tensor, sizes: tf.Tensor, searched: Adjacency, nodes: tf.Tensor
 ) -> list[tf.Tensor]:
     position = positions(starts, sizes)
-    members, mask = take(walked.members, position), searched.sieve.shape[0] - 1
-    hashes = tf.cast(tf.bitwise.bitwise_and(tf.cast(nodes, tf.int64) * HASH, mask), tf.int32)
-    hashes = tf.bitwise.bitwise_and(repeat(hashes, sizes) + members, mask)
-    likely = tf.cast(tf.where(tf.gather(searched.sieve, hashes))[:, 0], tf.int32)
+    members = take(walked.members, position)
+    possible = sifted(searched, repeat(salts(searched, nodes), sizes), members)
+    likely = tf.cast(tf.where(possible)[:, 0], tf.int32)
     pair = tf.searchsorted(tf.cumsum(sizes), likely, side="right")
     found, match = find(searched, tf.gather(nodes, pair), tf.gather(members, likely))
     hits = tf.where(found)[:, 0]

@@ -25,9 +25,7 @@ def logits(
     users, skip = tf.shape(around.nodes)[0], model.settings.skip
     found, sums = walks.walk(tables, profiles, items), [None, None]
     if model.settings.opinions:
-        sums = walks.message_sums(
-            model, tables, profiles, found, tf.tile(found.wanted[None], (users, 1))
-        )
+        sums = walks.message_sums(model, tables, profiles, found, found.wanted)
     step = tf.maximum(TILE_PAIRS // users, 1)
 
     def tile(number: tf.Tensor) -> tf.Tensor:
@@ -69,8 +67,6 @@ def logits(
 
     tiles, spec = -(-tf.size(items) // step), tf.TensorSpec([None, model.head.units])
     flat = tf.reshape(tracing.concatenated(tile, tiles, spec), (-1, users, model.head.units))
-    cells = users * tf.size(found.items)
+    cells = users * tf.shape(found.items)[1]
     seen = tf.math.unsorted_segment_sum(tf.ones_like(found.seen), found.seen, cells) > 0
-    return tf.transpose(flat, (1, 0, 2)), tf.gather(
-        tf.reshape(seen, (users, -1)), found.wanted, axis=1
-    )
+    return tf.transpose(flat, (1, 0, 2)), tf.gather(seen, found.wanted)

@@ -10,12 +10,11 @@ from danser_tf.graph import opinions, sampling
 from danser_tf.graph.adjacency import each
 from danser_tf.graph.batch import Batch
 from danser_tf.model import Danser, Forward
-from danser_tf.serving import grid, profiles, shortlists, tracing
+from danser_tf.serving import grid, profiles, shortlists, tracing, walks
 from danser_tf.serving.profiles import Profiles, Visitor
 from danser_tf.serving.tables import Tables
 
 GRID_PAIRS = 1_000_000  # scores held at once, unless one user's alone are more
-GRID_USERS = 64
 SHORTLIST_COST = 60  # the memory of a shortlisted pair, in scores
 SIMILAR_SHORTLIST = 200
 
@@ -130,7 +129,7 @@ def _in_groups(
     """`lists` for a visitor, or for a few users at a time, who take that many `pairs` each."""
     if isinstance(who, Visitor):
         return lists(profiles.visiting(model, tables, who))
-    step = tf.clip_by_value(GRID_PAIRS // (pairs + 1), 1, GRID_USERS)
+    step = tf.clip_by_value(GRID_PAIRS // (pairs + 1), 1, walks.most_users(tables))
     padded = tf.pad(who, [[0, 1 - tf.minimum(tf.size(who), 1)]])
 
     def part(n: tf.Tensor) -> Lists:

@@ -12,6 +12,8 @@ from danser_tf.serving.profiles import Profiles
 from danser_tf.serving.tables import Tables
 from danser_tf.serving.walks import Walks
 
+REACH = 500  # rows of one friend in the cheap score; each of a busier friend's says little
+
 
 def pick(
     tables: Tables,
@@ -20,7 +22,7 @@ def pick(
     count: tf.Tensor,
     include_seen: tf.Tensor,
 ) -> tuple[Walks, tf.Tensor, tf.Tensor]:
-    """The walks, [users, count] columns of their grid, and the items there, best first.
+    """The walks, [users, count] cells of their grid, and the items there, best first.
 
     Popular items fill a list that the walks leave short, and item 0 one that is short still.
     """
@@ -38,16 +40,18 @@ def pick(
     boost, popular = tf.cond(
         whole, lambda: (tf.identity(routes.boost), tf.identity(routes.popular)), narrowed
     )
-    found = walks.walk(
-        tables, profiles, tf.pad(popular[: count + tf.size(profiles.rows.items)], [[0, 1]])
-    )
+    users, owners = tf.shape(profiles.around.nodes)[0], profiles.rows.owners
+    most_rows = tf.reduce_max(tf.math.unsorted_segment_sum(tf.ones_like(owners), owners, users))
+    found = walks.walk(tables, profiles, tf.pad(popular[: count + most_rows], [[0, 1]]), REACH)
     boost, floor = take([boost, routes.floor], found.items)
     scores = (walks.cheap_scores(tables, profiles, found) + floor) * boost
     seen = found.seen[: tf.where(include_seen, 0, tf.size(found.seen)), None]
     flat = tf.tensor_scatter_nd_update(tf.reshape(scores, [-1]), seen, tf.zeros(tf.shape(seen)[:1]))
-    count = tf.minimum(count, tf.size(found.items))
-    best, columns = tf.math.top_k(tf.reshape(flat, tf.shape(scores)), count)
-    return found, columns, tf.where(best > 0, tf.gather(found.items, columns), 0)
+    width = tf.shape(scores)[1]
+    best, columns = tf.math.top_k(tf.reshape(flat, (users, width)), tf.minimum(count, width))
+    cells = tf.range(users)[:, None] * width + columns
+    items = tf.gather(tf.reshape(found.items, [-1]), cells % tf.size(found.items))
+    return found, cells, tf.where(best > 0, items, 0)
 
 
 @tracing.shared
@@ -60,10 +64,10 @@ def candidates(
     include_seen: tf.Tensor,
 ) -> tuple[tf.Tensor, list[tf.Tensor | None]]:
     """Each user's shortlist, [users, count], and the sums of the opinions on its pairs."""
-    found, columns, items = pick(tables, profiles, allowed, count, include_seen)
+    found, cells, items = pick(tables, profiles, allowed, count, include_seen)
     if not model.settings.opinions:
         return items, [None, None]
-    return items, walks.message_sums(model, tables, profiles, found, columns)
+    return items, walks.message_sums(model, tables, profiles, found, cells, items)
 
 
 @tracing.shared

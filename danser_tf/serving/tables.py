@@ -35,7 +35,7 @@ class Routes(NamedTuple):
     friends: tf.Tensor  # [users] what one row of this friend is worth
     boost: tf.Tensor  # [items] the factor on an item's sum, for its trend; 0 for the unknown item
     floor: tf.Tensor  # [items] what an item gets for its popularity alone
-    popular: tf.Tensor  # the items by falling `floor`
+    popular: tf.Tensor  # the items by falling `floor` times `boost`
 
 
 class Tables(NamedTuple):
@@ -82,7 +82,7 @@ def routes(graph: Graph) -> Routes:
         recent = tf.add_n(rows.decays(rated.values.ages[:-1])).numpy()
         heat = np.bincount(rated.owners(), recent, len(clicks)).astype(np.float32) + clicks / 20
     boost = np.sqrt(heat / clicks * (clicks.sum() / heat.sum()))
-    boost[0] = 0
+    boost[0], floor = 0, POPULARITY * heat / heat.sum()
     return as_tensors(
         Routes(
             turned.indptr.astype(np.int32),
@@ -91,8 +91,8 @@ def routes(graph: Graph) -> Routes:
             strengths,
             FRIENDS / np.sqrt(activity * friends),
             boost,
-            POPULARITY * heat / heat.sum(),
-            (1 + np.argsort(-heat[1:], kind="stable")).astype(np.int32),
+            floor,
+            (1 + np.argsort(-(floor * boost)[1:], kind="stable")).astype(np.int32),
         )
     )
 

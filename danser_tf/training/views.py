@@ -19,7 +19,7 @@ from danser_tf.data.corpus import Corpus
 from danser_tf.data.scale import Scale
 from danser_tf.graph.sides import Graph, build_graph, in_parallel, stacked
 from danser_tf.reading.repeats import merged
-from danser_tf.serving import profiles, shortlists, tables, tracing
+from danser_tf.serving import profiles, shortlists, tables, tracing, walks
 
 SHORTLIST = 256  # the items that hard negatives are drawn from
 BLOCK = 32  # users in one call
@@ -112,9 +112,8 @@ def _shortlists(graph: Graph, settings: Settings, users: np.ndarray) -> np.ndarr
         items = shortlists.pick(known, people, known.routes.popular, SHORTLIST, False)[2]
         return tf.pad(items, [[0, 0], [0, SHORTLIST - tf.shape(items)[1]]])
 
-    blocks = [
-        tf.constant(users[at : at + BLOCK], tf.int32) for at in range(0, len(users) + 1, BLOCK)
-    ]
+    size = min(BLOCK, walks.most_users(known))
+    blocks = [tf.constant(users[at : at + size], tf.int32) for at in range(0, len(users) + 1, size)]
     if len(blocks) > 20:
         pick = tracing.traced(pick, (blocks[0],))
     return np.concatenate(in_parallel(pick, blocks))

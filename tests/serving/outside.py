@@ -1,6 +1,6 @@
 """Answers requests from SavedModels, in a process where danser_tf cannot be imported.
 
-Usage: outside.py REQUESTS.json ANSWERS.json, with {folder: {name: [signature, inputs]}}.
+Usage: outside.py REQUESTS.json ANSWERS.json, with {way: {folder: {name: [signature, inputs]}}}.
 """
 
 import contextlib
@@ -46,7 +46,7 @@ def through_load(folder, requests):
 def through_cpp(folder, requests):
     """The way TF Serving loads a model. Optimising graphs is slow, so only the last one gets it."""
     config = tf.compat.v1.ConfigProto()
-    config.graph_options.rewrite_options.disable_meta_optimizer = folder != list(work)[-1]
+    config.graph_options.rewrite_options.disable_meta_optimizer = folder != list(work["cpp"])[-1]
     return answers(requests, cpp_loader.load(folder, config))
 
 
@@ -67,7 +67,8 @@ if __name__ == "__main__":
         work = json.load(stream)
     ways = {"load": through_load, "cpp": through_cpp, "cli": through_cli}
     results = {
-        way: {folder: run(folder, work[folder]) for folder in work} for way, run in ways.items()
+        way: {folder: ways[way](folder, requests) for folder, requests in models.items()}
+        for way, models in work.items()
     }
     with open(target, "w") as stream:
         json.dump(results, stream, default=bytes.decode)

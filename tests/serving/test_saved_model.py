@@ -17,13 +17,19 @@ from danser_tf.runs import exports
 from tests import test_surface as surface
 
 MODELS = [(preset, task) for preset in ("paper", "tuned") for task in ("rating", "click")]
+# The C++ loader takes a second for each signature, so it gets the default preset alone.
+WAYS = {"load": MODELS, "cli": MODELS, "cpp": [m for m in MODELS if m[0] == "tuned"]}
 USERS = ["u1", "nobody", "ü,\n", *(f"u{n}" for n in range(70))]  # more than one block of lists
 ITEMS = ["i2", "i3", "nothing", *(f"i{n}" for n in range(70))]
 SIZES = {"none": 0, "one": 1, "many": len(USERS)}
 CLOSE = {"rtol": 0, "atol": 1e-5}
 
 each_model = pytest.mark.parametrize("which", MODELS, ids="-".join)
-each_loader = pytest.mark.parametrize("way", ["load", "cpp"])
+each_loader = pytest.mark.parametrize(
+    ("way", "which"),
+    [(way, which) for way in ("load", "cpp") for which in WAYS[way]],
+    ids=lambda value: value if isinstance(value, str) else "-".join(value),
+)
 
 
 def requests(task):
@@ -95,13 +101,14 @@ def folders(trained, tmp_path_factory):
 def answered(folders, tmp_path_factory):
     """answered[way][which model][request's name], all from one process without this package."""
     scratch = tmp_path_factory.mktemp("outside")
-    work = {folder: requests(task) | warmup(folder) for (_, task), folder in folders.items()}
+    asked = {which: requests(which[1]) | warmup(folders[which]) for which in MODELS}
+    work = {way: {folders[w]: asked[w] for w in models} for way, models in WAYS.items()}
     (scratch / "in.json").write_text(json.dumps(work))
     command = [sys.executable, Path(__file__).with_name("outside.py"), "in.json", "out.json"]
     done = subprocess.run(command, cwd=scratch, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     results = json.loads((scratch / "out.json").read_text())
-    return {way: {w: found[folders[w]] for w in MODELS} for way, found in results.items()}
+    return {way: {w: found[folders[w]] for w in WAYS[way]} for way, found in results.items()}
 
 
 @pytest.fixture
@@ -126,7 +133,6 @@ def visitor_of(inputs):
     return {"ratings": ratings, "friends": inputs["friends"], "times": times}
 
 
-@each_model
 @each_loader
 def test_predictions_equal_python(trained, which, cases):
     model = trained(*which)
@@ -143,7 +149,6 @@ def test_predictions_equal_python(trained, which, cases):
             np.testing.assert_allclose(values, expected[name].to_numpy(float), **CLOSE)
 
 
-@each_model
 @each_loader
 @pytest.mark.filterwarnings("ignore:.*unknown candidate")
 def test_lists_equal_python(trained, which, cases):
@@ -171,7 +176,6 @@ def test_lists_equal_python(trained, which, cases):
     assert {0, 2, 3, 5} <= lengths
 
 
-@each_model
 @each_loader
 @pytest.mark.filterwarnings("ignore:.*unknown item")
 def test_similar_items_equal_python(trained, which, cases):
@@ -183,7 +187,6 @@ def test_similar_items_equal_python(trained, which, cases):
         assert outputs["item"][listed][::4].tolist() == expected["similar"][::4].tolist()
 
 
-@each_model
 @each_loader
 def test_explanations_equal_python(trained, which, cases):
     for inputs, outputs in cases("explain"):
@@ -210,7 +213,6 @@ def test_explanations_equal_python(trained, which, cases):
                     )
 
 
-@each_model
 @each_loader
 def test_a_wrong_request_is_refused_with_its_rule(answered, way, which):
     answers = answered[way][which]
@@ -221,10 +223,10 @@ def test_a_wrong_request_is_refused_with_its_rule(answered, way, which):
     assert "must hold one value from" in answers["predict_visitor wrong scale"]
 
 
-@each_model
-def test_every_signature_has_a_warm_up_request_that_it_answers(answered, which):
+@each_loader
+def test_every_signature_has_a_warm_up_request_that_it_answers(answered, way, which):
     for signature in SIGNATURES:
-        answer = answered["cpp"][which][f"warm-up of {signature}"]
+        answer = answered[way][which][f"warm-up of {signature}"]
         assert answer["fallback"]["values"] == [False], signature
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from danser_tf import DanserError, Recommender, recommender
 from danser_tf.data.splits import split_test
-from danser_tf.serving import scorer, walks
+from danser_tf.serving import scorer, shortlists, walks
 from tests.worlds import World
 
 KINDS = [("paper", "rating"), ("tuned", "rating"), ("tuned", "click"), ("tuned", "like")]
@@ -70,6 +70,18 @@ def test_bulk_and_a_large_catalogue_change_nothing(trained, monkeypatch, task):
     assert (other._scorer._tables.messages is not None) == (task == "click")
     pd.testing.assert_frame_equal(found, short, rtol=1e-4)
     pd.testing.assert_frame_equal(other.recommend(USERS), exact, rtol=1e-4)
+
+
+@pytest.mark.parametrize("columns", [10, 1000])
+@pytest.mark.parametrize("task", ["click", "like"])
+def test_a_busy_friend_is_walked_in_part_and_heard_in_full(trained, monkeypatch, task, columns):
+    model = trained("tuned", task)
+    whole = model.recommend(k=20, shortlist=20)
+    monkeypatch.setattr(walks, "MOST_COLUMNS", columns)
+    monkeypatch.setattr(shortlists, "REACH", 3)
+    found = afresh(model).recommend(k=20, shortlist=20)
+    np.testing.assert_allclose(found["score"], model.predict(found)["prediction"], rtol=1e-4)
+    assert 0.8 < len(found.merge(whole, on=["user", "item"])) / len(whole) < 1
 
 
 def test_slow_exact_lists_name_the_flag(trained, monkeypatch):

@@ -3,6 +3,7 @@ import os
 import random
 import shutil
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -31,9 +32,10 @@ def test_a_run_killed_at_random_moments_ends_as_an_uninterrupted_one(reference, 
     assert not list(tmp_path.glob(files.PARTIAL + "*"))
 
 
-def test_no_moment_of_an_overwrite_shows_a_mixture_of_two_runs(run, reference, trained, tmp_path):
+def test_no_moment_of_an_overwrite_shows_a_mixture_of_two_runs(run, reference, tmp_path):
     """The folder is copied before every rename, which is what a kill there would leave."""
-    new, copies, rename = trained(), [], os.replace
+    stored = Path(__file__).parents[1] / "runs/stored/format_1/tuned"
+    new, copies, rename = Recommender.load(stored), [], os.replace
 
     def copying(*paths):
         copies.append(shutil.copytree(run, tmp_path / str(len(copies))))

@@ -134,5 +134,5 @@ def test_tied_rows_are_equally_old_and_their_times_come_back():
     np.testing.assert_array_equal(rows.times(clock, ages, 10), clock)
 
 
-def test_row_order_and_a_random_split_are_not_time(trained, model):
-    assert trained("tuned", "click").settings.recency == 0 < model.settings.recency
+def test_real_times_are_read_by_default(model):
+    assert model.settings.recency > 0

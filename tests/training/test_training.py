@@ -25,12 +25,6 @@ def test_the_job_learns_and_reports_its_figures(reference):
     assert metrics["prepare_seconds"] > 0
 
 
-def test_clicks_are_ranked_for_the_best_epoch(trained):
-    metrics = trained("tuned", "click").metrics
-    for rows in ("validation", "test"):
-        assert {"auc", "precision@10", "recall@10", "ndcg@10"} <= set(metrics[rows])
-
-
 def test_early_stopping_keeps_the_best_epoch_and_survives_a_resume(tmp_path, monkeypatch, capsys):
     errors, seen = iter([0.9, 0.7, 0.8, None, 0.75]), []
 
