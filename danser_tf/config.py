@@ -155,20 +155,18 @@ class Settings:
         each, total, fewest = EPOCH_STEPS, TOTAL_STEPS, 3
         if self.walks:  # lists gain from finer steps, and a large log little from a third pass
             each, total, fewest = 2 * EPOCH_STEPS, 900, 2 if views == 1 else 3
-        sgd, least = self.optimizer == "sgd", 256
-        if sgd:  # it needs more steps than Adam
-            each, least = SGD_EPOCH_STEPS, 64
+        sgd = self.optimizer == "sgd"
+        each, least = (SGD_EPOCH_STEPS, 64) if sgd else (each, 256)  # SGD needs more steps
         batch_size = self.batch_size or min(max(2 ** round(math.log2(pairs / each)), least), 16384)
-        steps = math.ceil(pairs / batch_size)
+        steps, rate, decay = math.ceil(pairs / batch_size), UNRESOLVED_RATES["adam"], 0.1
+        if sgd:  # a longer step would overshoot for the busiest node, which is often in a batch
+            rate, decay = min(PAIR_RATE * batch_size, rows / busiest / 4), 2 * PRIOR_ROWS / pairs
         derived: dict[str, Any] = {
             "views": views,
             "network_decay": SMALL_LOG_DECAY if views > 1 or self.recency else 0.0,
             "batch_size": batch_size,
-            # A longer step would overshoot for the busiest node, which is often in a batch.
-            "embedding_rate": min(PAIR_RATE * batch_size, rows / busiest / 4)
-            if sgd
-            else UNRESOLVED_RATES["adam"],
-            "weight_decay": 2 * PRIOR_ROWS / pairs if sgd else 0.1,
+            "embedding_rate": rate,
+            "weight_decay": decay,
             "epochs": min(max(round(total / steps), fewest), 12),
             "policy_period": max(1, steps // 64),
         }

@@ -149,6 +149,7 @@ class Danser(keras.Model):
             adam,
             rate if callable(rate) else lambda _: rate,
             s.weight_decay or 0,
+            s.batch_size and s.batch_size * (1 + s.neighbors),
         )
         self._policy_optimizer = keras.optimizers.SGD(s.policy_rate)
         self._sampler = sampler
@@ -165,18 +166,17 @@ class Danser(keras.Model):
         due = (step + 1) % (self.settings.policy_period or 1) == 0
         loss, penalty, gradients = self._step_gradients(*data, due)
         network, _, policy = self._parts()
-        pairs = data[1].ratings.shape[0]
-        self._row_optimizer.apply(
-            gradients.tables, step, pairs and pairs * (1 + self.settings.neighbors)
-        )
+        self._row_optimizer.apply(gradients.tables, step)
         for optimizer, *group in (
             (self.optimizer, gradients.network, network),
             (self._policy_optimizer, gradients.policy, policy),
         ):
             if used := [pair for pair in zip(*group, strict=True) if pair[0] is not None]:
                 optimizer.apply(*map(list, zip(*used, strict=True)))
+        values = {"loss": loss, self._penalty_tracker.name: penalty}
         for tracker in self.metrics:
-            tracker.update_state(penalty if tracker is self._penalty_tracker else loss)
+            if tracker.name in values:
+                tracker.update_state(values[tracker.name])
         return {tracker.name: tracker.result() for tracker in self.metrics}
 
     def _embeddings(self) -> list[NodeEmbedding]:

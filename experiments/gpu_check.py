@@ -49,10 +49,10 @@ def served_gap(model: Recommender, export: Path, pairs: pd.DataFrame) -> float:
 
 
 def main() -> int:
-    if not tf.config.get_visible_devices("GPU"):
+    if not devices.visible_gpus():
         print(devices.why_no_gpu() or "This machine has no NVIDIA GPU, so nothing was checked.")
         return int(bool(devices.why_no_gpu()))
-    for gpu in tf.config.get_visible_devices("GPU"):  # leave room for the runs' own processes
+    for gpu in devices.visible_gpus():  # leave room for the runs' own processes
         tf.config.experimental.set_memory_growth(gpu, True)
     tf.config.experimental.enable_tensor_float_32_execution(False)
     results = []

@@ -1,6 +1,7 @@
 """Training embedding tables at a cost that follows the batch, not the tables."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import keras
 import tensorflow as tf
@@ -9,6 +10,13 @@ from danser_tf.layers.embedding import NodeEmbedding
 
 BETA_1, BETA_2, EPSILON = 0.9, 0.999, 1e-7
 SWEEP = 16  # nodes that a plain pass updates in the time that picking out one takes
+
+
+class _Table(NamedTuple):
+    weight: keras.Variable
+    moments: list[keras.Variable]
+    stretches: int
+    marks: keras.Variable | None  # scratch space, if it is updated by rows
 
 
 class RowOptimizer:
@@ -20,41 +28,52 @@ class RowOptimizer:
 
     Args:
         rate: the learning rate of each step.
+        lookups: how many nodes a step reads, over all replicas, if that is known.
     """
 
     def __init__(
-        self, layers: Sequence[NodeEmbedding], adam: bool, rate: Callable, weight_decay: float
+        self,
+        layers: Sequence[NodeEmbedding],
+        adam: bool,
+        rate: Callable,
+        weight_decay: float,
+        lookups: int | None,
     ) -> None:
         def zeros(shape: tuple, dtype: str = "float32") -> keras.Variable:
             return keras.Variable("zeros", shape, dtype, trainable=False)
 
-        self._layers, self._rate, self._weight_decay = layers, rate, weight_decay
-        self._moments = [[zeros(layer.table.shape) for _ in range(2 * adam)] for layer in layers]
-        self._marks = [zeros(layer.table.shape[:1], "int64") for layer in layers]
-        self.variables = [moment for pair in self._moments for moment in pair]
+        def state(layer: NodeEmbedding) -> _Table:
+            shape, stretches = layer.table.shape, -(-(layer.nodes + 1) // reach)
+            moments = [zeros(shape) for _ in range(2 * adam)]
+            marks = zeros(shape[:1], "int64") if stretches > 1 else None
+            return _Table(layer.table, moments, stretches, marks)
 
-    def apply(self, gradients: Sequence, step: tf.Tensor, lookups: int | None) -> None:
-        """Take the step of that number, from 0, in which this replica read so many nodes."""
+        reach, self._rate, self._weight_decay = SWEEP * (lookups or 2**31), rate, weight_decay
+        self._tables = [state(layer) for layer in layers]
+        self.variables = [moment for table in self._tables for moment in table.moments]
+
+    def apply(self, gradients: Sequence, step: tf.Tensor) -> None:
+        """Take the step of that number, from 0."""
         context, rate = tf.distribute.get_replica_context(), self._rate(step)
-        reach = SWEEP * context.num_replicas_in_sync * (lookups or 2**31)
-        for layer, moments, marks, gradient in zip(
-            self._layers, self._moments, self._marks, gradients, strict=True
+        kept = 1 - rate * self._weight_decay
+        for (weight, moments, stretches, marks), gradient in zip(
+            self._tables, gradients, strict=True
         ):
             if gradient is None:
                 continue
-            values, rows = gradient.values, tf.cast(gradient.indices, tf.int64)
+            table, values, rows = weight.value, gradient.values, tf.cast(gradient.indices, tf.int64)
             if context.num_replicas_in_sync > 1:
                 values, rows = context.all_gather([values, rows], axis=0)
-            table, stretches = layer.table.value, -(-(layer.nodes + 1) // reach)
-            if self._weight_decay:
-                _decay(table, rate * self._weight_decay, step, stretches)
-            if stretches == 1:
+            if marks is None:
                 values, rows = tf.math.unsorted_segment_sum(values, rows, table.shape[0]), None
+                before = kept * _read(table, rows)
             else:
-                values = _totals(values, rows, marks.value)
+                if self._weight_decay:
+                    _decay(table, kept, step, stretches)
+                values, before = _totals(values, rows, marks.value), _read(table, rows)
             if moments:
                 values = _adam([moment.value for moment in moments], rows, values, step)
-            _write(table, rows, _read(table, rows) - rate * values)
+            _write(table, rows, before - rate * values)
 
 
 def _read(table: tf.Variable, rows: tf.Tensor | None) -> tf.Tensor:
@@ -90,10 +109,8 @@ def _adam(moments: list, rows: tf.Tensor | None, gradient: tf.Tensor, step: tf.T
     return correction * first / (tf.sqrt(second) + EPSILON)
 
 
-def _decay(table: tf.Variable, share: tf.Tensor, step: tf.Tensor, stretches: int) -> None:
-    size, rows = table.shape[0], None
-    if stretches > 1:
-        length = -(-size // stretches)
-        start = tf.cast(step, tf.int64) % stretches * length
-        rows = tf.minimum(start + tf.range(length, dtype=tf.int64), size - 1)
-    _write(table, rows, (1 - share) ** stretches * _read(table, rows))
+def _decay(table: tf.Variable, kept: tf.Tensor, step: tf.Tensor, stretches: int) -> None:
+    length = -(-table.shape[0] // stretches)
+    start = tf.cast(step, tf.int64) % stretches * length
+    rows = tf.minimum(start + tf.range(length, dtype=tf.int64), table.shape[0] - 1)
+    _write(table, rows, kept**stretches * _read(table, rows))

@@ -9,8 +9,13 @@ import tensorflow as tf
 DRIVER_FILES = ("/proc/driver/nvidia/gpus", "/dev/nvidiactl", "/usr/lib/wsl/lib/nvidia-smi")
 
 
+def visible_gpus() -> list[tf.config.PhysicalDevice]:
+    """The cards that TensorFlow may use. It can still be configured after asking."""
+    return tf.config.get_visible_devices("GPU")
+
+
 def gpus() -> list[str]:
-    """The GPUs that TensorFlow may use. Asking fixes its configuration for the process."""
+    """Their names for a strategy. Asking fixes TensorFlow's configuration for the process."""
     return [device.name for device in tf.config.list_logical_devices("GPU")]
 
 

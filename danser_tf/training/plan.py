@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import tensorflow as tf
 
 from danser_tf import config
 from danser_tf.data import public, spelling, splits
@@ -21,6 +20,7 @@ from danser_tf.reading import tables
 from danser_tf.reading.options import ReadOptions
 from danser_tf.reading.repeats import merged
 from danser_tf.reading.tables import Source
+from danser_tf.training import devices
 
 COMPILED_ROWS = 20_000  # with fewer, compiling takes longer than it saves, and is never freed
 
@@ -81,7 +81,7 @@ def plan(
         print(data.describe(), file=sys.stderr)
     if data.links.empty:
         overrides = overrides | {"user_graph": "none"}
-    usual = {"xla": True} if tf.config.get_visible_devices("GPU") else {}
+    usual = {"xla": True} if devices.visible_gpus() else {}
     usual |= {"xla": False} if len(data.read.rows) < COMPILED_ROWS else {}
     settings, clicks = config.preset(preset, data.task, **usual | overrides), data.task == "click"
 
@@ -148,6 +148,8 @@ def _resolved(
             raise DanserError(f"No training rating reaches --like_threshold={threshold:g}.")
         settings = dataclasses.replace(settings, like_threshold=threshold)
     labelled = settings.task == "click" and not rows["rating"].all()
+    if settings.embedding_rate is not None:  # the only setting that follows the busiest node
+        return settings.resolved(len(rows), labelled)
     busiest = max(np.bincount(pd.factorize(rows[name])[0]).max() for name in ("user", "item"))
     return settings.resolved(len(rows), labelled, int(busiest))
 

@@ -133,7 +133,7 @@ class _Run:
         try:
             if not monitor.finished:
                 with monitor.signals:
-                    strategies.fit(learner, pipeline, state.epochs, monitor)
+                    strategies.fit(learner, pipeline, state.epochs, monitor, sampler is None)
         except (KeyboardInterrupt, SystemExit):
             monitor.rescue()
             raise

@@ -81,10 +81,14 @@ def gather(strategy: tf.distribute.Strategy, value: float) -> list[float]:
 
 
 def fit(
-    model: Danser, pipeline: Pipeline, first_epoch: int, callback: keras.callbacks.Callback
+    model: Danser,
+    pipeline: Pipeline,
+    first_epoch: int,
+    callback: keras.callbacks.Callback,
+    sampled: bool,
 ) -> None:
-    """Train the compiled model from `first_epoch` on."""
-    advance = _stepper(model, pipeline, first_epoch)
+    """Train the compiled model from `first_epoch` on. Unless `sampled`, it needs a sampler."""
+    advance = _stepper(model, pipeline, first_epoch, sampled)
     model.stop_training = False
     for epoch in range(first_epoch, model.settings.epochs or 0):
         model.reset_metrics()
@@ -97,14 +101,14 @@ def fit(
             break
 
 
-def _stepper(model: Danser, pipeline: Pipeline, first_epoch: int) -> Callable[[], dict]:
+def _stepper(model: Danser, pipeline: Pipeline, first_epoch: int, sampled: bool) -> Callable:
     """A few steps on all replicas. `Model.fit` itself fails with several workers in Keras 3."""
     strategy = model.distribute_strategy
 
     def shard(place: tf.distribute.InputContext) -> tf.data.Dataset:
         # Endless, or the workers would poll each other for the end, which fails on None fields.
         own = place.input_pipeline_id, place.num_input_pipelines
-        return pipeline.dataset(first_epoch, *own, sampled=not samples_in_step(strategy)).repeat()
+        return pipeline.dataset(first_epoch, *own, sampled=sampled).repeat()
 
     batches = iter(strategy.distribute_datasets_from_function(shard))
 

@@ -17,12 +17,12 @@ def trained(steps, adam, decay, lookups):
     layer, rng = NodeEmbedding(NODES, 2), np.random.default_rng(0)
     layer.build()
     start, twin = layer.table.numpy().copy(), keras.Variable(layer.table.numpy().copy())
-    ours = RowOptimizer([layer], adam, lambda _: RATE, decay)
+    ours = RowOptimizer([layer], adam, lambda _: RATE, decay, lookups)
     theirs = (keras.optimizers.Adam if adam else keras.optimizers.SGD)(RATE, weight_decay=decay)
     for step in range(steps):
         values = tf.constant(rng.normal(size=(len(ROWS), 2)), tf.float32)
         gradient = tf.IndexedSlices(values, ROWS, tf.constant(start.shape))
-        ours.apply([gradient], tf.constant(step, tf.int64), lookups)
+        ours.apply([gradient], tf.constant(step, tf.int64))
         theirs.apply([tf.convert_to_tensor(gradient)], [twin])
     return start, layer.table.numpy(), twin.numpy()
 

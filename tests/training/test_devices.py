@@ -44,7 +44,7 @@ def compiled(world, strategy):
 
 def test_the_pipeline_delivers_to_the_device_and_the_step_samples_there(tiny, one_gpu):
     world = World(*tiny(), "paper", neighbors=2, history=2)
-    advance = strategies._stepper(*compiled(world, one_gpu), 0)
+    advance = strategies._stepper(*compiled(world, one_gpu), 0, sampled=False)
     context.enable_run_metadata()
     advance()
     graphs = context.export_run_metadata().function_graphs
