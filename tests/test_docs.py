@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 from danser_tf import Recommender, cli
-from danser_tf.cli import inspect
 from danser_tf.runs import exports
+from danser_tf.training import run, strategies
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(set(ROOT.glob("docs/*.md")) - {ROOT / "docs/guide.md"})]
@@ -57,7 +57,10 @@ def test_the_guide_leads_from_a_log_to_served_lists(shop):
 
 
 def test_the_other_pages_run(shop, trained, tiny, tmp_path, monkeypatch):
-    """`train` has only its flags checked. The README's Python is run in test_recommender.py."""
+    """`train` reads and plans, then gets the shared model; for a public set it reads the demo.
+
+    The README's Python is run in test_recommender.py.
+    """
 
     def copy(scorer, corpus, folder):
         shutil.copytree(shop[0] / "models/1", folder, dirs_exist_ok=True)
@@ -65,6 +68,8 @@ def test_the_other_pages_run(shop, trained, tiny, tmp_path, monkeypatch):
     monkeypatch.setattr(Recommender, "load", lambda path: trained())
     monkeypatch.setattr(exports, "write_saved_model", copy)
     monkeypatch.setattr("tensorflow.saved_model.load", lambda path: shop[1]["served"])
+    monkeypatch.setattr(run, "train", lambda *_: trained()._trained)
+    monkeypatch.setattr(strategies, "is_chief", lambda name: True)
     tables = dict(zip(("--ratings", "--social"), tiny(), strict=True))
     for page in PAGES:
         names = {}
@@ -73,11 +78,10 @@ def test_the_other_pages_run(shop, trained, tiny, tmp_path, monkeypatch):
             monkeypatch.chdir(folder)
             if isinstance(example, str):
                 exec(example if page.parent != ROOT else "", names)
-            elif example[1] == "train":
-                flags = cli.flags_of("train").parse(example[2:])
-                inspect.check_sources(flags), flags.settings(), flags.reading()
             else:
                 for flag, _, file in (word.partition("=") for word in example):
                     if flag in (*tables, "--pairs"):
                         tables.get(flag, tiny()[0]).to_csv(file, index=False)
-                assert cli.main(example[1:]) == 0, (page.name, example)
+                words = [re.sub("^--dataset=.*", "--dataset=demo", word) for word in example[1:]]
+                words = [word.replace("=/", "=") for word in words]  # write nothing outside
+                assert cli.main(words) == 0, (page.name, example)
