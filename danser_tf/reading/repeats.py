@@ -1,17 +1,34 @@
 """Rows that repeat a pair, and the one row that stands for them."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
+import scipy.sparse
+
+
+def _codes(rows: pd.DataFrame) -> list[np.ndarray]:
+    ends = rows["user"], rows["item"]
+    return [ids.array.codes if ids.dtype == "category" else pd.factorize(ids)[0] for ids in ends]
 
 
 def pair_keys(rows: pd.DataFrame) -> np.ndarray:
     """One integer a row, equal where user and item are. Ids may be text, integers or categories."""
-    users, items = (
-        ids.array.codes if ids.dtype == "category" else pd.factorize(ids)[0]
-        for ids in (rows["user"], rows["item"])
-    )
-    keys = users * (np.int64(items.max(initial=0)) + 1)
-    return np.add(keys, items, out=keys)
+    users, items = _codes(rows)
+    return users * (np.int64(items.max(initial=0)) + 1) + items
+
+
+def _distinct_pairs(rows: pd.DataFrame) -> int:
+    """By two sparse matrices at once. Hashing is slower, and on some processors sorting is too."""
+    ends = _codes(rows)
+    shape = tuple(int(codes.max(initial=0)) + 1 for codes in ends)
+
+    def matrix(*part: np.ndarray) -> scipy.sparse.csr_array:
+        return scipy.sparse.csr_array((np.ones(len(part[0]), bool), part), shape)
+
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(matrix, *(np.array_split(codes, 2) for codes in ends))
+    return (first + second).nnz
 
 
 def greatest(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -28,8 +45,7 @@ def merged(rows: pd.DataFrame, clicks: bool) -> pd.DataFrame:
     that was clicked keeps its latest click, and the counts of its clicks add up.
     """
     rows = (rows if "count" in rows else rows.assign(count=1.0)).reset_index(drop=True)
-    (keys := pair_keys(rows)).sort()  # sorting finds out sooner than hashing
-    if not (keys[1:] == keys[:-1]).any():
+    if _distinct_pairs(rows) == len(rows):
         return rows
     pair, place = pd.factorize(pair_keys(rows))[0], np.arange(len(rows))
     standing = np.ones(len(rows), bool)
