@@ -118,7 +118,7 @@ class Settings:
         0.0, "Share of the negatives drawn from the user's shortlist.", least=0, below=1
     )
     xla: bool = _setting(
-        True, "Compile the step with XLA; unless given, on for a GPU and off for few rows."
+        True, "Compile the step with XLA; unless given, only where the rows repay it."
     )
 
     def __post_init__(self) -> None:

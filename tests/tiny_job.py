@@ -11,7 +11,6 @@ import sys
 import keras
 import numpy as np
 import tensorflow as tf
-from tensorflow.python.util import tf_stack
 
 from danser_tf import DanserError, Recommender
 from danser_tf.data.synthetic import planted
@@ -67,8 +66,6 @@ def set_up(cpus):
     gc.set_threshold(1_000_000)  # tracing makes many lasting objects, which need no sweeping
     tf.debugging.disable_traceback_filtering()
     keras.config.disable_traceback_filtering()
-    stack = tf_stack.extract_stack()  # every op would record its own, for error messages
-    tf_stack.extract_stack = lambda *_, **__: stack
     tf.config.set_visible_devices([], "GPU")
     cpu = tf.config.list_physical_devices("CPU")[0]
     tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * cpus)

@@ -49,10 +49,15 @@ class Checkpoint:
 
 
 def inherited(stored: dict[str, Any], asked: Settings, given: Iterable[str]) -> Settings:
-    """The settings to resume with. Presets have changed since format 1, whose runs keep theirs."""
-    if stored["format"] > 1 or stored["model"]["settings"]["task"] != asked.task:
+    """The settings to resume with: those asked for, but where a default may have been another.
+
+    That of `xla` follows the machine. Presets have changed since format 1, whose runs keep theirs.
+    """
+    before = stored["model"]["settings"]
+    if before["task"] != asked.task:
         return asked
-    return Settings(**stored["model"]["settings"] | {name: getattr(asked, name) for name in given})
+    kept = before if stored["format"] == 1 else dataclasses.asdict(asked) | {"xla": before["xla"]}
+    return Settings(**kept | {name: getattr(asked, name) for name in given})
 
 
 def check_same(folder: Path, stored: dict[str, Any], asked: dict[str, Any]) -> None:

@@ -22,7 +22,9 @@ from danser_tf.reading.repeats import merged
 from danser_tf.reading.tables import Source
 from danser_tf.training import devices
 
-COMPILED_ROWS = 20_000  # with fewer, compiling takes longer than it saves, and is never freed
+# With fewer rows, compiling with XLA takes longer than it saves, and its memory is never freed.
+COMPILED_ROWS = {"paper": 50_000, "tuned": 1_000_000}
+COMPILED_ROWS_ON_GPU = 20_000
 
 
 class Sources(NamedTuple):
@@ -81,8 +83,7 @@ def plan(
         print(data.describe(), file=sys.stderr)
     if data.links.empty:
         overrides = overrides | {"user_graph": "none"}
-    usual = {"xla": True} if devices.visible_gpus() else {}
-    usual |= {"xla": False} if len(data.read.rows) < COMPILED_ROWS else {}
+    usual = _usual_compiling(preset, len(data.read.rows))
     settings, clicks = config.preset(preset, data.task, **usual | overrides), data.task == "click"
 
     log, given = _given(data, sources, resplit=bool(split or sources.test_share))
@@ -128,6 +129,13 @@ def plan(
         forecast=forecast,
         given=tuple(overrides),
     )
+
+
+def _usual_compiling(preset: str, rows: int) -> dict[str, bool]:
+    """The `xla` setting for these rows and this machine, where it is not left to the preset."""
+    if devices.visible_gpus():
+        return {"xla": rows >= COMPILED_ROWS_ON_GPU}
+    return {"xla": False} if rows < COMPILED_ROWS[preset] else {}
 
 
 def _resolved(

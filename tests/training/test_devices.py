@@ -7,7 +7,8 @@ import tensorflow as tf
 from tensorflow.python.eager import context
 from tensorflow.python.framework import kernels
 
-from danser_tf.training import devices, strategies
+from danser_tf import config
+from danser_tf.training import devices, plan, strategies
 from experiments import gpu_check
 from tests import tiny_job
 from tests.worlds import World
@@ -32,6 +33,23 @@ def test_sampling_inside_the_compiled_step_trains_the_same_model(
     assert model.metrics["test"] == pytest.approx(reference[1].metrics["test"], abs=2e-3)
     assert "Training on CPU:1" in capsys.readouterr().err and not list(tmp_path.iterdir())
     assert {weight.value.device[-5:] for weight in model.model.weights} == {"CPU:0"}
+
+
+@pytest.mark.parametrize(
+    ("preset", "task", "rows", "gpus", "xla"),
+    [
+        ("tuned", "rating", 600_000, [], False),
+        ("tuned", "rating", 4_000_000, [], True),
+        ("tuned", "click", 4_000_000, [], False),
+        ("tuned", "click", 30_000, ["GPU:0"], True),
+        ("tuned", "rating", 3_000, ["GPU:0"], False),
+        ("paper", "rating", 30_000, [], False),
+        ("paper", "click", 90_000, [], True),
+    ],
+)
+def test_the_step_is_compiled_where_that_pays(monkeypatch, preset, task, rows, gpus, xla):
+    monkeypatch.setattr(devices, "visible_gpus", lambda: gpus)
+    assert config.preset(preset, task, **plan._usual_compiling(preset, rows)).xla is xla
 
 
 def compiled(world, strategy):

@@ -11,6 +11,7 @@ import pytest
 from danser_tf import DanserError, Recommender
 from danser_tf.runs import files
 from danser_tf.runs.checkpoint import Checkpoint
+from danser_tf.training import plan
 from tests import tiny_job
 from tests.tiny_job import EPOCHS, LINKS, RATINGS, STEPS, assert_same_weights, fit, hooked
 
@@ -110,6 +111,12 @@ def test_divergence_keeps_the_last_good_model(tmp_path, monkeypatch):
 def test_resuming_another_job_is_refused_with_the_difference(run, change, named):
     with pytest.raises(DanserError, match=named):
         fit(run, resume=True, **change)
+
+
+def test_a_run_resumes_on_a_machine_that_would_compile(run, monkeypatch):
+    monkeypatch.setattr(plan, "_usual_compiling", lambda *_: {"xla": True})
+    monkeypatch.delitem(tiny_job.SETTINGS, "xla")
+    assert not fit(run, resume=True).settings.xla
 
 
 def test_resuming_a_finished_run_trains_no_further(run, reference):
