@@ -1,4 +1,5 @@
 import functools
+import gc
 import shutil
 
 import pytest
@@ -28,6 +29,13 @@ def pytest_collection_modifyitems(items):
     for item in items:
         shared = [name for name in ("reference", "trained") if name in uses[item.path]]
         item.add_marker(pytest.mark.xdist_group([*shared, item.path.stem][0]))
+
+
+@pytest.fixture(autouse=True)
+def sweep_only_new_objects():
+    """Traced graphs leave millions of objects, which every later collection would walk."""
+    yield
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
