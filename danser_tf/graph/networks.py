@@ -125,15 +125,17 @@ def _strongest(
 ) -> np.ndarray:
     """The positions of each owner's `most` links with the best weighted cosine.
 
-    Owner, similarity and member are packed into one number, as sorting beats an argsort by far.
+    Similarity and member are packed into one number, which settles ties.
     """
     strength = np.sqrt(sums.real * sums.imag / np.maximum(counts, 1).astype(np.float32)[members])
     weakness = (2**31 - 1 - strength.view(np.int32)) >> 11
     shuffled = members * 40503 & 2**20 - 1  # indices follow popularity, hidden rows included
-    keys = owners.astype(np.int64) << 40 | weakness.astype(np.int64) << 20 | shuffled
-    sizes = np.bincount(owners)
-    last = np.cumsum(sizes) - np.maximum(sizes - most, 0) - 1
-    return np.flatnonzero(keys <= np.repeat(np.sort(keys)[last], sizes))
+    keys, sizes = weakness.astype(np.int64) << 20 | shuffled, np.bincount(owners)
+    bars = [
+        np.partition(own, most - 1)[most - 1] if len(own) > most else 2**40
+        for own in np.split(keys, sizes.cumsum())[:-1]
+    ]
+    return np.flatnonzero(keys <= np.repeat(bars, sizes))
 
 
 def blocks(work: np.ndarray, budget: int) -> Iterator[tuple[int, int]]:

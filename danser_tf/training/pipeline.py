@@ -16,7 +16,7 @@ from danser_tf.graph.opinions import Pairs
 from danser_tf.graph.overlap import Remembered
 from danser_tf.graph.placement import Resident
 from danser_tf.graph.sampling import Request
-from danser_tf.graph.sides import in_parallel
+from danser_tf.graph.sides import Side, in_parallel
 from danser_tf.serving.tables import in_blocks
 from danser_tf.training.negatives import Negatives
 from danser_tf.training.views import Lessons
@@ -149,7 +149,7 @@ class Pipeline:
         graph, rows, seed = self._graph, self._rows, tf.constant([self._settings.seed, 1], tf.int64)
         if graph.user.opinions is not None:
             ends = (graph.user, rows.users, rows.items), (graph.item, rows.items, rows.users)
-            return [(side.opinions, adjacency.find(side.rated, *pair)[1]) for side, *pair in ends]
+            return in_parallel(_stored, *zip(*ends, strict=True))
         embedded = (
             self._drawer and np.diff(graph.item.rated.starts).max() >= self._settings.min_rows
         )
@@ -189,6 +189,13 @@ class Pipeline:
             spread = 5 * by_row.std() * math.sqrt(self._share)
             capacities.append(int(by_row.mean() * self._share + spread) + 32)
         return capacities
+
+
+def _stored(side: Side, owners: tf.Tensor, members: tf.Tensor) -> tuple[Remembered, tf.Tensor]:
+    """The opinions that a side keeps for its rows, and these rows' places among them."""
+    order = np.argsort(owners.numpy()).astype(np.int32)  # searches in order stay in the cache
+    places = adjacency.find(side.rated, *take((owners, members), order))[1]
+    return side.opinions, tf.scatter_nd(order[:, None], places, places.shape)
 
 
 def _fit(found: Opinions, capacity: int) -> Opinions:

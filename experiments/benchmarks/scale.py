@@ -36,7 +36,8 @@ def cost(task: str, divisor: int) -> dict:
 def benchmark(data_dir: str | None) -> dict:
     figures = {}
     for task in ("rating", "click"):
-        small, large = cost(task, 10), cost(task, 1)
+        before, large, after = (cost(task, divisor) for divisor in (10, 1, 10))
+        small = {name: (before[name] + after[name]) / 2 for name in before}  # machines drift
         growth = {name: large[name] / small[name] for name in GROWING if name in small}
         figures[task] = {"tenth": small, "whole": large, "growth": growth}
     return figures
