@@ -23,7 +23,7 @@ from danser_tf.reading.tables import Source
 from danser_tf.training import devices
 
 # With fewer rows, compiling with XLA takes longer than it saves, and its memory is never freed.
-COMPILED_ROWS = {"paper": 50_000, "tuned": 1_000_000}
+COMPILED_ROWS = {"paper": 50_000, "tuned": 200_000}
 COMPILED_ROWS_ON_GPU = 20_000
 
 

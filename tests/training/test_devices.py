@@ -38,8 +38,8 @@ def test_sampling_inside_the_compiled_step_trains_the_same_model(
 @pytest.mark.parametrize(
     ("preset", "task", "rows", "gpus", "xla"),
     [
-        ("tuned", "rating", 600_000, [], False),
-        ("tuned", "rating", 4_000_000, [], True),
+        ("tuned", "rating", 100_000, [], False),
+        ("tuned", "rating", 500_000, [], True),
         ("tuned", "click", 4_000_000, [], False),
         ("tuned", "click", 30_000, ["GPU:0"], True),
         ("tuned", "rating", 3_000, ["GPU:0"], False),
