@@ -23,7 +23,6 @@ def cost(task: str, divisor: int) -> dict:
             )
         del tables, table
         run, quick = Path(scratch, "run"), ["--epochs=3", "--split=none", "--noexport"]
-        quick += ["--xla"] * (task == "rating")  # by default only the whole would be compiled
         figures = harness.train(run, *(f"--{name}={path}" for name, path in files.items()), *quick)
         if task == "click":
             flags = f"--model={run}", f"--shortlist={SHORTLIST}", f"--out={scratch}/lists.csv"
