@@ -88,7 +88,7 @@ def shortlist(model: "danser_tf.Recommender", test: pd.DataFrame, folder: Path) 
 
 
 def catalogue_growth() -> dict:
-    """Milliseconds a list, in a synthetic log of Yelp's size and in ten such logs side by side."""
+    """The least ms a list, in a synthetic log of Yelp's size and in ten such side by side."""
     small, friends, _ = planted(task="click")
     model = danser_tf.Recommender.fit(small[["user", "item"]], friends, split="none", epochs=1)
     rows, links = long_tailed(19_500, 22_000, 370_000, 360_000)
@@ -99,8 +99,9 @@ def catalogue_growth() -> dict:
         grown = model.update(
             *(pd.concat(table + mark for mark in marks) for table in (rows, links))
         )
-        grown.recommend(users, shortlist=SHORTLIST)
-        seconds = harness.timed(grown.recommend, users, shortlist=SHORTLIST)[0]
+        seconds = min(
+            harness.timed(grown.recommend, users, shortlist=SHORTLIST)[0] for _ in range(4)
+        )
         figures[f"{copies}x_ms_a_user"] = 1000 * seconds / len(users)
     return figures
 
