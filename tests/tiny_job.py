@@ -1,5 +1,6 @@
 """One small training job, to run here or in a process of its own, with a fault if asked."""
 
+import contextlib
 import gc
 import itertools
 import json
@@ -52,13 +53,19 @@ _PROCESSES = multiprocessing.get_context("forkserver")
 _PROCESSES.set_forkserver_preload(["tests.tiny_job"])  # imported once for all
 
 
-def fit(out=None, ratings=RATINGS, links=LINKS, **options):
-    """Optimising this job's graphs would take far longer than its steps. Other tests do so."""
+@contextlib.contextmanager
+def unoptimized():
+    """Optimising a tiny job's graphs takes far longer than its steps. The shared models do so."""
     tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
     try:
-        return Recommender.fit(ratings, links, out=out, **SETTINGS | options)
+        yield
     finally:
         tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": False})
+
+
+@unoptimized()
+def fit(out=None, ratings=RATINGS, links=LINKS, **options):
+    return Recommender.fit(ratings, links, out=out, **SETTINGS | options)
 
 
 def set_up(cpus):

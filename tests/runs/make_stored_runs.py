@@ -3,10 +3,10 @@
     python tests/runs/make_stored_runs.py tests/runs/stored/format_N
 
 A failure of test_stored_runs.py means that such files no longer give what they did: mend the
-loader. So this script only adds what the folder lacks, and never replaces a file. It uses public
-names alone, so that it runs on the release that wrote the format, put first on PYTHONPATH.
+loader. So this script writes only a new folder. It uses public names alone, so that it runs on
+the release that wrote the format, put first on PYTHONPATH.
 
-    NAME/           a run folder
+    NAME/           a run folder: finished, unfinished or updated
     NAME.csv        its predictions
     NAME.json       its other answers, as `QUESTIONS` asks for them
     NAME.keras      its Keras model; layers.keras is someone's own model around a public layer
@@ -34,26 +34,36 @@ from danser_tf.data.synthetic import planted
 
 QUICK = {"epochs": 8, "batch_size": 16, "xla": False}
 SMALL = {"epochs": 4, "patience": 4, "batch_size": 64, "xla": False, "factor_dim": 4, "towers": [4]}
+TIMED = {"task": "click", "split": "time", "data": "timed"}
+RETURNS = {"task": "click", "data": "returns"}  # a few rows are non-clicks
 FINISHED = {
     "paper": QUICK | {"preset": "paper", "task": "rating"},
     "tuned": QUICK | {"preset": "tuned", "task": "rating"},
     "paper_clicks": QUICK | {"preset": "paper", "task": "click"},
     "tuned_clicks": QUICK | {"preset": "tuned", "task": "click"},
+    "timed_clicks": QUICK | TIMED,
+    "likes": QUICK | {"task": "like", "data": "rating"},
+    "returns": QUICK | RETURNS,
 }
 UNFINISHED = {
     "tuned_unfinished": SMALL | {"preset": "tuned", "task": "rating"},
     "tuned_clicks_unfinished": SMALL | {"preset": "tuned", "task": "click"},
+    "timed_clicks_unfinished": SMALL | TIMED,
+    "likes_unfinished": SMALL | {"task": "like", "data": "rating"},
+    "returns_unfinished": SMALL | RETURNS,
 }
+UPDATED = {f"{name}_updated": name for name in ("tuned", "tuned_clicks", "timed_clicks", "likes")}
+RUNS = [*FINISHED, *UNFINISHED, *UPDATED]
 EPOCHS_DONE = 2  # by an unfinished run
 ITEMS = {"rating": 24, "click": 48}
-# u24 and i50 are unknown to every run, and i24 and i25 to those on ratings.
+# Until an update, u24 and i50 are unknown to every run, and i24 and i25 to those on ratings.
 PAIRS = pd.DataFrame({"user": [f"u{n}" for n in range(25)]})
 PAIRS["item"] = [f"i{7 * n % 26}" for n in range(25)]
 USERS, CANDIDATES = ["u0", "u7", "u13", "u24"], ["i0", "i3", "i8", "i15", "i22", "i50"]
 
 
 def _values(model, ratings):
-    return ratings if model.settings.task == "rating" else [1.0] * len(ratings)
+    return [1.0] * len(ratings) if model.settings.task == "click" else ratings
 
 
 def _visitor(model):
@@ -75,6 +85,8 @@ def _updated(model):
 
 QUESTIONS = {
     "lists": lambda model: model.recommend(USERS, k=6),
+    "shortlists": lambda model: model.recommend(USERS, k=4, shortlist=7),
+    "similar": lambda model: model.similar(["i0", "i8"], k=4),
     "visitor_predictions": lambda model: model.predict_visitor(CANDIDATES, **_visitor(model)),
     "visitor_list": lambda model: model.recommend_visitor(k=6, **_visitor(model)),
     "explanations": lambda model: [
@@ -88,7 +100,9 @@ QUESTIONS = {
 
 def fit(folder, arguments, **more):
     """Train on the data in the folder of a format."""
-    sources = (folder / f"data/{arguments['task']}_{part}.csv" for part in ("rows", "links"))
+    arguments = dict(arguments)
+    data = arguments.pop("data", arguments["task"])
+    sources = (folder / f"data/{data}_{part}.csv" for part in ("rows", "links"))
     return Recommender.fit(*sources, **arguments, **more)
 
 
@@ -110,17 +124,32 @@ def keras_inputs(arrays):
 
 def _write_data(folder):
     folder.mkdir(parents=True)
+    sets = {}
     for task, items in ITEMS.items():
         rows, links, _ = planted(24, items, task=task)
-        links = links.assign(messages=1 + links.index % 5)
-        for part, table in (("rows", rows), ("links", links)):
-            table.to_csv(folder / f"{task}_{part}.csv", index=False, float_format="%d")
+        sets[task] = rows, links.assign(messages=1 + links.index % 5)
+    rows, links = sets["click"]
+    made = np.linspace(rows["timestamp"].min(), rows["timestamp"].max(), len(links))
+    repeats = rows[::9].assign(timestamp=rows["timestamp"] + 86400)
+    sets["timed"] = pd.concat([rows, repeats]), links.assign(timestamp=made)
+    sets["returns"] = rows.assign(rating=(rows.index % 20 > 0).astype(int)), links
+    for name, tables in sets.items():
+        for part, table in zip(("rows", "links"), tables, strict=True):
+            table.to_csv(folder / f"{name}_{part}.csv", index=False, float_format="%d")
+
+
+def _save(model, path):
+    model.save(path)
+    for lock in path.glob(".*"):
+        lock.unlink()
 
 
 def _write_finished(path):
-    fit(path.parent, FINISHED[path.name]).save(path)
-    for lock in path.glob(".*"):
-        lock.unlink()
+    _save(fit(path.parent, FINISHED[path.name]), path)
+
+
+def _write_updated(path):
+    _save(_updated(_loaded(path.with_name(UPDATED[path.name]))), path)
 
 
 def _write_unfinished(path):
@@ -151,7 +180,7 @@ def _write_predictions(path):
 def _write_answers(path):
     def lines(answer):
         rows = answer.to_dict("records") if isinstance(answer, pd.DataFrame) else answer
-        rows = json.loads(json.dumps(rows), parse_float=lambda text: round(float(text), 6))
+        rows = json.loads(json.dumps(rows), parse_float=lambda text: float(f"{float(text):.6g}"))
         return ",\n".join(f"  {json.dumps(row)}" for row in rows)
 
     model = _loaded(path.with_suffix(""))
@@ -173,6 +202,8 @@ def _write_keras_check(path):
     if path.stem in FINISHED:
         user, item = (Sizes(*model.get_config()[side]) for side in ("users", "items"))
         arrays = _random_side("user", user, item, rng) | _random_side("item", item, user, rng)
+        if model.settings.taste_dim:
+            arrays |= {f"{side}/affinity": rng.random((6, 2), "f4") for side in ("user", "item")}
     else:
         arrays = {"nodes": rng.normal(size=(6, 3, 5)).astype("f4"), "mask": np.tri(6, 3) > 0}
     np.savez_compressed(path, **arrays, output=model(keras_inputs(arrays)).numpy())
@@ -192,24 +223,24 @@ def _random_side(name, own, other, rng, pairs=6, slots=3, history=3, opinions=8)
             fields[field] = rng.random((pairs, slots, width), np.float32)
     if own.opinions:
         fields["opinions/pairs"] = np.sort(rng.integers(pairs, size=opinions, dtype=np.int32))
-        fields["opinions/senders"] = rng.integers(1, own.nodes + 1, opinions, np.int32)
+        fields["opinions/senders"] = rng.integers(1, own.nodes + 2, opinions, np.int32)
         fields["opinions/features"] = rng.random((opinions, own.opinions), np.float32)
     return {f"{name}/{field}": array for field, array in fields.items()}
 
 
 def main(folder):
+    if folder.exists():
+        sys.exit(f"{folder} exists, and the files of a format are never made again.")
     writers = {"data": _write_data}
-    for name in FINISHED:
-        writers[name] = _write_finished
+    writers |= dict.fromkeys(FINISHED, _write_finished)
+    writers |= dict.fromkeys(UNFINISHED, _write_unfinished)
+    writers |= dict.fromkeys(UPDATED, _write_updated)
+    for name in RUNS:
         writers |= {f"{name}.csv": _write_predictions, f"{name}.json": _write_answers}
     for name in (*FINISHED, "layers"):
         writers |= {f"{name}.keras": _write_keras, f"{name}.npz": _write_keras_check}
-    writers |= dict.fromkeys(UNFINISHED, _write_unfinished)
-    missing = [name for name in writers if not (folder / name).exists()]
-    if not missing:
-        sys.exit(f"{folder} is complete, and the files of a format are never made again.")
-    for name in missing:
-        writers[name](folder / name)
+    for name, write in writers.items():
+        write(folder / name)
         print(f"Wrote {folder / name}.")
 
 

@@ -12,12 +12,20 @@ import pytest
 
 from danser_tf import Recommender
 from tests.runs import make_stored_runs
-from tests.runs.make_stored_runs import EPOCHS_DONE, FINISHED, QUESTIONS, UNFINISHED
+from tests.runs.make_stored_runs import EPOCHS_DONE, QUESTIONS, UNFINISHED
+from tests.tiny_job import unoptimized
 
-STORED = Path(__file__).parent / "stored" / "format_1"
+STORED = Path(__file__).parent / "stored"
 TOLERANCE = 1e-4  # processors round differently, so values this close may also change places
 
-each_run = pytest.mark.parametrize("name", FINISHED)
+
+def stored(pattern):
+    """A test for each such file of every format, by its name without the ending."""
+    names = [path.relative_to(STORED).with_suffix("") for path in STORED.glob(f"*/{pattern}")]
+    return pytest.mark.parametrize("name", sorted(name.as_posix() for name in names))
+
+
+each_run = stored("*.json")
 
 
 @functools.cache
@@ -25,9 +33,11 @@ def loaded(name):
     return Recommender.load(STORED / name)
 
 
-def now_and_then(name, question):
-    stored = json.loads((STORED / f"{name}.json").read_text())
-    return QUESTIONS[question](loaded(name)), stored[question]
+def now_and_then(name, *questions):
+    """The two answers to each of these questions that the run's release could be asked."""
+    answers = json.loads((STORED / f"{name}.json").read_text())
+    assert questions[0] in answers
+    return [(QUESTIONS[q](loaded(name)), answers[q]) for q in questions if q in answers]
 
 
 def assert_holds(found, expected):
@@ -41,14 +51,14 @@ def assert_same_rows(found, expected):
     )
 
 
-def assert_same_list(found, expected):
+def assert_same_list(found, expected, listed="item"):
     """Each rank has its score, and each item its own or, if it is new, that of the last."""
-    assert_same_rows(found, expected.drop(columns="item"))
-    assert found["item"].is_unique
-    scores = expected.set_index("item")["score"]
-    own = scores.reindex(found["item"], fill_value=scores.iloc[-1])
+    assert_same_rows(found, expected.drop(columns=listed))
+    assert found[listed].is_unique
+    scores = expected.set_index(listed)["score"]
+    own = scores.reindex(found[listed], fill_value=scores.iloc[-1])
     np.testing.assert_allclose(found["score"], own, rtol=0, atol=TOLERANCE)
-    assert set(scores.index[scores > scores.iloc[-1] + 2 * TOLERANCE]) <= set(found["item"])
+    assert set(scores.index[scores > scores.iloc[-1] + 2 * TOLERANCE]) <= set(found[listed])
 
 
 @each_run
@@ -59,30 +69,30 @@ def test_a_stored_run_predicts_what_it_did_when_it_was_made(name):
 
 
 @each_run
-@pytest.mark.parametrize("question", ["visitor_predictions", "updated_predictions"])
-def test_it_predicts_the_same_for_a_visitor_and_after_an_update(name, question):
-    found, expected = now_and_then(name, question)
-    assert_same_rows(found, pd.DataFrame(expected))
+def test_it_predicts_the_same_for_a_visitor_and_after_an_update(name):
+    for found, expected in now_and_then(name, "visitor_predictions", "updated_predictions"):
+        assert_same_rows(found, pd.DataFrame(expected))
 
 
 @each_run
-def test_it_lists_the_same_items(name):
-    found, expected = now_and_then(name, "lists")
-    expected = pd.DataFrame(expected)
-    assert list(found["user"]) == list(expected["user"])
-    for _, own in expected.groupby("user"):
-        assert_same_list(found.loc[own.index], own)
+def test_it_gives_the_same_lists_shortlists_and_similar_items(name):
+    for found, expected in now_and_then(name, "lists", "shortlists", "similar"):
+        expected = pd.DataFrame(expected)
+        owner, listed = expected.columns[:2]
+        assert list(found[owner]) == list(expected[owner])
+        for _, own in expected.groupby(owner):
+            assert_same_list(found.loc[own.index], own, listed)
 
 
 @each_run
 def test_it_lists_the_same_items_for_a_visitor(name):
-    found, expected = now_and_then(name, "visitor_list")
+    ((found, expected),) = now_and_then(name, "visitor_list")
     assert_same_list(found, pd.DataFrame(expected))
 
 
 @each_run
 def test_it_gives_the_same_explanations(name):
-    for found, expected in zip(*now_and_then(name, "explanations"), strict=True):
+    for found, expected in zip(*now_and_then(name, "explanations")[0], strict=True):
         assert_holds(found["policy"], expected.pop("policy"))
         for side in ("friends", "related_items"):
             entries = expected.pop(side)
@@ -94,9 +104,9 @@ def test_it_gives_the_same_explanations(name):
         assert_holds(found, expected)
 
 
-@pytest.mark.parametrize("name", [*FINISHED, "layers"])
+@stored("*.keras")
 def test_a_stored_keras_file_gives_the_same_output(name):
-    if name == "layers" and "quantization_config" not in keras.layers.Dense(1).get_config():
+    if name.endswith("layers") and "quantization_config" not in keras.layers.Dense(1).get_config():
         pytest.skip("This Keras is too old for the file's own Dense layer.")
     with np.load(STORED / f"{name}.npz") as archive:
         arrays = dict(archive)
@@ -106,12 +116,13 @@ def test_a_stored_keras_file_gives_the_same_output(name):
     np.testing.assert_allclose(found, expected, rtol=0, atol=TOLERANCE)
 
 
-@pytest.mark.parametrize("name", UNFINISHED)
+@stored("*_unfinished")
 def test_an_unfinished_run_goes_on_with_its_original_arguments(name, tmp_path):
-    run, arguments = shutil.copytree(STORED / name, tmp_path / name), UNFINISHED[name]
+    run, arguments = shutil.copytree(STORED / name, tmp_path / name), UNFINISHED[Path(name).name]
     before = Recommender.load(run).metrics["epoch_seconds"]
     assert len(before) == EPOCHS_DONE
-    make_stored_runs.fit(STORED, arguments, out=run, resume=True)
+    with unoptimized():
+        make_stored_runs.fit((STORED / name).parent, arguments, out=run, resume=True)
     metrics = Recommender.load(run).metrics
     assert metrics["epoch_seconds"][:EPOCHS_DONE] == before
     assert len(metrics["epoch_seconds"]) == arguments["epochs"] and metrics["test"]
@@ -120,13 +131,5 @@ def test_an_unfinished_run_goes_on_with_its_original_arguments(name, tmp_path):
 
 
 def test_the_script_replaces_no_stored_file(tmp_path):
-    folder = shutil.copytree(STORED, tmp_path / "format")
-    marked = [path for path in folder.rglob("*") if path.is_file()]
-    for path in marked:
-        path.write_text("as released")
     with pytest.raises(SystemExit, match="never made again"):
-        make_stored_runs.main(folder)
-    shutil.rmtree(folder / "data")
-    make_stored_runs.main(folder)
-    assert {path.read_text() for path in marked if path.parent.name != "data"} == {"as released"}
-    assert all(path.exists() for path in marked)
+        make_stored_runs.main(tmp_path)
