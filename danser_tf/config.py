@@ -20,6 +20,7 @@ TASKS = ("rating", "click", "like")
 MOST_TARGETS = 150_000  # of a view, if there are no id embeddings to need every row
 SMALL_LOG_DECAY = 0.15  # a log that fills one view needs none
 VIEW_PAIRS = 500_000  # a small network learns no more from further views
+LEAST_IMPRESSIONS = 0.25  # of the pairs; a log of what was shown has mostly non-clicks
 GRAPH_PARTS = ("attention", "mean", "none")
 
 
@@ -38,6 +39,11 @@ class Settings:
     task: str = _setting("rating", "What to predict.", choices=TASKS)
     like_threshold: float | None = _setting(
         None, "The lowest rating that is a like: by default, one star or a quarter below the top."
+    )
+    impressions: bool | None = _setting(
+        None,
+        "Whether the non-clicks are what was shown and passed over, and so replace drawn "
+        "negatives. If not, they are returns or dislikes, and are never listed to their user.",
     )
     seed: int = _setting(0, "Seeds weights, sampling and validation rows.", least=0, below=2**31)
 
@@ -68,6 +74,7 @@ class Settings:
     folds: int = _setting(10, "Parts of the rows; a row's inputs leave its part out.", least=2)
     walks: bool = _setting(False, "Describe links by the walks through them, for lists.")
     taste_dim: int = _setting(0, "Width of the summary of longer walks; 0 leaves it out.", least=0)
+    exact_taste: bool = _setting(False, "Solve for that summary, so that updates do not shake it.")
     recency: int | None = _setting(0, "Rows in one unit of age; 0 ignores time.", least=0)
     followers: bool = _setting(False, "Also count those who trust a user as friends.")
     max_related: int = _setting(0, "Most similar items kept for an item; 0 keeps all.", least=0)
@@ -137,12 +144,12 @@ class Settings:
         if self.walks and self.task == "rating" and not self.views:
             raise DanserError("On ratings, --walks needs --views.")
 
-    def resolved(self, rows: int, labelled: bool = False, busiest: int = 1) -> "Settings":
+    def resolved(self, rows: int, busiest: int = 1) -> "Settings":
         """These settings with the training's sizes derived from the number of training rows.
 
-        Clicks that are `labelled` bring their own negatives. No node has more than `busiest` rows.
+        No node has more than `busiest` rows.
         """
-        pairs = rows * (1 if self.task == "rating" or labelled else 1 + self.negatives)
+        pairs = rows * (1 + self.negatives if draws_negatives(self) else 1)
         views = self.views
         if views is None and self.task == "rating":
             views = 0
@@ -239,6 +246,7 @@ _FOR_LISTS: dict[str, dict[str, Any]] = {
         "folds": 6,
         "walks": True,
         "taste_dim": 64,
+        "exact_taste": True,
         "recency": None,
         "factor_dim": 12,
         "heads": 2,
@@ -280,6 +288,11 @@ def preset(name: str = DEFAULT_PRESET, task: str = "rating", **overrides: Any) -
     return Settings(**{**PRESETS[name], **lists, "task": task, **overrides})
 
 
+def draws_negatives(settings: Settings) -> bool:
+    """Ratings need none, and impressions bring their own."""
+    return settings.task != "rating" and not settings.impressions
+
+
 def lowest_positive(settings: Settings) -> float:
     """The lowest value in a rating column that is a click or a like."""
     return settings.like_threshold or 0.0 if settings.task == "like" else 1.0
@@ -299,7 +312,7 @@ def _checked(field: dataclasses.Field, value: Any) -> Any:
         if not isinstance(value, tuple) or not value:
             raise DanserError(f"--{field.name} must list one or more numbers; got {value!r}.")
         return tuple(_checked_as(int, field, part) for part in value)
-    if field.type in (int | None, float | None):
+    if field.type in (int | None, float | None, bool | None):
         return None if value is None else _checked_as(typing.get_args(field.type)[0], field, value)
     return _checked_as(field.type, field, value)
 

@@ -54,7 +54,8 @@ class Danser(keras.Model):
         scale: Scale | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(**kwargs)
+        super().__init__(**{"dtype": "float32"} | kwargs)
+        self._lent = False  # whether a user has it, and may have changed its weights
         self.settings, self.scale = settings, scale or Scale()
         self._sizes = [list(users), list(items)]
         self.user_domain = DualGAT(settings, True, users, items.nodes, name="user_domain")

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from danser_tf import config
-from danser_tf.data import arrivals
+from danser_tf.data import arrivals, requests
 from danser_tf.data.corpus import UNKNOWN, Corpus
 from danser_tf.errors import DanserError
 from danser_tf.explaining.values import Explanation, neighbors, strongest
@@ -24,7 +24,7 @@ from danser_tf.reading.tables import Source, as_ids, as_times
 from danser_tf.runs import exports, packing, store
 from danser_tf.serving import attention, evaluation, forks, queries, scorer
 from danser_tf.serving.profiles import Visitor
-from danser_tf.training import plan, run
+from danser_tf.training import plan, run, summary
 
 Path = str | PathLike[str]
 Ids = Iterable[Any]
@@ -88,8 +88,9 @@ class Recommender:
         Args:
             test_ratings: rows to test on, in place of a split.
             validation_ratings: rows that choose the epoch, in place of a share of the ratings.
-            split: "random" (the default), "time", "user" (a share of each user's rows), "last"
-                (each user's latest row), or "none" to hold out validation rows only.
+            split: "random", "time", "user" (a share of each user's rows), "last" (each user's
+                latest row), or "none" to hold out validation rows only. The test rows stay out of
+                the model. If no test is asked for, a random fifth is scored and then joins it.
             test_share: the share to test on; by default 0.2, and 0.1 by time.
             task: "rating", "click" or "like"; by default, whichever the data looks like.
             out: a run folder for checkpoints, TensorBoard logs, figures and the model.
@@ -122,12 +123,13 @@ class Recommender:
 
     @property
     def model(self) -> Danser:
-        """The Keras model."""
+        """The Keras model. If you change its weights, all answers follow."""
+        self._trained.model._lent = True
         return self._trained.model
 
     @property
     def settings(self) -> config.Settings:
-        return self.model.settings
+        return self._trained.model.settings
 
     @property
     def metrics(self) -> dict[str, Any]:
@@ -142,16 +144,14 @@ class Recommender:
         return _with(rows, columns, (users == UNKNOWN) | (items == UNKNOWN))
 
     def evaluate(self, ratings: Source, *, read: ReadOptions = DETECT) -> dict[str, float]:
-        """The figures on these rows, which the model should not have been given."""
-        rows, _ = arrivals.ratings(self._corpus, ratings, read, self.settings.task, held_out=True)
-        pairs = {"user": self._corpus.users(rows["user"]), "item": self._corpus.items(rows["item"])}
-        if known := len(self._corpus.rows.merge(pd.DataFrame(pairs))):
-            warnings.warn(
-                f"The model already knows {known:,} of these {len(rows):,} pairs, so the figures "
-                "do not say how it does on new ones.",
-                stacklevel=2,
-            )
-        return evaluation.evaluate(self._scorer, self._corpus, rows)
+        """The figures on these rows, as training takes them on its test rows.
+
+        Pairs that the model knows already are left out, with a warning.
+        """
+        rows = arrivals.held_out(self._corpus, ratings, read, self.settings.task)
+        known = self._corpus.as_of(rows)
+        ask = self._scorer if known is self._corpus else self._trained.scorer_of(known)
+        return evaluation.evaluate(ask, known, rows)
 
     def recommend(
         self,
@@ -191,7 +191,10 @@ class Recommender:
         reasons: bool = False,
     ) -> Iterator[pd.DataFrame]:
         """`recommend`, a few users at a time, in bounded memory."""
-        everyone = self._corpus.user_ids.to_numpy() if users is None else as_ids(users)
+        known = self._corpus.user_ids
+        everyone = known.to_numpy() if users is None else requests.ids(users, "users", known)
+        if self._trained.lacking and not include_seen:
+            warnings.warn(summary.of_lacking(self._trained.lacking), stacklevel=2)
         wish = self._wish(k, shortlist, candidates, exclude, include_seen)
         if shortlist is None and (pairs := len(everyone) * len(wish.allowed)) > SLOW_PAIRS:
             warnings.warn(
@@ -220,7 +223,8 @@ class Recommender:
         The score is how far the prediction rises for a stranger who takes the item and, on a rating
         scale, gives it the top rating. An unknown item gets a warning and no rows.
         """
-        ids, wish = as_ids(items), self._wish(k, None, None, (), False)
+        ids = requests.ids(items, "items", self._corpus.item_ids)
+        wish = self._wish(k, None, None, (), False)
         indices = self._corpus.items(ids)
         if unknown := int((indices == UNKNOWN).sum()):
             warnings.warn(f"{unknown:,} unknown item(s) were left out.", stacklevel=2)
@@ -259,21 +263,10 @@ class Recommender:
 
         With `progress`, what was read and merged is reported to standard error.
         """
-        if ratings is None and social is None:
-            raise DanserError("An update needs ratings, links or both.")
-        rows, links, notes = None, None, tables.Notes()
-        if ratings is not None:
-            rows, notes = arrivals.ratings(self._corpus, ratings, read, self.settings.task)
-            self._check_scale(rows["rating"].to_numpy())
-        if social is not None:
-            self._check_social()
-            links, more = arrivals.links(self._corpus, social, read)
-            notes += more
-        corpus = self._corpus.extended(rows, links, self.settings.task == "click")
-        if links is not None and len(links):
-            ends = corpus.users(np.concatenate([links["user"], links["friend"]]))
-            if not np.isin(ends, corpus.rows["user"]).any():
-                raise DanserError("The new links share no user id with the ratings.")
+        model = self._trained.model
+        corpus, notes = arrivals.updated(
+            self._corpus, ratings, social, read, model.settings, model.scale
+        )
         if progress:
             print(*notes, sep="\n", file=sys.stderr)
         return Recommender(self._trained.updated(corpus))
@@ -292,7 +285,9 @@ class Recommender:
         them to dates or Unix times; a row without one happened just now.
         """
         visitor, stranger = self._visitor(ratings, friends, times)
-        rows = pd.DataFrame({"item": as_ids(items)}, dtype=object)
+        rows = pd.DataFrame(
+            {"item": requests.ids(items, "items", self._corpus.item_ids)}, dtype=object
+        )
         indices = self._corpus.items(rows["item"])
         columns = self._scorer.call(queries.predict_visitor, visitor, indices)
         return _with(rows, columns, stranger | (indices == UNKNOWN))
@@ -337,6 +332,7 @@ class Recommender:
     def _scorer(self) -> scorer.Scorer:
         forks.check()
         with self._first_use:
+            self._trained.scorer.follow_weights()
             return self._trained.scorer
 
     def _wish(
@@ -350,13 +346,7 @@ class Recommender:
         for name, value in {"k": k, "shortlist": 1 if shortlist is None else shortlist}.items():
             if not isinstance(value, int | np.integer) or value < 1:
                 raise DanserError(f"--{name} must be a whole number, at least 1; got {value!r}.")
-        allowed = np.full(len(self._corpus.item_ids) + 1, candidates is None)
-        if candidates is not None:
-            allowed[items := self._corpus.items(as_ids(candidates))] = True
-            if unknown := int((items == UNKNOWN).sum()):
-                warnings.warn(f"{unknown:,} unknown candidate(s) were left out.", stacklevel=3)
-        allowed[[UNKNOWN, *self._corpus.items(as_ids(exclude))]] = False
-        items = np.flatnonzero(allowed).astype(np.int32)
+        items = requests.allowed_items(self._corpus, candidates, exclude)
         return self._scorer.wish(k, shortlist, items, bool(include_seen))
 
     def _reasons(self, users: np.ndarray, items: np.ndarray) -> dict[str, np.ndarray]:
@@ -394,7 +384,7 @@ class Recommender:
         self._check_scale(values)
         items, users = (
             self._corpus.items(as_ids(list(ratings))),
-            self._corpus.users(as_ids(friends)),
+            self._corpus.users(requests.ids(friends, "friends", self._corpus.user_ids)),
         )
         if len(users):
             self._check_social()
@@ -406,7 +396,7 @@ class Recommender:
         )
 
     def _check_scale(self, ratings: np.ndarray) -> None:
-        low, *_, high = self.model.scale.levels
+        low, *_, high = self._trained.model.scale.levels
         for value in ratings[~((ratings >= low) & (ratings <= high))]:
             raise DanserError(
                 f"The rating {value:g} is off the model's scale, {low:g} to {high:g}."

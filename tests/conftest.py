@@ -46,11 +46,14 @@ def tiny():
 
 @pytest.fixture(scope="session")
 def trained(tiny):
-    """trained(preset, task) gives a recommender fitted to `tiny(task)`. It is shared: only read."""
+    """trained(preset, task) gives a recommender that knows four fifths of `tiny(task)`.
+
+    It is shared: only read.
+    """
 
     @functools.cache
     def fit(preset, task):
-        quick = {"epochs": 2, "batch_size": 256, "xla": False}
+        quick = {"epochs": 2, "batch_size": 256, "xla": False, "split": "random"}
         if task != "rating":
             quick |= {
                 "folds": 3,

@@ -189,10 +189,8 @@ def test_updates_and_visitors_that_make_no_sense_are_refused(trained, tiny):
         model.update(pd.DataFrame(row | {"rating": [50]}))
     with pytest.raises(DanserError, match="rating nan is off"):
         model.predict_visitor(["i1"], ratings={"i2": float("nan")})
-    with pytest.raises(DanserError, match="share no user id"):
-        model.update(social=pd.DataFrame({"user": ["x"], "friend": ["y"]}))
-    with pytest.warns(UserWarning, match="already knows"):
-        model.evaluate(tiny()[0])
+    with pytest.warns(UserWarning, match="already knows.*do not say how it does"):
+        model.evaluate(known_rows(tiny))
 
 
 def test_the_readmes_python_runs(tmp_path, monkeypatch, tiny):

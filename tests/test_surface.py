@@ -91,7 +91,7 @@ def settings_page():
         allowed += [f"{sign} {rules[rule]}" for rule, sign in bounds.items() if rule in rules]
         if field.name == "task":
             values = dict.fromkeys(values, flags.shown(None))
-        flag = f"`--{'[no]' * (field.type is bool)}{field.name}`"
+        flag = f"`--{'[no]' * (field.type in (bool, bool | None))}{field.name}`"
         lines.append(
             f"| {' | '.join([flag, *values.values(), ', '.join(allowed), rules['help']])} |"
         )

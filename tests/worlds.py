@@ -22,6 +22,7 @@ class World:
     def __init__(self, ratings, links, preset, task="rating", **settings):
         self.corpus = Corpus.build(ratings, links)
         usual = {"xla": False, "recency": 0}
+        usual["impressions"] = task == "click" and not ratings["rating"].all()
         self.settings = config.preset(preset, task, **usual | settings).resolved(len(ratings))
         self.scale = Scale() if task == "click" else STARS
         self.lessons = views.lessons(self.corpus, ratings, self.settings, self.scale)

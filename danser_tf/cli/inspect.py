@@ -1,10 +1,10 @@
 """danser inspect (--dataset=NAME | --ratings=FILE [--social=FILE]) [FLAGS]"""
 
 from danser_tf.cli.flags import Flags
+from danser_tf.config import TASKS
 from danser_tf.data.dataset import read_dataset
 from danser_tf.data.public import DATASETS, load_dataset
 from danser_tf.errors import DanserError
-from danser_tf.reading.tables import TASKS
 
 
 def define(flags: Flags) -> None:

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import shutil
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import TextIO
 
 from danser_tf.cli.flags import Flags
 from danser_tf.errors import DanserError
+from danser_tf.runs import files
 
 _RUN_FILES = ("run.json", "metrics.json", "*.npz", "saved_model/**/*")
 
@@ -22,7 +22,7 @@ def opened(flags: Flags) -> Iterator[TextIO]:
         return
     path = Path(flags.out)
     if path.exists() and not path.is_file():  # a device or a pipe; for a folder, `open` objects
-        with path.open("w", encoding="utf-8", newline="") as stream:
+        with files.explained(path), path.open("w", encoding="utf-8", newline="") as stream:
             yield stream
         return
     path = Path(os.path.realpath(path))
@@ -30,18 +30,8 @@ def opened(flags: Flags) -> Iterator[TextIO]:
         raise DanserError(
             f"--out={flags.out} is one of this command's inputs. Choose another name."
         )
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".danser-{os.getpid()}.partial")
-    try:
-        with partial.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream:
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        if path.exists():
-            shutil.copymode(path, partial)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with files.text_file(path) as stream:
+        yield stream
 
 
 def _inputs(flags: Flags) -> list[Path]:

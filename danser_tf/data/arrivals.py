@@ -1,32 +1,121 @@
 """Rows and links that reach a trained model, read in the spelling of the ids that it knows."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
-from danser_tf.data import spelling
+from danser_tf.config import Settings
+from danser_tf.data import spelling, splits
 from danser_tf.data.corpus import Corpus
+from danser_tf.data.scale import Scale
+from danser_tf.errors import DanserError
 from danser_tf.reading import tables
+from danser_tf.reading.errors import NoRows
+from danser_tf.reading.links import LinkLog, read_links_if_any
 from danser_tf.reading.options import ReadOptions
 from danser_tf.reading.repeats import merged
 from danser_tf.reading.tables import Notes, Source
 
 
-def ratings(
-    corpus: Corpus, source: Source, options: ReadOptions, task: str, held_out: bool = False
+def updated(
+    corpus: Corpus,
+    ratings: Source | None,
+    social: Source | None,
+    options: ReadOptions,
+    settings: Settings,
+    scale: Scale,
+) -> tuple[Corpus, Notes]:
+    """The corpus with a day's rows and links, of which a quiet day has none."""
+    if ratings is None and social is None:
+        raise DanserError("An update needs ratings, links or both.")
+    clicks, notes = settings.task == "click", Notes()
+    if ratings is not None:
+        try:
+            rows, notes = _read(corpus, ratings, options, settings.task)
+        except NoRows as empty:
+            notes = (f"Ratings: {empty}",)
+        else:
+            _check_scale(rows["rating"].to_numpy(), scale)
+            before, corpus = corpus, corpus.extended(rows, None, clicks)
+            notes += (_compare(before, corpus, rows, clicks),)
+    if social is not None:
+        links, more = read_links_if_any(social, options)
+        corpus, notes = _with_links(corpus, links, settings), notes + more
+    return corpus, notes
+
+
+def held_out(corpus: Corpus, source: Source, options: ReadOptions, task: str) -> pd.DataFrame:
+    """Rows to measure on, as training takes its test rows: merged, and new to the model."""
+    rows = merged(_read(corpus, source, options, task)[0], task == "click")
+    spelling.check_known(rows, _ids(corpus), "these rows")
+    pairs = rows.assign(user=corpus.users(rows["user"]), item=corpus.items(rows["item"]))
+    known = splits.are_known(pairs, corpus.rows, task == "click")
+    if known.all():
+        outcome = "so the figures do not say how it does on new ones"
+    else:
+        outcome = "which are left out of the figures"
+    if known.any():
+        warnings.warn(
+            f"The model already knows {known.sum():,} of these {len(rows):,} pairs, {outcome}.",
+            stacklevel=3,
+        )
+    return rows if known.all() else rows[~known]
+
+
+def _ids(corpus: Corpus) -> dict[str, pd.Index]:
+    return {"user": corpus.user_ids, "item": corpus.item_ids}
+
+
+def _read(
+    corpus: Corpus, source: Source, options: ReadOptions, task: str
 ) -> tuple[pd.DataFrame, Notes]:
-    """The merged rows. Those `held_out` are expected to be about known users and items."""
-    read, known = (
-        tables.read_log(source, options, task),
-        {"user": corpus.user_ids, "item": corpus.item_ids},
-    )
-    rows = merged(spelling.matched(read.rows, known), task == "click")
-    pairs = pd.DataFrame({"user": corpus.users(rows["user"]), "item": corpus.items(rows["item"])})
-    if held_out or not np.any(pairs):
-        spelling.check_known(rows, known, "these rows")
-    again = len(corpus.rows.merge(pairs))
-    return rows, (*read.notes, f"Ratings: {again:,} of the {len(rows):,} pairs were known already.")
+    read = tables.read_log(source, options, task)
+    return spelling.matched(read.log, _ids(corpus)), read.notes
 
 
-def links(corpus: Corpus, source: Source, options: ReadOptions) -> tuple[pd.DataFrame, Notes]:
-    found, notes = tables.read_links(source, options)
-    return spelling.matched_links(found, corpus.user_ids), notes
+def _compare(before: Corpus, after: Corpus, rows: pd.DataFrame, clicks: bool) -> str:
+    """Say how many of the rows' pairs were known, and warn of rows that seem to have gone amiss."""
+    rows = merged(rows, clicks)
+    pairs = pd.DataFrame({"user": before.users(rows["user"]), "item": before.items(rows["item"])})
+    if not np.any(pairs):
+        spelling.check_known(rows, _ids(before), "these rows")
+    again = pairs.assign(sent=rows["rating"]).merge(before.rows[["user", "item"]]).merge(after.rows)
+    lost = again[again["sent"] != again["rating"]]
+    if len(lost) and not clicks:
+        user, item = (ids[lost[end].iloc[0] - 1] for end, ids in _ids(before).items())
+        warnings.warn(
+            f"{len(lost):,} rating(s) change nothing, as the model has a later one of the same "
+            f"pair. The first is {user!r}'s of {item!r}.",
+            stacklevel=4,
+        )
+    return f"Ratings: {len(again):,} of the {len(rows):,} pairs were known already."
+
+
+def _check_scale(ratings: np.ndarray, scale: Scale) -> None:
+    """A site's first one-star rating must not stop an update, but another scale should."""
+    low, high = scale.levels[0], scale.levels[-1]
+    beyond = np.maximum(low - ratings, ratings - high)
+    worst, levels = ratings[beyond.argmax()], f"the model's scale, {low:g} to {high:g}"
+    if np.mean(beyond > high - low) > 0.5:
+        raise DanserError(
+            f"The rating {worst:g} is off {levels}, and most of these rows are far off it. Check "
+            "--columns, or train again on the new scale."
+        )
+    if beyond.max() > 0:
+        warnings.warn(
+            f"{(beyond > 0).sum():,} rating(s), such as {worst:g}, lie off {levels}. They are kept "
+            "as given, and count as the nearest level until you train again.",
+            stacklevel=4,
+        )
+
+
+def _with_links(corpus: Corpus, links: LinkLog, settings: Settings) -> Corpus:
+    if not len(links):
+        return corpus
+    if settings.user_graph == "none":
+        raise DanserError("This model was trained without links; train again to use friends.")
+    links = spelling.matched_links(links, corpus.user_ids)
+    ends = pd.DataFrame({"user": np.concatenate([links.rows["user"], links.rows["friend"]])})
+    spelling.check_known(ends, {"user": corpus.user_ids}, "these links")
+    return corpus.extended(None, links)

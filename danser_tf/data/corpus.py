@@ -1,18 +1,22 @@
 """Ratings and links with raw ids turned into indices: all that a model knows of its data."""
 
 import json
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from danser_tf.data import splits
 from danser_tf.data.spelling import aliases, as_numbers, respelled
-from danser_tf.errors import DanserError
+from danser_tf.reading import clock
+from danser_tf.reading.links import ENDS, LinkLog
 from danser_tf.reading.repeats import merged
 
 UNKNOWN = 0
 COLUMNS = ("user", "item", "rating", "timestamp", "count")
+_LOG_FIELDS = ("times", "trusted", "both_ways")
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,66 +30,95 @@ class Corpus:
     user_ids: pd.Index
     item_ids: pd.Index
     rows: pd.DataFrame  # user, item, rating, timestamp, count; one row a pair, oldest first
-    links: pd.DataFrame  # user, friend, then the edge features
+    links: pd.DataFrame  # user, friend, then the edge features: those that stand in `link_log`
+    link_log: LinkLog
     timed: bool = False  # whether the timestamps are real; else they only order the rows
     id_types: tuple[str, ...] = ("str", "str")  # how users and items came: str, int or float
+    withheld: np.ndarray | None = None  # hashes of the test pairs that it lacks, if they are known
 
     @classmethod
     def build(
-        cls, ratings: pd.DataFrame, links: pd.DataFrame, clicks: bool | None = None
+        cls, ratings: pd.DataFrame, links: LinkLog | pd.DataFrame, clicks: bool | None = None
     ) -> "Corpus":
         """The corpus of these rows, which may repeat pairs and have `id_types` in their attrs."""
-        nobody = pd.Index([], dtype=object)
-        no_rows = np.zeros(0, np.int32)
+        log = links if isinstance(links, LinkLog) else LinkLog.of(links)
+        nobody, no_rows = pd.Index([], dtype=object), np.zeros(0, np.int32)
         rows = pd.DataFrame({name: [] for name in COLUMNS}).assign(user=no_rows, item=no_rows)
-        no_links = links.iloc[:0].assign(user=no_rows, friend=no_rows)
         types = ratings.attrs.get("id_types", ("str", "str"))
-        empty = cls(nobody, nobody, rows, no_links, is_timed(ratings), types)
-        return empty.extended(ratings, links, clicks)
+        empty = cls(nobody, nobody, rows, pd.DataFrame(), log, is_timed(ratings), types)
+        return empty.extended(ratings, None, clicks)._with_links(log)
 
     def extended(
-        self, ratings: pd.DataFrame | None, links: pd.DataFrame | None, clicks: bool | None = None
+        self, ratings: pd.DataFrame | None, links: LinkLog | None, clicks: bool | None = None
     ) -> "Corpus":
-        """A corpus with these rows and links too. A link replaces an earlier one of its pair.
+        """A corpus with these rows and links too, as if they had followed in the same files.
 
         Rows of one pair are merged as `clicks` or as ratings; by default as clicks if all are 0
         or 1. Rows with a `position` in place of a timestamp take that place in an untimed corpus.
         """
-        user_ids, item_ids, rows, all_links = self.user_ids, self.item_ids, self.rows, self.links
+        corpus = self
         if ratings is not None:
             if clicks is None:
-                clicks = all(table["rating"].isin((0, 1)).all() for table in (rows, ratings))
-            ratings = merged(ratings, clicks)
-            user_ids, users = _admit(user_ids, ratings["user"])
-            item_ids, items = _admit(item_ids, ratings["item"])
-            fresh = {"user": users, "item": items, "timestamp": self._times(ratings)}
-            fresh |= {name: ratings[name].to_numpy(float) for name in ("rating", "count")}
-            rows = merged(pd.concat([rows, pd.DataFrame(fresh)]), clicks)
-            rows = rows.sort_values("timestamp", kind="stable", ignore_index=True)
-        if links is not None and len(links):
-            user_ids, ends = _admit(user_ids, pd.concat([links["user"], links["friend"]]))
-            links = links.assign(user=ends[: len(links)], friend=ends[len(links) :])
-            if missing := [name for name in all_links if name not in links]:
-                raise DanserError(
-                    f"These links lack the columns {missing}, which the model was trained with."
-                )
-            all_links = pd.concat([all_links, links[all_links.columns]])
-            all_links = all_links.drop_duplicates(
-                ["user", "friend"], keep="last", ignore_index=True
-            )
-        return Corpus(user_ids, item_ids, rows, all_links, self.timed, self.id_types)
+                clicks = all(table["rating"].isin((0, 1)).all() for table in (self.rows, ratings))
+            corpus = corpus._with_rows(ratings, clicks)
+        if links is not None:
+            corpus = corpus._with_links(self.link_log.followed_by(links))
+        return corpus
 
-    def _times(self, ratings: pd.DataFrame) -> np.ndarray:
-        """When these rows happened, on this corpus's clock."""
-        own = "timestamp" if self.timed else "position"
-        if own in ratings:
-            return ratings[own].to_numpy(float)
-        latest = self.rows["timestamp"].max() if len(self.rows) else 0.0
-        if self.timed:
-            return np.full(len(ratings), latest)
-        if "timestamp" in ratings:
-            return latest + ratings["timestamp"].rank(method="first").to_numpy()
-        return latest + 1 + np.arange(len(ratings))
+    def as_of(self, held: pd.DataFrame) -> "Corpus":
+        """The same nodes and rows, with the links as they stood before these held-out rows."""
+        if not self.timed or held.empty or np.isnan(self.link_log.times).all():
+            return self
+        rows = self.rows.assign(user=self.user_ids[self.rows["user"] - 1])
+        statements = splits.links_before(self.link_log, held, rows)
+        if statements.all():
+            return self
+        links = self.link_log[statements].standing()
+        links = links.assign(**{end: _indices(self.user_ids, links[end]) for end in ENDS})
+        return replace(self, links=links[links[ENDS].all(axis=1)])
+
+    def lacking(self, rows: pd.DataFrame) -> "Corpus":
+        """This corpus, aware that it has not been given these rows."""
+        return replace(self, withheld=_hashes(rows))
+
+    def _with_rows(self, ratings: pd.DataFrame, clicks: bool) -> "Corpus":
+        known, ratings = self._dated(ratings, clicks)
+        ratings = merged(ratings, clicks)
+        user_ids, users = _admit(self.user_ids, ratings["user"])
+        item_ids, items = _admit(self.item_ids, ratings["item"])
+        fresh = {"user": users, "item": items}
+        fresh |= {name: ratings[name].to_numpy(float) for name in COLUMNS[2:]}
+        rows = merged(pd.concat([known, pd.DataFrame(fresh)]), clicks)
+        rows = rows.sort_values("timestamp", kind="stable", ignore_index=True)
+        withheld = self.withheld
+        if withheld is not None and len(withheld):
+            withheld = withheld[~np.isin(withheld, _hashes(ratings))]
+        return replace(self, user_ids=user_ids, item_ids=item_ids, rows=rows, withheld=withheld)
+
+    def _with_links(self, log: LinkLog) -> "Corpus":
+        links = log.standing()
+        user_ids, ends = _admit(self.user_ids, pd.concat([links["user"], links["friend"]]))
+        links = links.assign(user=ends[: len(links)], friend=ends[len(links) :])
+        return replace(self, user_ids=user_ids, links=links, link_log=log)
+
+    def _dated(self, ratings: pd.DataFrame, clicks: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The known rows and the new ones, with sound timestamps on one clock."""
+        known = self.rows
+        if self.timed and "timestamp" in ratings:
+            both = pd.concat([table[["rating", "timestamp"]] for table in (known, ratings)])
+            earlier, times = np.split(sound_times(both, clicks), [len(known)])
+            return known.assign(timestamp=earlier), ratings.assign(timestamp=times)
+        if self.timed:  # rows without times happened just now
+            known = known.assign(timestamp=sound_times(known, clicks))
+            return known, ratings.assign(timestamp=np.nextafter(known["timestamp"].max(), np.inf))
+        latest = known["timestamp"].to_numpy().max(initial=0.0)
+        if "position" in ratings:
+            places = ratings["position"].to_numpy(float)
+        elif "timestamp" in ratings:
+            places = latest + ratings["timestamp"].rank(method="first").to_numpy()
+        else:
+            places = latest + 1 + np.arange(len(ratings))
+        return known, ratings.assign(timestamp=places)
 
     def users(self, ids: np.ndarray | pd.Series) -> np.ndarray:
         return _indices(self.user_ids, respelled(ids, self.user_ids, self._aliases[0]))
@@ -107,29 +140,67 @@ class Corpus:
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Plain numeric arrays, for `numpy.savez`; the text travels as JSON bytes."""
         text = [self.user_ids.tolist(), self.item_ids.tolist(), self.links.columns.tolist()]
+        log = self.link_log
+        ends, log_ids = pd.factorize(np.concatenate([log.rows[end] for end in ENDS]))
         return {
             "text": np.frombuffer(json.dumps(text).encode(), np.uint8),
             "id_types": np.frombuffer(" ".join(self.id_types).encode(), np.uint8),
             "timed": np.array(self.timed),
             **{f"rows_{name}": self.rows[name].to_numpy() for name in self.rows},
             **{f"links_{n}": self.links[name].to_numpy() for n, name in enumerate(self.links)},
+            "log_ids": np.frombuffer(json.dumps(log_ids.tolist()).encode(), np.uint8),
+            "log_ends": ends.astype(np.int32).reshape(2, -1),
+            "log_features": log.rows.iloc[:, 2:].to_numpy(float).T,
+            **{f"log_{name}": getattr(log, name) for name in _LOG_FIELDS},
+            **({} if self.withheld is None else {"withheld": self.withheld}),
         }
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Corpus":
+        """What an earlier format did not store is made up from the rest."""
         user_ids, item_ids, link_columns = json.loads(arrays["text"].tobytes())
+        users, items = pd.Index(user_ids, dtype=object), pd.Index(item_ids, dtype=object)
         rows = {name: arrays[f"rows_{name}"] for name in COLUMNS if name != "count"}
         rows["count"] = arrays.get("rows_count", np.ones(len(rows["user"])))
-        links = {name: arrays[f"links_{n}"] for n, name in enumerate(link_columns)}
-        users, items = pd.Index(user_ids, dtype=object), pd.Index(item_ids, dtype=object)
+        links = pd.DataFrame({name: arrays[f"links_{n}"] for n, name in enumerate(link_columns)})
+        if "log_ids" in arrays:
+            ids = np.array(json.loads(arrays["log_ids"].tobytes()), object)
+            stated = pd.DataFrame(ids[arrays["log_ends"].T], columns=ENDS, dtype=object)
+            stated[link_columns[2:]] = arrays["log_features"].T
+            log = LinkLog(stated, *(arrays[f"log_{name}"] for name in _LOG_FIELDS))
+        else:
+            log = LinkLog.of(links.assign(**{end: users[links[end] - 1] for end in ENDS}))
         timed = bool(arrays.get("timed", False))
         types = tuple(bytes(arrays.get("id_types", b"str str")).decode().split())
-        return cls(users, items, pd.DataFrame(rows), pd.DataFrame(links), timed, types)
+        withheld = arrays.get("withheld")
+        return cls(users, items, pd.DataFrame(rows), links, log, timed, types, withheld)
 
 
 def is_timed(ratings: pd.DataFrame) -> bool:
     """Whether the rows have times that differ."""
     return "timestamp" in ratings and bool(ratings["timestamp"].min() < ratings["timestamp"].max())
+
+
+def sound_times(rows: pd.DataFrame, clicks: bool) -> np.ndarray:
+    """The rows' timestamps, but a mistyped year counts as the time of the rows before it.
+
+    Non-clicks do not set that time, as a corpus may have merged them away.
+    """
+    given = rows["timestamp"].to_numpy(float)
+    times = clock.redated(given, rows["rating"].to_numpy() > (0 if clicks else -np.inf))
+    if len(wrong := given[times != given]):
+        warnings.warn(
+            f"{len(wrong):,} row(s) are dated far in the future, as late as "
+            f"{wrong.max().astype('M8[s]').astype('M8[D]')}. Each counts as made at the latest "
+            "time of the rows before it.",
+            stacklevel=2,
+        )
+    return times
+
+
+def _hashes(rows: pd.DataFrame) -> np.ndarray:
+    pairs = rows[["user", "item"]].astype(object)
+    return pd.util.hash_pandas_object(pairs, index=False).to_numpy()
 
 
 def _typed(ids: pd.Series, kind: str) -> np.ndarray:

@@ -1,28 +1,26 @@
 """Ratings and links, read and checked together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
 
 import numpy as np
 import pandas as pd
 
+from danser_tf.config import LEAST_IMPRESSIONS
 from danser_tf.data import spelling
 from danser_tf.errors import DanserError
+from danser_tf.reading.links import LinkLog, read_links
 from danser_tf.reading.options import DETECT, ReadOptions
-from danser_tf.reading.tables import Ratings, Source, as_text, read_links, read_log
+from danser_tf.reading.tables import Ratings, Source, as_text, read_log
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """What training starts from.
-
-    `links` has user, friend (whom the user trusts) and any edge features. `test` is a published
-    test set. Ids are text.
-    """
+    """What training starts from. `test` is a published test set. Ids are text."""
 
     read: Ratings
-    links: pd.DataFrame
+    link_log: LinkLog
     task: str
     notes: tuple[str, ...] = ()
     test: pd.DataFrame | None = None
@@ -31,6 +29,20 @@ class Dataset:
     def ratings(self) -> pd.DataFrame:
         """user, item, rating, maybe timestamp (seconds), count: one row a pair, in file order."""
         return as_text(self.read.rows)
+
+    @cached_property
+    def links(self) -> pd.DataFrame:
+        """user, friend (whom the user trusts) and any edge features, as the links stand."""
+        return self.link_log.standing()
+
+    @property
+    def non_clicks(self) -> int:
+        return int((self.read.rows["rating"] == 0).sum()) if self.task == "click" else 0
+
+    @property
+    def has_impressions(self) -> bool:
+        """Whether the non-clicks look like the items that were shown and passed over."""
+        return self.non_clicks - self.read.refusals >= LEAST_IMPRESSIONS * len(self.read.rows)
 
     def describe(self) -> str:
         """Say what was read, dropped and merged."""
@@ -43,7 +55,9 @@ class Dataset:
             "sparsity": f"{100 - filled:.4f}% of all pairs have no row",
         }
         if self.task == "click":
-            facts["labels"] = f"{(values == 1).sum():,} clicks, {(values == 0).sum():,} non-clicks"
+            facts["labels"] = f"{(values == 1).sum():,} clicks, {self.non_clicks:,} non-clicks"
+            if self.read.refusals:
+                facts["labels"] += f", of which {self.read.refusals:,} are returns or dislikes"
         else:
             facts["ratings"] = f"{values.min():g} to {values.max():g}, mean {values.mean():.3f}"
         facts["time"] = "no timestamps; the order of the rows only orders the histories"
@@ -60,6 +74,8 @@ class Dataset:
             linked = links["user"][known_user].nunique()
             facts["friends"] = f"{linked:,} of the {len(users):,} users have at least one"
             facts["features"] = ", ".join(links.columns[2:]) or "none on the links"
+            if dated := int((~np.isnan(self.link_log.times)).sum()):
+                facts["links"] += f"; {dated:,} rows have times"
         lines = [f"{name:<9} {fact}" for name, fact in facts.items()]
         return "\n".join([*lines, *(f"- {note}" for note in self.notes)])
 
@@ -80,12 +96,11 @@ def read_dataset(
     if read.task == "click" and not read.rows["rating"].any():
         raise DanserError("Every label is 0, so there is no click to learn from.")
     if social is None:
-        links = pd.DataFrame({"user": [], "friend": []}, dtype=object)
-        return Dataset(
-            read, links, read.task, (*read.notes, "No social file: no user has friends.")
-        )
-    (links, notes), users = read_links(social, options), _used(read.rows["user"])
-    links = spelling.matched_links(links, users)
+        notes = (*read.notes, "No social file: no user has friends.")
+        return Dataset(read, LinkLog.of(), read.task, notes)
+    (log, notes), users = read_links(social, options), _used(read.rows["user"])
+    log = spelling.matched_links(log, users)
+    links = log.standing()
     if len(links) and not any(links[end].isin(users).any() for end in ("user", "friend")):
         name = social if isinstance(social, str | PathLike) else "The social table"
         raise DanserError(
@@ -96,4 +111,7 @@ def read_dataset(
     spelling.check_known(links, {"user": users, "friend": users}, "the links")
     constant = [name for name in links.columns[2:] if links[name].nunique() < 2]
     notes += tuple(f"Links: dropped the constant feature {name!r}." for name in constant)
-    return Dataset(read, links.drop(columns=constant), read.task, (*read.notes, *notes))
+    log = replace(log, rows=log.rows.drop(columns=constant))
+    if np.unique(log.times).size == 1:  # the date of an export, not of the links
+        log = replace(log, times=np.full(len(log), np.nan))
+    return Dataset(read, log, read.task, (*read.notes, *notes))

@@ -3,12 +3,14 @@
 import re
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from danser_tf.errors import DanserError
 from danser_tf.reading.cells import plain_id
+from danser_tf.reading.links import LinkLog
 
 FEW = 0.05
 
@@ -35,11 +37,11 @@ def matched(rows: pd.DataFrame, known: dict[str, pd.Index]) -> pd.DataFrame:
     return rows.assign(**pd.DataFrame(columns, rows.index, dtype=object))
 
 
-def matched_links(links: pd.DataFrame, users: pd.Index) -> pd.DataFrame:
-    links = matched(links, {"user": users})
-    users = users.append(pd.Index(links["user"].unique(), object)).unique()
-    links = matched(links, {"friend": users})
-    return links[links["user"].to_numpy() != links["friend"].to_numpy()].reset_index(drop=True)
+def matched_links(links: LinkLog, users: pd.Index) -> LinkLog:
+    rows = matched(links.rows, {"user": users})
+    users = users.append(pd.Index(rows["user"].unique(), object)).unique()
+    rows = matched(rows, {"friend": users})
+    return replace(links, rows=rows)[rows["user"].to_numpy() != rows["friend"].to_numpy()]
 
 
 def as_numbers(ids: pd.Series, kind: str) -> np.ndarray:

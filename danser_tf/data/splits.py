@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from danser_tf.errors import DanserError
+from danser_tf.reading.links import ENDS, LinkLog
 from danser_tf.reading.repeats import greatest, merged, pair_keys
 
 SPLITS = ("random", "time", "user", "last", "none")
@@ -88,12 +89,18 @@ def split_validation(
 def new_pairs(held: pd.DataFrame, known: pd.DataFrame, clicks: bool) -> tuple[pd.DataFrame, int]:
     """The held-out rows merged, less the pairs that `known` has rated or clicked, and how many
     those were."""
-    held, known = merged(held, clicks), known[known["rating"] > 0] if clicks else known
-    if held.empty:
-        return held, 0
-    keys = pair_keys(pd.concat([held[["user", "item"]], known[["user", "item"]]]))
-    repeated = pd.Index(keys[: len(held)]).isin(keys[len(held) :])
+    held = merged(held, clicks)
+    repeated = are_known(held, known, clicks)
     return held[~repeated], int(repeated.sum())
+
+
+def are_known(held: pd.DataFrame, known: pd.DataFrame, clicks: bool) -> np.ndarray:
+    """For each held-out row, whether `known` has rated or clicked its pair."""
+    if held.empty:
+        return np.zeros(0, bool)
+    known = known[known["rating"] > 0] if clicks else known
+    keys = pair_keys(pd.concat([held[["user", "item"]], known[["user", "item"]]]))
+    return pd.Index(keys[: len(held)]).isin(keys[len(held) :])
 
 
 def has_real_times(rows: pd.DataFrame) -> bool:
@@ -108,8 +115,31 @@ def lies_after(held: pd.DataFrame, rows: pd.DataFrame) -> bool:
     """Whether nearly all held-out rows follow nearly all `rows`, or have no times to tell by."""
     if "timestamp" not in held:
         return True
-    end = rows["timestamp"].quantile(0.98, interpolation="lower")
-    return bool((held["timestamp"] >= end).mean() >= 0.95)
+    return bool((held["timestamp"] >= _end(rows)).mean() >= 0.95)
+
+
+def links_before(links: LinkLog, held: pd.DataFrame, rows: pd.DataFrame) -> np.ndarray:
+    """Which statements came before the cut between timed `rows` and the rows `held` out of them.
+
+    The log is cut where the held-out rows begin, and a user's links no later than at their own
+    first. There is no cut unless nearly all held-out rows follow their user's other rows.
+    """
+    if "timestamp" not in held:
+        return ~(links.times > rows["timestamp"].max())
+    latest = rows.groupby("user")["timestamp"].max().reindex(held["user"]).to_numpy(float)
+    if np.mean(held["timestamp"].to_numpy() < latest) > 0.05:
+        return np.ones(len(links), bool)
+    later = held["timestamp"][held["timestamp"] >= _end(rows)].to_numpy()
+    cuts = np.full(len(links), later.min(initial=np.inf))
+    firsts = held.groupby("user")["timestamp"].min()
+    for end in ENDS:
+        cuts = np.fmin(cuts, firsts.reindex(links.rows[end]).to_numpy(float))
+    return ~(links.times >= cuts)  # a statement without a time was always there
+
+
+def _end(rows: pd.DataFrame) -> float:
+    """When the rows end, but for a few that may be misdated."""
+    return rows["timestamp"].quantile(0.98, interpolation="lower")
 
 
 def _pairs(rows: pd.DataFrame) -> np.ndarray:

@@ -99,7 +99,7 @@ def item_network(users: np.ndarray, items: np.ndarray, nodes: int, settings: Set
         )
     shared = Shared(sums.real, sums.imag, independent)
     if near is not None:
-        shared = shared._replace(nearness=near[owners, members] if len(owners) else sums.real)
+        shared = shared._replace(nearness=_cells(near, owners, members))
     return Adjacency.of(owners, members, shared, nodes)
 
 
@@ -112,6 +112,16 @@ def _nearness(users: np.ndarray, items: np.ndarray, nodes: int) -> sp.csr_array:
         weights = np.full(same.sum(), gap**-0.5, np.float32)
         total += sp.csr_array((weights, (items[gap:][same], items[:-gap][same])), total.shape)
     return total + total.T
+
+
+def _cells(matrix: sp.csr_array, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """`matrix[rows, columns]` by bisection. scipy may scan a whole row for each cell."""
+    matrix.sum_duplicates()  # which sorts each row
+    stored = matrix.tocoo()
+    keys = np.append(stored.row.astype(np.int64) * KEY_BASE + stored.col, np.iinfo(np.int64).max)
+    wanted = rows.astype(np.int64) * KEY_BASE + columns
+    places = np.searchsorted(keys, wanted)
+    return np.append(stored.data, np.float32(0))[np.where(keys[places] == wanted, places, -1)]
 
 
 def transposed(sizes: np.ndarray, members: np.ndarray) -> sp.csc_matrix:

@@ -1,5 +1,6 @@
 """What lists have in common: a pair's opinions, and a link's commonly rated nodes."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from danser_tf.graph import adjacency, networks
 from danser_tf.graph.adjacency import Adjacency
 
 Found = tuple[tf.Tensor, tf.Tensor, tf.Tensor]  # as from `adjacency.intersect`
+MOST_REMEMBERED = 25_000_000  # opinions of one side, 200 MB; more are searched for in every epoch
 
 
 class Remembered(NamedTuple):
@@ -34,6 +36,17 @@ class Remembered(NamedTuple):
     def recall(self, pairs: tf.Tensor) -> Found:
         which, position = adjacency.entries(self, pairs)
         return which, tf.gather(self.links, position), tf.gather(self.entries, position)
+
+
+def remembered(blocks: Iterable[Found], pairs: int) -> tuple[Iterable[Found], Remembered | None]:
+    """The blocks again, and what they hold, unless that is too much to keep."""
+    blocks, kept, total = iter(blocks), [], 0
+    for block in blocks:
+        kept.append(block)
+        total += len(block[0])
+        if total > MOST_REMEMBERED:
+            return itertools.chain(kept, blocks), None
+    return kept, Remembered.of(kept, pairs)
 
 
 def intersections(

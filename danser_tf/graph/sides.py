@@ -17,8 +17,6 @@ from danser_tf.graph.adjacency import Adjacency, each
 from danser_tf.graph.placement import on_host
 from danser_tf.graph.rows import Details
 
-REMEMBERED_ROWS = 10_000_000  # with more, their opinions are searched for again in every epoch
-
 
 class Side(NamedTuple):
     """The users or the items. The two mirror each other, so one piece of code serves both.
@@ -50,6 +48,7 @@ class Graph(NamedTuple):
     item: Side
     tastes: Any = None  # [users, 2, taste_dim] from each user's friends, and from their rows
     clock: Any = None  # the rows' times, sorted, if the model reads them
+    refused: Any = None  # `Adjacency` of the items that each user returned or disliked, if any
 
 
 @on_host
@@ -59,11 +58,13 @@ def build_graph(
     """Both sides. Given each row's fold, from 1, evidence table n is made without fold n."""
     clicks = settings.task == "click"
     kept = corpus.rows["rating"].to_numpy() > (0 if clicks else -np.inf)
-    table = corpus.rows[kept]
+    table, non_clicks = corpus.rows[kept], corpus.rows[~kept]
     users, items = table["user"].to_numpy(), table["item"].to_numpy()
     clock = tf.constant(table["timestamp"].to_numpy(float)) if settings.recency else None
+    # A rating that came after training may lie off the scale.
+    ratings = table["rating"].to_numpy().clip(scale.levels[0], scale.levels[-1])
     details = Details(
-        scale.standard(table["rating"].to_numpy()).astype(np.float32),
+        scale.standard(ratings).astype(np.float32),
         rows.ages(clock, clock, settings.recency).numpy() if settings.recency else None,
     )
     user_count, item_count = len(corpus.user_ids) + 1, len(corpus.item_ids) + 1
@@ -75,7 +76,7 @@ def build_graph(
         operator.call,
         [
             partial(networks.item_network, users[shared], items[shared], item_count, settings),
-            partial(taste.vectors, taken, social, item_count, settings.taste_dim),
+            partial(taste.vectors, taken, social, item_count, settings),
         ],
     )
 
@@ -85,7 +86,7 @@ def build_graph(
         part = slice(None) if folds is None else folds[kept] != fold
         some, knots = each(lambda column: column[part], details), None if clicks else scale.knots
         user, item = evidence.tables(users[part], items[part], some, (social, related), knots)
-        if settings.walks and kept.all():
+        if settings.walks and not settings.impressions:
             item = evidence.with_stand_in(item, np.bincount(items, minlength=item_count))
         return user, item
 
@@ -106,11 +107,12 @@ def build_graph(
     user = side(social, taken, (users, items), user_tables, vectors[0])
     raters = Adjacency.of(items, users, details, item_count)
     item = side(related, raters, (items, users), item_tables, vectors[1])
-    return _completed(
-        as_tensors(Graph(user, item, clock=clock)),
-        settings,
-        folds is not None and len(users) < REMEMBERED_ROWS,
-    )
+    refused = None
+    if len(non_clicks) and not settings.impressions:
+        ends = non_clicks["user"].to_numpy(), non_clicks["item"].to_numpy()
+        refused = Adjacency.of(*ends, None, user_count)
+    graph = as_tensors(Graph(user, item, clock=clock, refused=refused))
+    return _completed(graph, settings, remember=folds is not None)
 
 
 def _completed(graph: Graph, settings: Settings, remember: bool) -> Graph:
@@ -121,7 +123,8 @@ def _completed(graph: Graph, settings: Settings, remember: bool) -> Graph:
         ends = side.rated.owners(), side.rated.members.numpy()[:-1]
         found: Iterable = overlap.intersections(side.links, ends[0], other.rated, ends[1])
         if remember:
-            side = side._replace(opinions=overlap.Remembered.of(found := list(found), len(ends[0])))
+            found, known = overlap.remembered(found, len(ends[0]))
+            side = side._replace(opinions=known)
         means, links = None if settings.walks else other.means, len(side.links.members)
         return side._replace(overlap=overlap.by_link(found, links, side.rated, other.rated, means))
 
@@ -134,7 +137,7 @@ def _completed(graph: Graph, settings: Settings, remember: bool) -> Graph:
         sources = (user.vectors, user.links), (item.vectors, user.rated)
         parts = [taste.received(v, a.members[:-1], a.owners(), len(user.means)) for v, a in sources]
         tastes = tf.stack(parts, axis=1)
-    return Graph(user, item, tastes, graph.clock)
+    return graph._replace(user=user, item=item, tastes=tastes)
 
 
 def stacked(graphs: Sequence[Graph]) -> Graph:
@@ -157,7 +160,7 @@ def stacked(graphs: Sequence[Graph]) -> Graph:
 
     if len(graphs) == 1:
         return graphs[0]
-    users, items, tastes, _ = zip(*graphs, strict=True)
+    users, items, tastes, *_ = zip(*graphs, strict=True)
     return as_tensors(Graph(side(*users), side(*items), each(concatenated, *tastes)))
 
 

@@ -8,18 +8,21 @@ sum of those received, so a visitor has one too. Nothing here is learned from th
 import numpy as np
 import scipy.sparse as sp
 import tensorflow as tf
+from scipy.sparse.linalg import LinearOperator, eigsh
 
+from danser_tf.config import Settings
 from danser_tf.graph.adjacency import Adjacency, Array
 
 AFFINITY = 2  # columns of `affinity`
 DAMPING = 0.25  # a node's lines weigh its degree to the minus this
 FRIEND_WEIGHT = 0.5
 SWEEPS = 3
+DENSE_SIDE = 400  # a matrix with no more lines or columns than this is solved as a dense one
 
 
-def vectors(rated: Adjacency, friends: Adjacency, items: int, dim: int) -> list[Array]:
-    """What each user and each item sends: [users, dim] and [items, dim], or None for no `dim`."""
-    if not dim:
+def vectors(rated: Adjacency, friends: Adjacency, items: int, settings: Settings) -> list[Array]:
+    """What each user and each item sends: [users, dim] and [items, dim], or None without tastes."""
+    if not settings.taste_dim:
         return [None, None]
     parts, weights = [], []
     for lists, width, weight in (
@@ -32,9 +35,9 @@ def vectors(rated: Adjacency, friends: Adjacency, items: int, dim: int) -> list[
         parts.append(
             sp.csr_matrix((values.astype(np.float32), members, lists.starts), (len(sizes), width))
         )
-    basis = _leading(sp.hstack(parts, "csr"), dim) * np.concatenate(weights)[:, None].astype(
-        np.float32
-    )
+    leading = _leading if settings.exact_taste else _sketched
+    basis = leading(sp.hstack(parts, "csr"), settings.taste_dim)
+    basis *= np.concatenate(weights)[:, None].astype(np.float32)
     users, things = np.split(basis, [len(weights[0])])
     typical = np.sqrt(np.square(things).sum(axis=1)[rated.members].mean()) + 1e-12
     return [users / typical, things / typical]
@@ -53,7 +56,28 @@ def affinity(products: tf.Tensor, lengths: tf.Tensor) -> tf.Tensor:
 
 
 def _leading(matrix: sp.csr_matrix, dim: int) -> np.ndarray:
-    """[columns, dim]: about the leading right singular vectors, by subspace iteration."""
+    """[columns, dim]: the leading right singular vectors, and zeros where there are fewer."""
+    lines, columns = (np.flatnonzero(matrix.getnnz(axis)) for axis in (1, 0))
+    used = matrix[lines][:, columns]
+    wide = len(lines) < len(columns)
+    short, long = (used, used.T.tocsr()) if wide else (used.T.tocsr(), used)
+    size = short.shape[0]
+    if size <= max(DENSE_SIDE, 2 * dim):
+        values, axes = np.linalg.eigh((short @ long).toarray().astype(float))
+    else:
+        gram = LinearOperator((size, size), lambda x: short @ (long @ x), dtype=np.float32)
+        start = np.random.default_rng(0).random(size, np.float32)
+        values, axes = eigsh(gram, dim, v0=start, tol=0.01)
+    strongest = np.argsort(-values)[:dim]
+    strongest = strongest[values[strongest] > 1e-5 * values.max(initial=0)]
+    values, axes = values[strongest], axes[:, strongest].astype(np.float32)
+    basis = np.zeros((matrix.shape[1], dim), np.float32)
+    basis[columns, : len(values)] = long @ axes / np.sqrt(values) if wide else axes
+    return basis
+
+
+def _sketched(matrix: sp.csr_matrix, dim: int) -> np.ndarray:
+    """A rough `_leading`, which follows the nodes' numbering. Runs of format 2 learned on it."""
     start = np.random.default_rng(0).random((matrix.shape[0], dim + 8), np.float32) - 0.5
     turned, basis = matrix.T.tocsr(), start
     for sweep in range(SWEEPS):

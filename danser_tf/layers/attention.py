@@ -6,13 +6,13 @@ import keras
 import tensorflow as tf
 
 from danser_tf.graph.batch import Attended
-from danser_tf.layers.embedding import register
+from danser_tf.layers.embedding import Layer, register
 
 LEAKY_SLOPE = 0.2
 
 
 @register
-class AttentionScore(keras.layers.Layer):
+class AttentionScore(Layer):
     """The weights of `attn(x, y, e) = LeakyReLU(w . (W_E e * [x, y]))`, or of `w . [x, y]`."""
 
     def create(self, width: int, edge_features: int | None) -> None:
@@ -28,7 +28,7 @@ class AttentionScore(keras.layers.Layer):
         return vector if self.edge_kernel is None else vector * self.edge_kernel
 
 
-class GraphAttention(keras.layers.Layer):
+class GraphAttention(Layer):
     """`ELU(sum_v a_v W h_v + b)`, where a is the softmax of `attn(W h_0, W h_v, e_v)` over slots.
 
     `W` is folded into the attention vector and applied once, after pooling, not to every slot.

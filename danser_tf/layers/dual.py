@@ -2,14 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import keras
 import tensorflow as tf
 
 from danser_tf.config import Settings
 from danser_tf.graph.batch import Attended, Factors, Neighborhood
 from danser_tf.graph.taste import AFFINITY
 from danser_tf.layers import gats
-from danser_tf.layers.embedding import NodeEmbedding
+from danser_tf.layers.embedding import Layer, NodeEmbedding
 from danser_tf.layers.history import HistoryPooling
 
 SHARED_EVIDENCE = 4  # neighbours pass on only the leading columns of their evidence
@@ -24,7 +23,7 @@ class Sizes(NamedTuple):
     opinions: int = 0
 
 
-class DualGAT(keras.layers.Layer):
+class DualGAT(Layer):
     """The user domain (P, Y, GATs I and II) or the item domain (Q, X, GATs III and IV)."""
 
     def __init__(

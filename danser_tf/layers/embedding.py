@@ -8,8 +8,15 @@ import tensorflow as tf
 register = keras.saving.register_keras_serializable("danser_tf")
 
 
+class Layer(keras.layers.Layer):
+    """A layer that computes in float32 under any global policy: half precision is too coarse."""
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**{"dtype": "float32"} | kwargs)
+
+
 @register
-class NodeEmbedding(keras.layers.Layer):
+class NodeEmbedding(Layer):
     """A vector for the nodes 1 to `nodes`; any other index gets zeros and no gradient."""
 
     def __init__(self, nodes: int, dim: int, stddev: float = 0.1, **kwargs: Any) -> None:

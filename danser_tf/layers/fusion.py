@@ -2,16 +2,15 @@
 
 from typing import Any
 
-import keras
 import tensorflow as tf
 
 from danser_tf.layers.attention import project, softmax
-from danser_tf.layers.embedding import register
+from danser_tf.layers.embedding import Layer, register
 from danser_tf.layers.towers import ARMS, stacked_kernel
 
 
 @register
-class PolicyHeads(keras.layers.Layer):
+class PolicyHeads(Layer):
     """`heads` independent networks `softmax(W2 tanh(W1 [p_u, q_i] + b1) + b2)` over four arms.
 
     Call with `user` and `item`, [..., size] each and able to broadcast against each other; the
@@ -45,7 +44,7 @@ class PolicyHeads(keras.layers.Layer):
 
 
 @register
-class AverageFusion(keras.layers.Layer):
+class AverageFusion(Layer):
     """DANSER-a, and the base of every fusion.
 
     Call with `features` [4, pairs, width] and the contexts `user` and `item`; the result is the

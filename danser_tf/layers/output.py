@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-import keras
 import numpy as np
 import tensorflow as tf
 
 from danser_tf.layers.attention import project
-from danser_tf.layers.embedding import register
+from danser_tf.layers.embedding import Layer, register
 
 
 def spread(ratings: tf.Tensor, knots: Sequence[float] | np.ndarray) -> tf.Tensor:
@@ -20,7 +19,7 @@ def spread(ratings: tf.Tensor, knots: Sequence[float] | np.ndarray) -> tf.Tensor
 
 
 @register
-class RatingOutput(keras.layers.Layer):
+class RatingOutput(Layer):
     """A linear layer, trained with the squared error.
 
     Call with `features` [..., width] and `offsets` [...]; the result is logits, [..., 1].

@@ -8,7 +8,7 @@ import keras
 import tensorflow as tf
 
 from danser_tf.graph import noise
-from danser_tf.layers.embedding import register
+from danser_tf.layers.embedding import Layer, register
 
 INTERACTIONS = (
     "social homophily x item homophily",
@@ -26,7 +26,7 @@ def stacked_kernel(layer: keras.layers.Layer, shape: tuple[int, ...], name: str)
 
 
 @register
-class InteractionTowers(keras.layers.Layer):
+class InteractionTowers(Layer):
     """Four independent tanh networks over `p * q`, `p * n`, `m * q` and `m * n`, in that order.
 
     Call with `preferences` (p*, m*) and `attributes` (q*, n*), each [..., width] or able to

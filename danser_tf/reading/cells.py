@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype, is_datetime64_any_dtype, is_numeric_dtype
 
-from danser_tf.errors import DanserError
+from danser_tf.reading.errors import BadCell
 from danser_tf.reading.options import PER_SECOND, ReadOptions
 from danser_tf.reading.writing import ROUNDED, unguard
 
@@ -29,15 +29,8 @@ _SPOILED = (
     (r"\A(?!').*[\r\n]", "which runs over a line end. Look for a stray quote"),
     (rf"\A{ROUNDED.pattern}", "a long id that a spreadsheet has rounded. Export the ids as text"),
 )
+_NULLS = ("NULL", "null", "\\N", "NaN", "nan", "NA", "N/A", "#N/A", "None", "<NA>")
 _NO_MONTH = re.compile(r"\d{4}\D(1[3-9]|[2-9]\d)")
-
-
-class BadCell(DanserError):
-    """A cell that cannot be read. The table that it came from adds the file and the line."""
-
-    def __init__(self, cause: str, row: int = 0) -> None:
-        super().__init__(cause)
-        self.row = row
 
 
 def _distinct(column: pd.Series) -> tuple[np.ndarray, list[Any], Callable[[Any, str], None]]:
@@ -78,6 +71,8 @@ def ids(column: pd.Series, written: bool = False, garbled: bool = False) -> pd.C
         refuse(inexact, "a float too large to be an exact id. Store ids as text or integers")
         cells = [cell if type(cell) is str else spell(cell) for cell in cells]
         refuse([not cell.strip() or "\0" in cell for cell in cells], "which has a NUL character")
+        broken = [not cell.isascii() and re.search(r"[\ud800-\udfff]", cell) for cell in cells]
+        refuse(list(map(bool, broken)), "which has half of a surrogate pair, and so is no text")
     else:
         cells = [cell.strip().strip("\ufeff") for cell in cells]
         refuse([not cell for cell in cells], "which is no id")
@@ -88,6 +83,26 @@ def ids(column: pd.Series, written: bool = False, garbled: bool = False) -> pd.C
         cells = [plain_id(c) if "." in c and plain_id(c) in twins else c for c in cells]
     merged, names = pd.factorize(np.array(cells, dtype=object))
     return categorical(merged[codes], names)
+
+
+def blank(column: pd.Series) -> np.ndarray:
+    """Which cells are empty. So is NULL or the like, where all other cells have a digit."""
+    if column.dtype == "category":
+        codes, distinct = column.array.codes, column.cat.categories
+    elif is_numeric_dtype(column) or is_datetime64_any_dtype(column):
+        return column.isna().to_numpy()
+    else:
+        try:
+            codes, distinct = pd.factorize(column)
+        except (TypeError, NotImplementedError):  # it holds lists, which reading it will refuse
+            return np.zeros(len(column), bool)
+    words = [str(cell).strip(" \t\r\n\xa0\ufeff") for cell in distinct.tolist()]
+    nothing = {"", *_NULLS}
+    if nothing.isdisjoint(words):
+        return codes < 0
+    if not all(word in nothing or re.search(r"\d", word) for word in words):
+        nothing = {""}
+    return np.array([word in nothing for word in words] + [True])[codes]
 
 
 def id_type(column: pd.Series) -> str:

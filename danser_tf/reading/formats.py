@@ -18,7 +18,9 @@ from danser_tf.reading.containers import MAX_LINE_BYTES, check_size, choose, unp
 from danser_tf.reading.objects import from_sparse
 
 MAX_COLUMNS = 1000
+JSON_BLOCK = 20_000  # records that become a table at once
 SHEET = b"\0sheet\0"  # starts text that was made from a spreadsheet
+BY_LINE = "by_line"  # the attribute of a table whose index holds the lines of its file
 _UNREAD = {
     rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel file",
     rb"MATLAB 7\.3": "a MATLAB 7.3 file (-v7 files are read)",
@@ -47,6 +49,8 @@ def read_file(file: Path, part: str = "") -> bytes | pd.DataFrame:
         raise DanserError(f"{file} is not an archive, so it holds no {part}.")
     if data.startswith(b"%%MatrixMarket"):
         return _matrix_market(file, data)
+    if re.fullmatch(rb"\s*\[\s*\]\s*", data):  # a JSON array of no records
+        return b""
     if start := re.match(rb'(?:\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"', data):
         return _json(file, stream, lines=not start[1])
     return _parquet(file, stream) if data.startswith(b"PAR1\x15") else data
@@ -73,15 +77,19 @@ def _json(file: Path, stream: io.BytesIO, lines: bool) -> pd.DataFrame:
             record |= {f"{name}.{key}": value for key, value in record.pop(name).items()}
         return record
 
-    numbered = (parse(n, text) for n, text in enumerate(stream, 1) if text.strip())
-    records, names, frames = numbered if lines else iter(parse(1, stream.read())), set[str](), []
-    while block := [flat(record) for record in islice(records, 20_000)]:
-        names.update(*block)
+    by_line = ((n, parse(n, text)) for n, text in enumerate(stream, 1) if text.strip())
+    records = by_line if lines else enumerate(parse(1, stream.read()))
+    names, frames = set[str](), []
+    while block := {n: flat(record) for n, record in islice(records, JSON_BLOCK)}:
+        names.update(*block.values())
         if len(names) > MAX_COLUMNS:
             raise DanserError(f"{file} is over the limit of {MAX_COLUMNS:,} columns.")
-        frames.append(pd.DataFrame(block, dtype=object))  # inference would round long integers
+        # Inferring the columns' types would round long integers.
+        frames.append(pd.DataFrame(list(block.values()), list(block), dtype=object))
         check_size(file, 8 * len(names) * sum(map(len, frames)))
-    return pd.concat(frames, ignore_index=True)
+    table = pd.concat(frames)
+    table.attrs[BY_LINE] = lines
+    return table
 
 
 def _parquet(file: Path, stream: io.BytesIO) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from danser_tf.errors import DanserError
@@ -30,7 +31,8 @@ def as_frame(source: Any, links: bool) -> pd.DataFrame:
 
 
 def from_sparse(matrix: Any, first: int) -> pd.DataFrame:
-    """The stored cells, row by row. Rows and columns are counted from `first`."""
-    cells = matrix.tocoo(copy=True)
-    cells.sum_duplicates()
-    return pd.DataFrame({0: cells.row + first, 1: cells.col + first, 2: cells.data})
+    """The stored cells, row by row and with any repeats. Rows and columns count from `first`."""
+    cells = matrix.tocoo()
+    rows, columns = cells.row.astype(np.int64) + first, cells.col.astype(np.int64) + first
+    order = np.lexsort((columns, rows))
+    return pd.DataFrame({0: rows[order], 1: columns[order], 2: cells.data[order]})

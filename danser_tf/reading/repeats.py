@@ -14,8 +14,8 @@ def _codes(rows: pd.DataFrame) -> list[np.ndarray]:
 
 def pair_keys(rows: pd.DataFrame) -> np.ndarray:
     """One integer a row, equal where user and item are. Ids may be text, integers or categories."""
-    users, items = _codes(rows)
-    return users * (np.int64(items.max(initial=0)) + 1) + items
+    users, items = _codes(rows)  # those of categories may have only 8 bits
+    return users.astype(np.int64) * (int(items.max(initial=0)) + 1) + items
 
 
 def _distinct_pairs(rows: pd.DataFrame) -> int:

@@ -13,6 +13,8 @@ import pandas as pd
 from danser_tf.errors import DanserError
 from danser_tf.reading import cells, lists
 from danser_tf.reading.columns import LINKS, PAIRS, Layout, find_columns
+from danser_tf.reading.errors import BadCell, NoRows
+from danser_tf.reading.formats import BY_LINE
 from danser_tf.reading.objects import as_frame
 from danser_tf.reading.options import ReadOptions
 from danser_tf.reading.paths import read_path
@@ -41,16 +43,22 @@ class Table:
 
     def _load(self, content: bytes | pd.DataFrame) -> None:
         self.text, self.notes, layout = None, list[str](), self.layout
+        self.line_of: Callable[[int], int] | None = None
         if isinstance(content, bytes):
             self.text = text = Text(self.name, content, layout, self.options)
             self.header, width, self.notes = text.header, text.width, text.notes
+            self.line_of = text.line_of
         else:
+            if self.path and content.attrs.get(BY_LINE):
+                self.line_of = content.index.__getitem__
             in_index = [n for n in content.index.names if n is not None and n not in content]
             content = content.reset_index(in_index) if in_index else content
             self.frame, width = content.reset_index(drop=True), content.shape[1]
             self.header = None if content.columns.dtype.kind == "i" else list(map(str, content))
-            if width < 2 or (content.empty and self.path):
-                raise DanserError(f"{self.name} is empty or has fewer than two columns.")
+            if not len(content) and (self.path or width < 2):
+                raise NoRows(f"{self.name} is empty.")
+            if width < 2:
+                raise DanserError(f"{self.name} has fewer than two columns.")
         self.labels = self.header or [f"column {n + 1}" for n in range(width)]
         self.roles = find_columns(self.name, self.header, width, layout, self.spec)
         self.semicolons = self.text is not None and self.text.delimiter == ";"
@@ -106,14 +114,21 @@ class Table:
     def read(self, role: str, convert: Callable[..., Any], *settings: Any) -> Any:
         try:
             return convert(self.column(self.place(role)), *settings)
-        except cells.BadCell as bad:
-            where = f"line {self.text.line_of(bad.row)}" if self.text else f"row {bad.row + 1}"
-            where += " of its parts joined" if self.path and self.path.is_dir() else ""
+        except BadCell as bad:
+            where = f"line {self.line_of(bad.row)}" if self.line_of else f"row {bad.row + 1}"
+            if self.path and self.path.is_dir():
+                where += " of its parts joined" if self.text or not self.line_of else " of a part"
             optional = f" To leave that column out, pass {self.flag}={role}=_"
             raise DanserError(
                 f"{self.name}, {where}: the {role} cell ({self.labels[self.place(role)]}) {bad}."
                 + (optional if role == "timestamp" else "")
             ) from None
+
+    def keep(self, rows: np.ndarray) -> None:
+        """Leave out all but these rows, and the categories that only the others have."""
+        self.frame = self.frame[rows]
+        for place in np.flatnonzero(self.frame.dtypes == "category").tolist():
+            self.frame.isetitem(place, self.column(place).cat.remove_unused_categories())
 
     def ids(self) -> pd.DataFrame:
         """The two id columns, as categories."""

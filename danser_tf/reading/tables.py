@@ -1,4 +1,4 @@
-"""Ratings, links and pairs, from files or from tables in memory."""
+"""Ratings and pairs, from files or from tables in memory."""
 
 import os
 from typing import Any, NamedTuple, TypeAlias
@@ -6,16 +6,19 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from danser_tf.config import TASKS
 from danser_tf.errors import DanserError
 from danser_tf.reading import cells, targets
-from danser_tf.reading.columns import LINKS, PAIRS, RATINGS, TIMES, matches
+from danser_tf.reading.columns import PAIRS, RATINGS, TIMES, matches
+from danser_tf.reading.errors import BadCell, NoRows
 from danser_tf.reading.options import DETECT, ReadOptions
 from danser_tf.reading.repeats import merged
 from danser_tf.reading.table import Table
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Any  # Any: see `objects.as_frame`
 Notes = tuple[str, ...]
-TASKS = ("rating", "click", "like")
+MOST_GUESTS = 0.9  # of the rows; if more lack a user, the column is taken to be the wrong one
+FEW_ROWS = 20  # so few prove nothing about a column
 
 
 class Ratings(NamedTuple):
@@ -26,6 +29,7 @@ class Ratings(NamedTuple):
     notes: Notes
     task: str
     id_types: tuple[str, ...]  # of the users and the items as they came
+    refusals: int = 0  # pairs that were never clicked, but returned or disliked
 
 
 def as_ids(values: Any) -> np.ndarray:
@@ -38,7 +42,7 @@ def as_ids(values: Any) -> np.ndarray:
         raise DanserError(f"Ids must be a flat list; got the shape {np.shape(values)}.")
     try:
         return np.asarray(cells.ids(pd.Series(values).reset_index(drop=True)), dtype=object)
-    except cells.BadCell as bad:
+    except BadCell as bad:
         raise DanserError(f"Id number {bad.row + 1} {bad}.") from None
 
 
@@ -51,7 +55,7 @@ def as_times(values: list[Any]) -> np.ndarray:
     """Dates or Unix times as seconds, read as a column of them in a file is."""
     try:
         return cells.seconds(pd.Series(values), DETECT)[0] if values else np.zeros(0)
-    except cells.BadCell as bad:
+    except BadCell as bad:
         raise DanserError(f"Time number {bad.row + 1} {bad}.") from None
 
 
@@ -74,9 +78,10 @@ def read_log(source: Source, options: ReadOptions, task: str | None) -> Ratings:
         raise DanserError(f"--task must be one of {', '.join(TASKS)}; got {task!r}.")
     table, asked = Table(source, RATINGS, options), "rating" if task == "like" else task
     if table.frame.empty:
-        raise DanserError(f"{table.name} has no rows.")
+        raise NoRows(f"{table.name} has no rows.")
     if table.guessing:
         table.guess("rating")
+    _skip_guests(table)
     clicked = targets.events(table, asked)
     log = table.ids()
     values, found = targets.targets(table, asked if clicked is None else "click")
@@ -92,7 +97,29 @@ def read_log(source: Source, options: ReadOptions, task: str | None) -> Ratings:
     rule = "a clicked pair stays clicked" if found == "click" else f"each keeps its {kept} row"
     notes = table.report({f"merged {{}} repeated pair(s); {rule}": len(log) - len(rows)})
     types = tuple(cells.id_type(table.column(table.place(role))) for role in RATINGS.ids)
-    return Ratings(rows, log, notes, task or found, types)
+    refusals = 0
+    if found == "click" and not rows["rating"].all():
+        refused = log[targets.refusals(table)]
+        refusals = len(rows[rows["rating"] == 0].merge(refused[["user", "item"]].drop_duplicates()))
+    return Ratings(rows, log, notes, task or found, types, refusals)
+
+
+def _skip_guests(table: Table) -> None:
+    """Leave out the rows without a user, such as a shop's guest purchases."""
+    guests = cells.blank(table.column(table.place("user")))
+    if not guests.any():
+        return
+    label, count = table.labels[table.place("user")], f"{guests.sum():,} of the {len(guests):,}"
+    settled = table.stated("user") and not guests.all()
+    if guests.mean() > MOST_GUESTS and len(guests) > FEW_ROWS and not settled:
+        raise DanserError(
+            f"{table.name}: {count} rows have no user in {label!r}. Name the users' column with "
+            "--columns=user=NAME; if it is this one, that lets the other rows pass."
+        )
+    if guests.all():
+        raise NoRows(f"{table.name} has only rows without a user in {label!r}.")
+    table.notes.append(f"skipped {count} rows, which have no user")
+    table.keep(~guests)
 
 
 def _times(table: Table) -> dict[str, np.ndarray]:
@@ -111,47 +138,3 @@ def _times(table: Table) -> dict[str, np.ndarray]:
     if days and "date" not in name.lower():
         table.doubt(f"{name!r} is read as day numbers. Pass --time_unit=spreadsheet, or =s if not")
     return {"timestamp": times}
-
-
-def read_links(source: Source, options: ReadOptions = DETECT) -> tuple[pd.DataFrame, Notes]:
-    """Rows of user, friend and edge features. A repeated link keeps its last row."""
-    table = Table(source, LINKS, options)
-    if table.guessing:
-        table.guess("weight")
-    links, roles = table.ids(), table.roles
-    links, repeat = as_text(links), links.duplicated(keep="last").to_numpy()
-    features = {n: role for role, n in roles.items() if role not in (*LINKS.ids, "timestamp")}
-    for place in [] if table.listed else table.numeric():
-        name = table.labels[place]
-        features[place] = f"{name}_{place + 1}" if name in roles else name
-        roles[features[place]] = place
-    distrust = np.zeros(len(links), dtype=bool)
-    for place, role in sorted((n, role) for n, role in features.items() if n is not None):
-        values = table.numbers(role)
-        named = role == "weight" and table.header and not table.listed
-        links[table.labels[place] if named and table.labels[place] not in links else role] = values
-        if role == "weight" or ("weight" not in roles and set(pd.unique(values)) == {-1, 1}):
-            distrust |= values < 0
-            if (values == 0).any():
-                table.notes.append(f"kept {(values == 0).sum():,} link(s) of weight 0")
-        elif (values < 0).any():
-            table.notes.append(
-                f"{role!r} is kept as a feature; if its negative values mean distrust, pass "
-                f"--social_columns=weight={place + 1}"
-            )
-    loop = links["user"].to_numpy() == links["friend"].to_numpy()
-    stated = ~loop & ~repeat
-    dropped = stated & distrust & (options.negative_links == "drop")
-    kept, added = links[stated & ~dropped], 0
-    if options.undirected:  # a link that the file states itself, even as distrust, stands
-        back = kept.rename(columns={"user": "friend", "friend": "user"})
-        new = ~pd.concat([links, back]).duplicated(["user", "friend"]).to_numpy()[len(links) :]
-        kept, added = pd.concat([kept, back[new]]), new.sum()
-    counts = {
-        "dropped {} self-link(s)": loop.sum(),
-        "merged {} repeated link(s), keeping the last row": (repeat & ~loop).sum(),
-        "dropped {} distrust link(s) (see --negative_links)": dropped.sum(),
-        "kept {} distrust link(s)": (stated & distrust & ~dropped).sum(),
-        "added {} reverse link(s)": added,
-    }
-    return kept.reset_index(drop=True), table.report(counts)

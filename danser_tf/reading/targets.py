@@ -7,10 +7,12 @@ import pandas as pd
 
 from danser_tf.errors import DanserError
 from danser_tf.reading import cells
+from danser_tf.reading.errors import NoRows
 from danser_tf.reading.table import Table
 
 _EVENT_FLAGS = "--click_events, --non_click_events and --drop_events"
 _PLAIN_CLICK = re.compile("(click|purchase|buy|order|transaction|like|play|view)(e?d|s)?")
+_REFUSAL = r"return|refund|cancel|dislike|unlike|down|hid(e|den)|remove|block|reject|not.?interest"
 _KEY = re.compile("(?i)(transaction|session|order|category|event|review|invoice|tag|rec)_?(id|no)")
 
 
@@ -45,11 +47,24 @@ def events(table: Table, task: str | None) -> np.ndarray | None:
     clicked = names.isin(clicks) if clicks else ~names.isin(others | dropped)
     kept = (clicked | names.isin(others)).to_numpy()
     if not kept.any():
-        raise DanserError(f"{table.name} has only the events {listing}. See {_EVENT_FLAGS}.")
+        raise NoRows(f"{table.name} has only the events {listing}. See {_EVENT_FLAGS}.")
     if not kept.all():
         table.notes.append(f"dropped the events {', '.join(names[~kept][:20])}")
-        table.frame, codes = table.frame[kept[codes]], codes[kept[codes]]
+        table.keep(kept[codes])
+        codes = codes[kept[codes]]
     return None if rated and not others else clicked.to_numpy()[codes]
+
+
+def refusals(table: Table) -> np.ndarray:
+    """Which rows, if they are non-clicks, say that the item was sent back or disliked."""
+    found = np.zeros(len(table.frame), bool)
+    for role in ("event", "count", "rating"):
+        if table.has(role):
+            codes, distinct = pd.factorize(table.column(table.place(role)), use_na_sentinel=False)
+            pattern = _REFUSAL if role == "event" else r"\A\s*-"
+            marked = [bool(re.search(pattern, cells.spell(cell).lower())) for cell in distinct]
+            found |= np.array(marked)[codes]
+    return found
 
 
 def counts(table: Table) -> np.ndarray:

@@ -20,6 +20,7 @@ from danser_tf.errors import DanserError
 from danser_tf.reading.cells import categorical, is_number, shape
 from danser_tf.reading.columns import PAIRS, Layout, known_roles
 from danser_tf.reading.containers import MAX_LINE_BYTES
+from danser_tf.reading.errors import NoRows
 from danser_tf.reading.formats import MAX_COLUMNS, SHEET
 from danser_tf.reading.options import ReadOptions
 
@@ -168,7 +169,7 @@ class Text:
         """Set the width and where the data starts, and return the column names."""
         sample = self._sample(self.delimiter)
         if not (body := _body(sample)):
-            raise DanserError(f"{self.name} is empty{', but for comments' if sample else ''}.")
+            raise NoRows(f"{self.name} is empty{', but for comments' if sample else ''}.")
         widths = Counter(len(row) for row in reversed(body) if len(row) > 1)
         if not widths:
             raise self.error(sample[0][0], "only one column was found. Check --delimiter")
@@ -189,7 +190,7 @@ class Text:
         if header:
             at, self.width = at + 1, len(header)
         if at == len(rows):
-            raise DanserError(f"{self.name} has a header and no rows.")
+            raise NoRows(f"{self.name} has a header and no rows.")
         self.first_line = sample[at][0]
         self.start = len("".join(islice(self._lines(), self.first_line - 1)).encode())
         return header
@@ -262,7 +263,7 @@ class Text:
         if long or (self.delimiter == " " and (frame[self.width - 1] == "").any()):
             self._check_widths()
         if frame.empty:
-            raise DanserError(f"{self.name} has a header and no rows.")
+            raise NoRows(f"{self.name} has a header and no rows.")
         return frame
 
     def _check_quotes(self) -> None:

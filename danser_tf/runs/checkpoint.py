@@ -10,7 +10,7 @@ import numpy as np
 
 from danser_tf.config import Settings
 from danser_tf.errors import DanserError
-from danser_tf.runs import store
+from danser_tf.runs import archives, store
 from danser_tf.runs.weights import Arrays
 
 PARTS = ("best", "current")
@@ -39,7 +39,7 @@ class Checkpoint:
         if not path.exists():
             return cls()
         with store.reading(path):
-            arrays = store.read_arrays(path)
+            arrays = archives.read(path)
             checkpoint = cls(*json.loads(arrays.pop("text").tobytes()))
             checkpoint.format = int(arrays.pop("format", 1))
             for key, array in arrays.items():
@@ -51,12 +51,13 @@ class Checkpoint:
 def inherited(stored: dict[str, Any], asked: Settings, given: Iterable[str]) -> Settings:
     """The settings to resume with: those asked for, but where a default may have been another.
 
-    That of `xla` follows the machine. Presets have changed since format 1, whose runs keep theirs.
+    That of `xla` follows the machine. Presets change between formats, so older runs keep theirs.
     """
     before = stored["model"]["settings"]
     if before["task"] != asked.task:
         return asked
-    kept = before if stored["format"] == 1 else dataclasses.asdict(asked) | {"xla": before["xla"]}
+    kept = before if stored["format"] < store.FORMAT else dataclasses.asdict(asked)
+    kept = kept | {"xla": before["xla"]}
     return Settings(**kept | {name: getattr(asked, name) for name in given})
 
 

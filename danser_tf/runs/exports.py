@@ -4,6 +4,8 @@ import os
 import uuid
 from pathlib import Path
 
+import tensorflow as tf
+
 from danser_tf.data.corpus import Corpus
 from danser_tf.errors import DanserError
 from danser_tf.runs import files
@@ -39,19 +41,19 @@ def export(scorer: Scorer, corpus: Corpus, path: Place, versioned: bool, overwri
 
     target = choose()
     new, old = (target.resolve().parent / (files.PARTIAL + uuid.uuid4().hex) for _ in range(2))
-    with files.explained(target):
+    with files.explained(target, tf.errors.OpError):
         try:
             files.make_folder(new)
             write_saved_model(scorer, corpus, new)
             files.flush(*new.rglob("*"), new)
             target = choose()  # again: writing took seconds, and another export may have landed
             if target.exists() and not versioned:
-                target.resolve().rename(old)
-            new.rename(target.resolve())
+                files.rename(target.resolve(), old)
+            files.rename(new, target.resolve())
             files.flush(new.parent)
         finally:
             if old.exists() and not target.exists():
-                old.rename(target.resolve())
+                files.rename(old, target.resolve())
             files.remove(new)
             files.remove(old)
     return target

@@ -6,17 +6,18 @@ import json
 import os
 import shutil
 import sys
+import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, TextIO
 
 import numpy as np
-import tensorflow as tf
 
 from danser_tf.errors import DanserError
 
 LOCK = ".danser.lock"
 PARTIAL = ".partial-"
+RENAME_WAITS = (0.02, 0.1, 0.3, 1.0, 2.0)  # seconds
 
 
 def stage(folder: Path, contents: Mapping[str, Any]) -> None:
@@ -30,8 +31,7 @@ def stage(folder: Path, contents: Mapping[str, Any]) -> None:
                     stream.write(json.dumps(content, indent=2).encode() + b"\n")
                 else:
                     stream.write(content)
-                stream.flush()
-                os.fsync(stream.fileno())
+                flush_stream(stream)
     except BaseException:
         for name in contents:
             remove(folder / (PARTIAL + name))
@@ -41,8 +41,51 @@ def stage(folder: Path, contents: Mapping[str, Any]) -> None:
 def publish(folder: Path, names: Mapping[str, Any]) -> None:
     """Give staged files their names, in order."""
     for name in names:
-        os.replace(folder / (PARTIAL + name), folder / name)
+        with explained(folder / name):
+            rename(folder / (PARTIAL + name), folder / name)
     flush(folder)
+
+
+@contextlib.contextmanager
+def text_file(path: Path) -> Iterator[TextIO]:
+    """A stream whose content takes the place of `path` whole, or not at all."""
+    partial = path.with_name(f"{PARTIAL}{os.getpid()}")
+    try:
+        with explained(path):
+            make_folder(path.parent)
+            with partial.open("w", -1, "utf-8", "backslashreplace", newline="") as stream:
+                yield stream
+                flush_stream(stream)
+            if path.exists():
+                shutil.copymode(path, partial)
+            rename(partial, path)
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def rename(source: Path, target: Path) -> None:
+    """`os.replace`, tried again for a while: Windows refuses as long as a reader has the file."""
+    for wait in RENAME_WAITS if sys.platform == "win32" else ():
+        with contextlib.suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(wait)
+    os.replace(source, target)
+
+
+def flush_stream(stream: IO) -> None:
+    stream.flush()
+    _sync(stream.fileno())
+
+
+def _sync(descriptor: int) -> None:
+    if sys.platform == "darwin":  # where fsync leaves the data in the drive's cache
+        import fcntl
+
+        with contextlib.suppress(OSError):  # some file systems know only fsync
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
 
 
 def flush(*paths: Path) -> None:
@@ -53,7 +96,7 @@ def flush(*paths: Path) -> None:
         with explained(path):
             descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
             try:
-                os.fsync(descriptor)
+                _sync(descriptor)
             except OSError as error:
                 if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot
                     raise
@@ -89,11 +132,14 @@ def visible(folder: Path) -> list[str]:
 
 
 @contextlib.contextmanager
-def explained(path: Path) -> Iterator[None]:
-    """Turn a failure to write `path` into a message."""
+def explained(path: Path, *more: type[Exception]) -> Iterator[None]:
+    """Turn a failure to write `path` into a message: an OSError, or one of `more` kinds."""
+    failures: tuple[type[Exception], ...] = (OSError, *more)
     try:
         yield
-    except (OSError, tf.errors.OpError) as error:
+    except BrokenPipeError:  # the reader has gone, which is no failure
+        raise
+    except failures as error:
         cause = str(getattr(error, "strerror", None) or getattr(error, "message", error))
         if any(os.strerror(code) in cause for code in (errno.ENOSPC, errno.EDQUOT)):
             cause = "the disk is full"

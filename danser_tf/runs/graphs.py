@@ -1,8 +1,6 @@
 """The graph as a file. It follows from the rest of a run, and only saves the time to build it."""
 
-import contextlib
 import json
-import zipfile
 import zlib
 from pathlib import Path
 from typing import Any
@@ -15,8 +13,9 @@ from danser_tf.graph.networks import Shared
 from danser_tf.graph.rows import Details
 from danser_tf.graph.sides import Graph, Side, as_tensors
 from danser_tf.model import Danser
+from danser_tf.runs import archives
 
-LAYOUT = 1  # raise it whenever `build_graph` comes to give something else
+LAYOUT = 2  # raise it whenever `build_graph` comes to give something else
 _PARTS: dict[str, Any] = {kind.__name__: kind for kind in (Graph, Side, Adjacency, Details, Shared)}
 
 
@@ -45,16 +44,12 @@ def read(path: Path, model: Danser, corpus: Corpus) -> Graph | None:
         kind, *fields = part
         return (Adjacency.indexed if kind == "Adjacency" else _PARTS[kind])(*map(rebuilt, fields))
 
-    unusable = OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile
-    with (
-        contextlib.suppress(*unusable),
-        open(path, "rb") as stream,
-        np.load(stream, allow_pickle=False) as archive,
-    ):
+    try:
+        archive = archives.read(path)
         digest, outline = json.loads(archive["text"].tobytes())
-        if digest == _digest(model, corpus):
-            return as_tensors(rebuilt(outline))
-    return None
+        return as_tensors(rebuilt(outline)) if digest == _digest(model, corpus) else None
+    except Exception:  # zipfile and numpy have a dozen kinds for a damaged file
+        return None
 
 
 def _digest(model: Danser, corpus: Corpus) -> int:

@@ -1,7 +1,9 @@
-"""Bringing what format 1 stored up to date. A finished run predicts as it did without any of it."""
+"""Bringing what earlier formats stored up to date."""
 
 import math
 from typing import Any
+
+import pandas as pd
 
 from danser_tf.config import Settings
 from danser_tf.runs.weights import Arrays
@@ -10,6 +12,12 @@ from danser_tf.runs.weights import Arrays
 def add_views(settings: dict[str, Any]) -> None:
     """Format 1 trained on every row: ratings still do in one graph, and clicks in every view."""
     settings.setdefault("views", 0 if settings["task"] == "rating" else settings["folds"])
+
+
+def add_impressions(settings: dict[str, Any], pairs: pd.DataFrame) -> None:
+    """Before format 3, any non-click among a model's merged rows was taken for an impression."""
+    if settings["task"] == "click":
+        settings.setdefault("impressions", not pairs["rating"].all())
 
 
 def drop_embedding_counters(state: Arrays) -> None:

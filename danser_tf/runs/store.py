@@ -9,8 +9,6 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import danser_tf
 from danser_tf.config import Settings
 from danser_tf.data.corpus import Corpus
@@ -18,10 +16,10 @@ from danser_tf.errors import DanserError
 from danser_tf.graph.placement import on_host
 from danser_tf.graph.sides import Graph, build_graph
 from danser_tf.model import Danser
-from danser_tf.runs import files, graphs, migrations, weights
+from danser_tf.runs import archives, files, graphs, migrations, weights
 from danser_tf.serving.scorer import Scorer
 
-FORMAT = 2
+FORMAT = 3
 RECORD, CORPUS, WEIGHTS, METRICS = "run.json", "corpus.npz", "weights.npz", "metrics.json"
 GRAPH, CHECKPOINT, TENSORBOARD = "graph.npz", "checkpoint.npz", "tensorboard"
 HEADER = {"format": FORMAT, "danser_tf": danser_tf.__version__}
@@ -44,6 +42,17 @@ class Trained:
         model = self.model
         return Scorer(model, self.graph() or build_graph(self.corpus, model.settings, model.scale))
 
+    @property
+    def lacking(self) -> int:
+        """How many of its test rows the model has not been given."""
+        if self.corpus.withheld is not None:
+            return len(self.corpus.withheld)
+        return self.metrics.get("test_rows", {}).get("all", 0)  # a run of format 2
+
+    def scorer_of(self, corpus: Corpus) -> Scorer:
+        """The scorer of this corpus, which may be the model's own."""
+        return self.scorer if corpus is self.corpus else self.updated(corpus).scorer
+
     def updated(self, corpus: Corpus) -> "Trained":
         return Trained(self.model, corpus, self.record | {"state": "updated"}, {})
 
@@ -56,12 +65,13 @@ def load(path: Place) -> Trained:
         record["state"] == "training" and not (folder / WEIGHTS).exists()
     ):
         raise DanserError(f"The run in {folder} has no model yet. Train on with --resume.")
+    with reading(folder / CORPUS):
+        corpus = Corpus.from_arrays(archives.read(folder / CORPUS))
     with reading(folder / RECORD):
+        migrations.add_impressions(record["model"]["settings"], corpus.rows)
         model = Danser.from_config(record["model"])
     with reading(folder / WEIGHTS):
-        weights.assign(weights.named(model), read_arrays(folder / WEIGHTS))
-    with reading(folder / CORPUS):
-        corpus = Corpus.from_arrays(read_arrays(folder / CORPUS))
+        weights.assign(weights.named(model), archives.read(folder / WEIGHTS))
     with reading(folder / METRICS):
         metrics = dict(json.loads((folder / METRICS).read_bytes()))
     stored = functools.partial(graphs.read, folder.resolve() / GRAPH, model, corpus)
@@ -86,11 +96,6 @@ def read_record(folder: Path) -> dict[str, Any]:
             "know. Upgrade danser-tf."
         )
     return record
-
-
-def read_arrays(path: Path) -> weights.Arrays:
-    with open(path, "rb") as stream, np.load(stream, allow_pickle=False) as archive:
-        return dict(archive)
 
 
 @contextlib.contextmanager

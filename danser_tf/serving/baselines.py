@@ -72,5 +72,5 @@ def of(corpus: Corpus, settings: Settings) -> dict[str, Offsets | Popularity]:
 
 def seen_keys(corpus: Corpus, settings: Settings) -> np.ndarray:
     """The pairs that lists leave out, as sorted keys."""
-    rows = corpus.rows[corpus.rows["rating"] > 0] if settings.task == "click" else corpus.rows
+    rows = corpus.rows[corpus.rows["rating"] > 0] if settings.impressions else corpus.rows
     return np.sort(rows["user"].to_numpy(np.int64) * KEY_BASE + rows["item"].to_numpy())

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from danser_tf import metrics
-from danser_tf.config import SHORTLIST, Settings, lowest_positive
+from danser_tf.config import LEAST_IMPRESSIONS, SHORTLIST, Settings, lowest_positive
 from danser_tf.data.corpus import UNKNOWN, Corpus
 from danser_tf.graph.adjacency import KEY_BASE
 from danser_tf.serving import baselines
@@ -38,30 +38,44 @@ def evaluate(scorer: Scorer, corpus: Corpus, rows: pd.DataFrame) -> dict[str, fl
 
 def validate(scorer: Scorer, corpus: Corpus, rows: pd.DataFrame) -> dict[str, float]:
     """`evaluate`, quickly: clicks and likes are judged on a fixed sample of their users."""
-    settings, ids = scorer.model.settings, rows["user"].unique()
+    settings = scorer.model.settings
+    return _figures(_Model(scorer), settings, corpus, validation_sample(settings, rows), deep=True)
+
+
+def validation_sample(settings: Settings, rows: pd.DataFrame) -> pd.DataFrame:
+    ids = rows["user"].unique()
     if settings.task != "rating" and len(ids) > VALIDATION_USERS:
         sample = np.random.default_rng(0).choice(ids, VALIDATION_USERS, replace=False)
         rows = rows[rows["user"].isin(sample)]
-    return _figures(_Model(scorer), settings, corpus, rows, deep=True)
+    return rows
 
 
-def context(settings: Settings, corpus: Corpus, rows: pd.DataFrame) -> dict[str, Any]:
-    """What to read a model's figures beside: the baselines', and the rows that it cannot know."""
-    users, items = corpus.users(rows["user"]), corpus.items(rows["item"])
+def of_baselines(settings: Settings, corpus: Corpus, rows: pd.DataFrame) -> dict[str, dict]:
     simple = baselines.of(corpus, settings)
-    return {
-        "baselines": {name: _figures(one, settings, corpus, rows) for name, one in simple.items()},
-        "test_rows": {
-            "all": len(rows),
-            "unknown_user": int((users == UNKNOWN).sum()),
-            "unknown_item": int((items == UNKNOWN).sum()),
-        },
+    return {name: _figures(one, settings, corpus, rows) for name, one in simple.items()}
+
+
+def counts(settings: Settings, corpus: Corpus, rows: pd.DataFrame) -> dict[str, int]:
+    """How many rows there are, how many a model cannot know, and how many lists are to find."""
+    found = {
+        "all": len(rows),
+        "unknown_user": int((corpus.users(rows["user"]) == UNKNOWN).sum()),
+        "unknown_item": int((corpus.items(rows["item"]) == UNKNOWN).sum()),
     }
+    if settings.task != "rating":
+        found["to_find"] = int((rows["rating"] >= lowest_positive(settings)).sum())
+    return found
+
+
+def deciding(figures: dict[str, float]) -> str | None:
+    """The name of the validation figure that chooses the epoch, if the rows give one."""
+    return next((name for name in ("rmse", f"ndcg@{DEEP}", "auc") if name in figures), None)
 
 
 def criterion(figures: dict[str, float]) -> float:
-    """The figure that chooses the epoch; lower is better."""
-    return figures.get("rmse", -figures.get(f"ndcg@{DEEP}", figures.get("auc", 0.5)))
+    """That figure, signed so that lower is better."""
+    name = deciding(figures)
+    return -0.5 if name is None else figures[name] * (1 if name == "rmse" else -1)
 
 
 def improves(figures: dict[str, float], now: float, best: float) -> bool:
@@ -82,7 +96,7 @@ def _figures(
     positive = rows["rating"].to_numpy() >= lowest_positive(settings)
     if not positive.any():
         return {}
-    labelled = settings.task == "click" and not positive.all()
+    labelled = _has_impressions(settings, corpus, positive)
     if labelled:
         pairs, labels = (users, items), positive
     else:
@@ -98,6 +112,17 @@ def _figures(
         name = f"ndcg@{DEEP}"
         figures[name] = metrics.ranking_scores(owners, items[positive], lists, [DEEP])[name]
     return figures | {"ranked_users": len(ids)}
+
+
+def _has_impressions(settings: Settings, corpus: Corpus, clicked: np.ndarray) -> bool:
+    """Whether held-out rows bring the non-clicks to set their clicks against.
+
+    A model that drew its negatives may still be tested on a file of impressions.
+    """
+    if settings.task != "click" or clicked.all():
+        return False
+    usual = np.mean(corpus.rows["rating"].to_numpy() == 0)
+    return bool(settings.impressions or usual < LEAST_IMPRESSIONS / 2 < np.mean(~clicked) / 2)
 
 
 def _with_negatives(

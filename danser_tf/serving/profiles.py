@@ -39,7 +39,8 @@ class Profiles(NamedTuple):
     around: Neighborhood  # with envelopes
     rows: Rows
     links: Links  # all of them, not only the sampled
-    tastes: Any = None
+    tastes: Any
+    refused: tuple[tf.Tensor, tf.Tensor]  # owners, and the items that they returned or disliked
 
 
 def stored(settings: Settings, tables: Tables, users: tf.Tensor) -> Profiles:
@@ -49,11 +50,16 @@ def stored(settings: Settings, tables: Tables, users: tf.Tensor) -> Profiles:
         around = around._replace(envelopes=tf.gather(tables.envelopes[0], around.nodes))
     raters, entry = adjacency.entries(side.rated, users)
     owners, link = adjacency.entries(side.links, users)
+    refused = users[:0], users[:0]
+    if (refusals := tables.graph.refused) is not None:
+        refusers, refusal = adjacency.entries(refusals, users)
+        refused = refusers, take(refusals.members, refusal)
     return Profiles(
         around._replace(histories=around.histories[..., :-1]),
         Rows(raters, *take([side.rated.members, side.rated.values], entry)),
         Links(owners, *take([side.links.members, side.links.values, side.overlap], link)),
         take(tables.graph.tastes, users),
+        refused,
     )
 
 
@@ -100,7 +106,9 @@ def visiting(model: Danser, tables: Tables, visitor: Visitor) -> Profiles:
         tastes = tf.stack(
             [social, taste.received(graph.item.vectors, mine.items, mine.owners, 1)], 1
         )
-    return Profiles(around, mine, links, tastes)
+    refuses = settings.task == "click" and not settings.impressions
+    refused = visitor.items[(visitor.ratings <= 0) & refuses]
+    return Profiles(around, mine, links, tastes, (tf.zeros_like(refused), refused))
 
 
 def _rows(model: Danser, graph: Graph, visitor: Visitor) -> Rows:

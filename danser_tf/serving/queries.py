@@ -84,9 +84,11 @@ def _candidates(model: Danser, tables: Tables, known: Profiles, wish: Wish) -> t
 
 def _best(model: Danser, logits: tf.Tensor, items: tf.Tensor, wish: Wish) -> Lists:
     """The top of each row of scored `items`, in which item 0 marks a place to pass over."""
-    return _top(
-        model.outputs(logits)["prediction"], items, tf.minimum(wish.k, tf.size(wish.allowed))
-    )
+    k = tf.minimum(wish.k, tf.size(wish.allowed))
+    if model.settings.task != "rating":
+        return _top(model.outputs(logits)["prediction"], items, k)
+    items, standard = _top(model.head.mean(logits), items, k)  # clipped ratings would tie
+    return items, tf.where(items > 0, model._on_scale(standard), 0.0)
 
 
 def similar(model: Danser, tables: Tables, items: tf.Tensor, k: tf.Tensor) -> Lists:

@@ -3,6 +3,7 @@
 import collections
 import functools
 import threading
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -33,10 +34,22 @@ class Scorer:
         self._calls: collections.Counter = collections.Counter()
         self._traced: dict[Any, Callable] = {}
         self._lock = threading.RLock()
+        self._digest: int | None = None  # of the weights, once a user could have changed them
 
     def refresh(self) -> None:
         """Forget what was worked out from the model's weights. Call it when they have changed."""
         self._tables = Tables(self.graph, routes=self._tables.routes)
+
+    def follow_weights(self) -> None:
+        """`refresh` if a user has changed the weights."""
+        if self.model._lent:
+            digest = 0
+            for weight in self.model.weights:
+                digest = zlib.crc32(weight.value.numpy(), digest)
+            with self._lock:
+                if digest != self._digest:
+                    self._digest = digest
+                    self.refresh()
 
     @on_host
     def tables(self, whole: bool = True) -> Tables:

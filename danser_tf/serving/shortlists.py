@@ -40,7 +40,8 @@ def pick(
     boost, popular = tf.cond(
         whole, lambda: (tf.identity(routes.boost), tf.identity(routes.popular)), narrowed
     )
-    users, owners = tf.shape(profiles.around.nodes)[0], profiles.rows.owners
+    users = tf.shape(profiles.around.nodes)[0]
+    owners = tf.concat([profiles.rows.owners, profiles.refused[0]], 0)
     most_rows = tf.reduce_max(tf.math.unsorted_segment_sum(tf.ones_like(owners), owners, users))
     found = walks.walk(tables, profiles, tf.pad(popular[: count + most_rows], [[0, 1]]), REACH)
     boost, floor = take([boost, routes.floor], found.items)

@@ -30,7 +30,7 @@ class Walks(NamedTuple):
     social: Steps
     related: Steps
     items: tf.Tensor  # [users, columns], or one row that all share; 0 in a spare cell
-    seen: tf.Tensor  # the cells of the users' own rows
+    seen: tf.Tensor  # the cells of the users' own rows, and of what they refused
     wanted: tf.Tensor  # [users, n] the cells of the items that were asked for
 
 
@@ -39,7 +39,7 @@ def walk(tables: Tables, profiles: Profiles, wanted: tf.Tensor, reach: int = 2**
 
     Of a friend's items the first `reach` are walked, which are the most popular.
     """
-    rated, routes, (around, mine, links, _) = tables.graph.user.rated, tables.routes, profiles
+    rated, routes, (around, mine, links, *_) = tables.graph.user.rated, tables.routes, profiles
     users, size = tf.shape(around.nodes)[0], routes.boost.shape[0]
     starts, sizes = adjacency.span(rated, links.friends)
     spans = (starts, tf.minimum(sizes, reach)), adjacency.span(routes, mine.items)
@@ -47,13 +47,15 @@ def walk(tables: Tables, profiles: Profiles, wanted: tf.Tensor, reach: int = 2**
     cells = [
         tf.reshape(tf.range(users)[:, None] * size + wanted, [-1]),
         mine.owners * size + mine.items,
+        profiles.refused[0] * size + profiles.refused[1],
         adjacency.repeat(links.owners * size, spans[0][1]) + take(rated.members, social),
         adjacency.repeat(mine.owners * size, spans[1][1]) + take(routes.items, related),
     ]
     items = tf.range(size)[None]
     if size > MOST_COLUMNS:
         items, cells = _narrowed(cells, users, size)
-    asked, seen, by_friends, by_rows = cells
+    asked, taken, refused, by_friends, by_rows = cells
+    seen = tf.concat([taken, refused], 0)
     steps = Steps(spans[0][1], social, by_friends), Steps(spans[1][1], related, by_rows)
     return Walks(*steps, items, seen, tf.reshape(asked, (users, -1)))
 
@@ -126,7 +128,7 @@ def message_sums(
 
     Each result is [users, n, MESSAGE]. If the walk stopped short, give the cells' `items`.
     """
-    settings, graph, (around, mine, links, _) = model.settings, tables.graph, profiles
+    settings, graph, (around, mine, links, *_) = model.settings, tables.graph, profiles
     assert around.evidence is not None, "opinions come with evidence"
     users, width, own = tf.shape(chosen)[0], tf.shape(walks.items)[1], around.evidence[:, 0]
     cells = tf.reshape(chosen, [-1])

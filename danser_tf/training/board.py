@@ -136,7 +136,7 @@ def _schema() -> Any:
     fields = dataclasses.fields(Settings)
     choices: dict[str, Any] = {"preset": PRESETS, "split": SPLITS}
     choices |= {f.name: f.metadata["choices"] for f in fields if "choices" in f.metadata}
-    choices |= {f.name: (False, True) for f in fields if f.type is bool}
+    choices |= {f.name: (False, True) for f in fields if f.type in (bool, bool | None)}
     declared = [hp.HParam(name, hp.Discrete(values)) for name, values in choices.items()]
     declared += [hp.HParam(field.name) for field in fields if field.name not in choices]
     summary = hp.hparams_config_pb(declared, list(map(hp.Metric, COMPARED)))

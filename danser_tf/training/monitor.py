@@ -16,11 +16,11 @@ from danser_tf.runs import files, store, weights
 from danser_tf.runs.checkpoint import Checkpoint
 from danser_tf.serving import evaluation
 from danser_tf.serving.scorer import Scorer
-from danser_tf.training import strategies
+from danser_tf.training import strategies, summary
 from danser_tf.training.board import Board
 from danser_tf.training.pipeline import Pipeline
 from danser_tf.training.plan import Job
-from danser_tf.training.progress import Progress, brief
+from danser_tf.training.progress import Progress
 from danser_tf.training.signals import HeldSignals
 
 POINTS = 12  # of the training curves in an epoch
@@ -89,14 +89,18 @@ class Monitor(keras.callbacks.Callback):
         if better := first or evaluation.improves(figures, criterion, best):
             metrics |= {"validation": figures, "best_epoch": epoch + 1}
             state.best, state.criterion = learned, min(criterion, best)
+        standing = ""
+        if better and figures:
+            near = f"  kept: within {evaluation.NOISE:.0%} of the best"
+            standing = "  best so far" if criterion <= best else near
         state.epochs, state.metrics = epoch + 1, metrics
         if self._board:
             speed = {"pairs_per_second": self._pipeline.pairs / seconds}
             self._board.epoch(state.epochs * self._pipeline.steps, speed, figures, self._scorer())
         self._save(better)
         self._progress.say(
-            f"{self._label}  loss {losses['loss']:.4f}  validation {brief(figures)}  "
-            f"{seconds:.1f} s{'  best so far' if better else ''}"
+            f"{self._label}  loss {losses['loss']:.4f}  validation {summary.brief(figures)}  "
+            f"{seconds:.1f} s{standing}"
         )
         self._learner.stop_training = self.finished
 

@@ -22,14 +22,13 @@ from danser_tf.training.negatives import Negatives
 from danser_tf.training.views import Lessons
 
 PROBES = 6
-REMEMBERED_OPINIONS = 50_000_000  # 400 MB; more are searched for again in every epoch
 
 
 class Pipeline:
     """Batches that depend on the seed, the epoch and the step alone, so any run can be resumed.
 
-    Every batch has one shape, so XLA compiles once: padding rows have weight zero and the lists
-    of opinions a fixed capacity, set well above the largest of a few probe batches.
+    XLA compiles once for each shape. So padding rows have weight zero, and the lists of opinions
+    are padded to a capacity that is set well above the largest of a few probe batches.
     """
 
     def __init__(
@@ -114,8 +113,12 @@ class Pipeline:
         if self._capacities:
             flat = self._flat(rows)
             found = [known.recall(tf.gather(places, flat)) for known, places in self._remembered]
-            user, item = opinions.ask(self._graph, pairs, self._settings, found)
-            asked = _fit(user, self._capacities[0]), _fit(item, self._capacities[1])
+            asked = opinions.ask(self._graph, pairs, self._settings, found)
+            if self._settings.xla:
+                asked = (
+                    _padded(asked[0], self._capacities[0]),
+                    _padded(asked[1], self._capacities[1]),
+                )
         return Request(pairs, asked, seeds[1]), targets._replace(seed=seeds[2])
 
     def _pairs(self, rows: tf.Tensor, seed: tf.Tensor) -> tuple[Pairs, Targets]:
@@ -147,16 +150,14 @@ class Pipeline:
         epochs, unless there are id embeddings, which would learn them by heart.
         """
         graph, rows, seed = self._graph, self._rows, tf.constant([self._settings.seed, 1], tf.int64)
-        if graph.user.opinions is not None:
+        if graph.user.opinions is not None and graph.item.opinions is not None:
             ends = (graph.user, rows.users, rows.items), (graph.item, rows.items, rows.users)
             return in_parallel(_stored, *zip(*ends, strict=True))
         embedded = (
             self._drawer and np.diff(graph.item.rated.starts).max() >= self._settings.min_rows
         )
-        if (
-            embedded
-            or sum(self._capacities or ()) * self.steps * self._replicas > REMEMBERED_OPINIONS
-        ):
+        expected = max(self._capacities or ()) * self.steps * self._replicas
+        if embedded or expected > 2 * overlap.MOST_REMEMBERED:
             return []
         every = tf.range(len(rows.users))
         if drawer := self._drawer:
@@ -172,12 +173,13 @@ class Pipeline:
         )
         _, first, places = np.unique(keys, return_index=True, return_inverse=True)
 
-        def side(search: tuple) -> tuple[Remembered, tf.Tensor]:
+        def side(search: tuple) -> tuple[Remembered | None, tf.Tensor]:
             links, nodes, rated, candidates = search
             found = overlap.intersections(links, nodes.numpy(), rated, candidates.numpy())
-            return Remembered.of(found, len(first)), tf.constant(places, tf.int32)
+            return overlap.remembered(found, len(first))[1], tf.constant(places, tf.int32)
 
-        return in_parallel(side, opinions.searches(graph, take(pairs, first)))
+        sides = in_parallel(side, opinions.searches(graph, take(pairs, first)))
+        return sides if all(known is not None for known, _ in sides) else []
 
     def _probe(self) -> list[int]:
         rng = np.random.default_rng(self._settings.seed)
@@ -198,13 +200,12 @@ def _stored(side: Side, owners: tf.Tensor, members: tf.Tensor) -> tuple[Remember
     return side.opinions, tf.scatter_nd(order[:, None], places, places.shape)
 
 
-def _fit(found: Opinions, capacity: int) -> Opinions:
-    """Pad the list to exactly `capacity`; in the rare batch that has more, the rest are cut."""
-
-    def fitted(values: tf.Tensor, fill: int) -> tf.Tensor:
-        values = values[:capacity]
-        room = [[0, capacity - tf.shape(values)[0]]] + [[0, 0]] * (len(values.shape) - 1)
-        padded = tf.pad(values, room, constant_values=fill)
-        return tf.ensure_shape(padded, (capacity, *values.shape[1:]))
-
-    return Opinions(fitted(found.pairs, -1), fitted(found.senders, 0), fitted(found.features, 0))
+def _padded(found: Opinions, capacity: int) -> Opinions:
+    """Pad the list to `capacity` or, in the rare batch that has more, to a multiple of it."""
+    size = tf.size(found.pairs)
+    room = tf.maximum(-(-size // capacity), 1) * capacity - size
+    return Opinions(
+        tf.pad(found.pairs, [[0, room]], constant_values=-1),
+        tf.pad(found.senders, [[0, room]]),
+        tf.ensure_shape(tf.pad(found.features, [[0, room], [0, 0]]), found.features.shape),
+    )

@@ -12,11 +12,12 @@ import pandas as pd
 
 from danser_tf import config
 from danser_tf.data import public, spelling, splits
-from danser_tf.data.corpus import is_timed
+from danser_tf.data.corpus import is_timed, sound_times
 from danser_tf.data.dataset import Dataset, read_dataset
 from danser_tf.data.scale import Scale
 from danser_tf.errors import DanserError
 from danser_tf.reading import tables
+from danser_tf.reading.links import LinkLog
 from danser_tf.reading.options import ReadOptions
 from danser_tf.reading.repeats import merged
 from danser_tf.reading.tables import Source
@@ -45,7 +46,8 @@ class Job:
     Rows have user, item, rating, count, and a `timestamp` or else their `position` in the file.
     `train` keeps the repeats of a timed click log. `validation` and `test` have one row a pair,
     and no pair that earlier rows have rated or clicked. `joining` is all that was held out for
-    validation, such repeats too: the rows that extend the corpus once training is over.
+    validation, such repeats too: the rows that extend the corpus once training is over. `tested`
+    is the same for the test, unless the user asked for that test: then its rows stay out.
 
     A `forecast` is about the future: its times are real, and it validates on the latest rows.
     """
@@ -53,15 +55,17 @@ class Job:
     train: pd.DataFrame
     validation: pd.DataFrame
     test: pd.DataFrame
-    links: pd.DataFrame
+    links: LinkLog
     scale: Scale
     settings: config.Settings
     preset: str
     split: str
     fingerprints: dict[str, str]  # of the ratings, the links and any separate test rows
     joining: pd.DataFrame
+    tested: pd.DataFrame | None
     forecast: bool
     given: tuple[str, ...]  # the settings that the user chose
+    non_clicks: int
 
 
 def plan(
@@ -85,17 +89,21 @@ def plan(
         overrides = overrides | {"user_graph": "none"}
     usual = _usual_compiling(preset, len(data.read.rows))
     settings, clicks = config.preset(preset, data.task, **usual | overrides), data.task == "click"
+    settings = _with_impressions(settings, data)
 
+    asked = any(x is not None for x in (split, sources.test_share, sources.test_ratings))
     log, given = _given(data, sources, resplit=bool(split or sources.test_share))
     split = split or ("none" if "test" in given else "random")
     fingerprints = {"ratings": fingerprint(log), "links": fingerprint(data.links)}
+    if "timestamp" in log:
+        log = log.assign(timestamp=sound_times(log, clicks))
     rows, test = splits.split_test(log, split, share=sources.test_share)
     test, forecast = given.get("test", test), _is_forecast(rows, given, split, data.task)
     if "test" in given or sources.test_share not in (None, splits.TEST_SHARES.get(split)):
         fingerprints["test_ratings"] = fingerprint(test)
-    if not is_timed(rows):  # so that validation rows go back to their places in the histories
-        rows = rows.drop(columns="timestamp", errors="ignore")
-        rows = rows.assign(position=rows.index.to_numpy(float))
+    tested = None if asked or sources.dataset else test
+    if not is_timed(rows):
+        rows, tested = _by_position(rows), None if tested is None else _by_position(tested)
     if "validation" in given:
         train, joining = rows, given["validation"]
         fingerprints["ratings"] += fingerprint(joining)
@@ -119,16 +127,35 @@ def plan(
         train=train if clicks and "timestamp" in train else pairs,
         validation=validation,
         test=test,
-        links=data.links,
+        links=data.link_log,
         scale=scale,
         settings=_resolved(settings, pairs, scale, forecast),
         preset=preset,
         split=split,
         fingerprints=fingerprints,
         joining=joining,
+        tested=tested,
         forecast=forecast,
         given=tuple(overrides),
+        non_clicks=data.non_clicks,
     )
+
+
+def _with_impressions(settings: config.Settings, data: Dataset) -> config.Settings:
+    if settings.impressions and not data.non_clicks:
+        raise DanserError(
+            "--impressions needs non-clicks, and these rows have none. With --task=click, name "
+            "them with --non_click_events, or give a column of labels."
+        )
+    if settings.impressions is None and data.task == "click":
+        return dataclasses.replace(settings, impressions=data.has_impressions)
+    return settings
+
+
+def _by_position(rows: pd.DataFrame) -> pd.DataFrame:
+    """With their places in the file for times, so that held-out rows go back to those places."""
+    untimed = rows.drop(columns="timestamp", errors="ignore")
+    return untimed.assign(position=rows.index.to_numpy(float))
 
 
 def _usual_compiling(preset: str, rows: int) -> dict[str, bool]:
@@ -155,11 +182,10 @@ def _resolved(
         if not (rows["rating"] >= threshold).any():
             raise DanserError(f"No training rating reaches --like_threshold={threshold:g}.")
         settings = dataclasses.replace(settings, like_threshold=threshold)
-    labelled = settings.task == "click" and not rows["rating"].all()
     if settings.embedding_rate is not None:  # the only setting that follows the busiest node
-        return settings.resolved(len(rows), labelled)
+        return settings.resolved(len(rows))
     busiest = max(np.bincount(pd.factorize(rows[name])[0]).max() for name in ("user", "item"))
-    return settings.resolved(len(rows), labelled, int(busiest))
+    return settings.resolved(len(rows), int(busiest))
 
 
 def _usual_threshold(scale: Scale) -> float:

@@ -3,7 +3,7 @@
 import shutil
 import sys
 import time
-from collections.abc import Mapping
+import warnings
 
 BAR = 24
 
@@ -30,7 +30,8 @@ class Progress:
         if self._enabled:
             print(line, file=sys.stderr, flush=True)
 
-
-def brief(figures: Mapping[str, float]) -> str:
-    shown = (name for name in ("mae", "rmse", "auc", "ndcg@10") if name in figures)
-    return "  ".join(f"{name} {figures[name]:.4f}" for name in shown)
+    def insist(self, line: str) -> None:
+        """Say what must not be missed. Without progress, it is a warning."""
+        if not self._enabled:
+            warnings.warn(line, stacklevel=2)
+        self.say(line)

@@ -4,31 +4,34 @@ import contextlib
 import dataclasses
 import json
 import time
+import warnings
 import zlib
 from collections.abc import Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
-from functools import partial
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
 from danser_tf.data.corpus import Corpus
 from danser_tf.errors import DanserError
 from danser_tf.graph.placement import on_host
-from danser_tf.graph.sides import Graph, build_graph
+from danser_tf.graph.sides import build_graph
 from danser_tf.model import Danser
+from danser_tf.reading.repeats import merged
 from danser_tf.runs import files, graphs, migrations, store, weights
 from danser_tf.runs.checkpoint import Checkpoint, check_same, inherited
 from danser_tf.serving import evaluation
 from danser_tf.serving.scorer import Scorer
-from danser_tf.training import devices, signals, strategies, views
+from danser_tf.training import devices, signals, strategies, summary, views
 from danser_tf.training.assembly import new_model
 from danser_tf.training.board import Board
 from danser_tf.training.monitor import Monitor
 from danser_tf.training.pipeline import Pipeline
 from danser_tf.training.plan import Job
 from danser_tf.training.progress import Progress
+
+FEW_LINKS = 0.1
 
 
 def train(
@@ -53,6 +56,9 @@ def train(
             stored = store.read_record(source)
             if stored["state"] != "empty":
                 with store.reading(source / store.RECORD):
+                    if stored["format"] < 3:
+                        pairs = merged(job.train, job.settings.task == "click")
+                        migrations.add_impressions(stored["model"]["settings"], pairs)
                     job = dataclasses.replace(
                         job, settings=inherited(stored, job.settings, job.given)
                     )
@@ -65,6 +71,30 @@ def train(
         stack.enter_context(_interruptible(folder))
         stack.enter_context(strategies.together(strategy))
         return run.finish(*run.learn(stack.enter_context(ThreadPoolExecutor(1))))
+
+
+class _Corpora(NamedTuple):
+    """What the model knows at each stage. Where two stages know the same, they share one."""
+
+    training: Corpus
+    test: Corpus  # with the validation rows too
+    served: Corpus  # with every link, and the rows of a test that the user did not ask for
+
+    @classmethod
+    def of(cls, job: Job) -> "_Corpora":
+        clicks = job.settings.task == "click"
+        training = Corpus.build(job.train, job.links, clicks)
+        validated = training.extended(job.joining, None, clicks).lacking(job.test)
+        served = validated if job.tested is None else validated.extended(job.tested, None, clicks)
+        corpora = cls(training.as_of(job.joining), validated.as_of(job.test), served)
+        if len(corpora.training.links) < FEW_LINKS * len(served.links):
+            warnings.warn(
+                f"Only {len(corpora.training.links):,} of the {len(served.links):,} links were "
+                "made before the training rows end, so the model learns little about friends. If "
+                "their times are not when they were made, pass --social_columns=timestamp=_.",
+                stacklevel=2,
+            )
+        return corpora
 
 
 class _Run:
@@ -84,11 +114,17 @@ class _Run:
         }
 
     @on_host  # all but the steps, which the strategy places
-    def learn(self, pool: Executor) -> tuple[Danser, Corpus, Graph]:
-        """The best epoch as a plain model that holds on to nothing of its training."""
+    def learn(self, pool: Executor) -> tuple[Danser, _Corpora, Future]:
+        """The best epoch as a plain model that holds on to nothing of its training.
+
+        The future is of the graph that is served.
+        """
         job, state, settings, started = self.job, self.state, self.job.settings, time.perf_counter()
         self._check_workers()
-        corpus = Corpus.build(job.train, job.links, clicks := settings.task == "click")
+        corpora = _Corpora.of(job)
+        corpus, served = corpora.training, corpora.served
+        if job.non_clicks:
+            self.progress.say(summary.of_non_clicks(settings, job.non_clicks))
         lessons = views.lessons(corpus, job.train, settings, job.scale)
         pipeline = Pipeline(lessons, settings, job.scale, self.record["replicas"])
         self.progress.say(devices.report(self.strategy))
@@ -99,7 +135,6 @@ class _Run:
             learner.compile(steps, pipeline.steps_per_execution, sampler)
         self.record["model"] = learner.get_config()
         model = Danser.from_config(self.record["model"])
-        served = corpus.extended(job.joining, None, clicks)
 
         if state.epochs:
             if state.format == 1:
@@ -120,14 +155,12 @@ class _Run:
                 store.replace(self.folder, {store.CORPUS: served.to_arrays()}, self.record)
                 Board(self.folder / store.TENSORBOARD, job, corpus).begin()
 
-        # A lone view without times is near enough to the graph of all rows to validate on.
         # Tracing and compiling the step leave a core idle, on which the other graphs are built.
-        known = (
-            partial(build_graph, corpus, settings, job.scale)
-            if (settings.views or 0) > 1 or settings.recency
-            else lambda: lessons.graph
-        )
-        scorer = pool.submit(lambda: Scorer(model, known())).result
+        def validator() -> Scorer:
+            graph = build_graph(corpus, settings, job.scale) if settings.views else lessons.graph
+            return Scorer(model, graph)
+
+        scorer = pool.submit(validator).result
         graph = pool.submit(build_graph, served, settings, job.scale)
         monitor = Monitor(job, corpus, learner, pipeline, scorer, state, self.folder, self.progress)
         try:
@@ -138,28 +171,43 @@ class _Run:
             monitor.rescue()
             raise
         monitor.conclude()
-        return model, served, graph.result()
+        if job.test.empty:
+            rows = evaluation.validation_sample(settings, job.validation)
+            state.metrics["validation_baselines"] = evaluation.of_baselines(settings, corpus, rows)
+        return model, corpora, graph
 
     @on_host
-    def finish(self, model: Danser, corpus: Corpus, graph: Graph) -> store.Trained:
+    def finish(self, model: Danser, corpora: _Corpora, graph: Future) -> store.Trained:
         """Test the model on a graph that the validation rows have joined, and close the folder."""
-        job, metrics = self.job, self.state.metrics
+        job, metrics, corpus = self.job, self.state.metrics, corpora.served
+        settings = job.settings
         self.progress.say(f"Keeping epoch {metrics['best_epoch']} of {self.state.epochs}.")
         record = self.record | {"state": "finished"}
-        trained = store.Trained(model, corpus, record, metrics, lambda: graph)
+        trained = store.Trained(model, corpus, record, metrics, graph.result)
+        sample = evaluation.validation_sample(settings, job.validation)
+        metrics["validation_rows"] = evaluation.counts(settings, corpora.training, sample)
         if len(job.test):
-            metrics["test"] = evaluation.evaluate(trained.scorer, corpus, job.test)
-            metrics |= evaluation.context(job.settings, corpus, job.test)
+            known = corpora.test
+            metrics["test"] = evaluation.evaluate(trained.scorer_of(known), known, job.test)
+            metrics["baselines"] = evaluation.of_baselines(settings, known, job.test)
+            metrics["test_rows"] = evaluation.counts(settings, known, job.test)
         if self.folder:
             Board(self.folder / store.TENSORBOARD, job, corpus).end(model, metrics)
             last = {
-                store.GRAPH: graphs.to_arrays(graph, model, corpus),
+                store.CORPUS: corpus.to_arrays(),  # a resumed run may have begun with another
+                store.GRAPH: graphs.to_arrays(trained.scorer.graph, model, corpus),
                 store.METRICS: metrics,
                 store.WEIGHTS: self.state.best,
                 store.RECORD: record,
             }
             files.write(self.folder, last)
             files.remove(self.folder / store.CHECKPOINT)
+        if job.tested is not None:
+            self.progress.say(f"The {len(job.test):,} test rows have now joined the model.")
+        elif trained.lacking:
+            self.progress.say(summary.of_lacking(trained.lacking))
+        if shortfall := summary.shortfall(metrics, settings):
+            self.progress.insist(shortfall)
         return trained
 
     def _check_workers(self) -> None:

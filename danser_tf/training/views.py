@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import tensorflow as tf
 
-from danser_tf.config import MOST_TARGETS, Settings, lowest_positive
+from danser_tf.config import MOST_TARGETS, Settings, draws_negatives, lowest_positive
 from danser_tf.data import splits
 from danser_tf.data.corpus import Corpus
 from danser_tf.data.scale import Scale
@@ -43,13 +43,14 @@ def lessons(corpus: Corpus, log: pd.DataFrame, settings: Settings, scale: Scale)
         folds = (1 + row_folds(len(corpus.rows), settings)) * settings.evidence
         graph = build_graph(corpus, settings, scale, folds if settings.evidence else None)
         return Lessons(graph, corpus.rows.assign(fold=folds))
-    negatives = draws_negatives(corpus, settings)
+    negatives = draws_negatives(settings)
 
-    def view(fold: int, known: pd.DataFrame, targets: pd.DataFrame) -> Lessons:
-        graph = build_graph(dataclasses.replace(corpus, rows=known), settings, scale)
+    def view(fold: int, known: Corpus, targets: pd.DataFrame) -> Lessons:
+        graph = build_graph(known, settings, scale)
         if negatives:  # were an item new to the view a target, being new would give it away
             targets = targets[targets["rating"] >= lowest_positive(settings)]
-            usable = targets["item"].isin(known["item"])
+            least = 0 if settings.task == "click" else -np.inf
+            usable = targets["item"].isin(known.rows["item"][known.rows["rating"] > least])
             targets = targets[usable | (not usable.any())]  # in a tiny log, all may be new
         if settings.min_rows > len(corpus.rows) and len(targets) > MOST_TARGETS:
             chosen = np.random.default_rng([settings.seed, fold]).random(len(corpus.user_ids) + 1)
@@ -80,27 +81,26 @@ def row_folds(rows: int, settings: Settings) -> np.ndarray:
     return rng.integers(settings.folds, size=rows, dtype=np.int32)
 
 
-def draws_negatives(corpus: Corpus, settings: Settings) -> bool:
-    """Clicks that are labelled 0 and 1 bring their own."""
-    return settings.task == "like" or (settings.task == "click" and corpus.rows["rating"].all())
-
-
-def _by_chance(corpus: Corpus, settings: Settings) -> list[tuple[pd.DataFrame, pd.DataFrame]]:
+def _by_chance(corpus: Corpus, settings: Settings) -> list[tuple[Corpus, pd.DataFrame]]:
     rows, folds = corpus.rows, row_folds(len(corpus.rows), settings)
-    return [(rows[folds != n], rows[folds == n]) for n in range(settings.views or 0)]
+    return [
+        (dataclasses.replace(corpus, rows=rows[folds != n]), rows[folds == n])
+        for n in range(settings.views or 0)
+    ]
 
 
 def _by_time(
     corpus: Corpus, log: pd.DataFrame, settings: Settings
-) -> list[tuple[pd.DataFrame, pd.DataFrame]]:
-    """The latest stretches of the log, each with all that came before it."""
-    log = log.assign(user=corpus.users(log["user"]), item=corpus.items(log["item"]))
-    log, clicks = log.sort_values("timestamp", kind="stable"), settings.task == "click"
+) -> list[tuple[Corpus, pd.DataFrame]]:
+    """The latest stretches of the log, each with the rows and links that came before it."""
+    raw, clicks = log.sort_values("timestamp", kind="stable"), settings.task == "click"
+    log = raw.assign(user=corpus.users(raw["user"]), item=corpus.items(raw["item"]))
     cuts = np.linspace(len(log), 0, settings.folds + 1).astype(int)
     parts = []
     for end, cut in itertools.pairwise(cuts[: 1 + (settings.views or 0)]):
         known = merged(log[:cut], clicks).sort_values("timestamp", kind="stable")
-        parts.append((known, splits.new_pairs(log[cut:end], known, clicks)[0]))
+        past = dataclasses.replace(corpus, rows=known).as_of(raw[cut:end])
+        parts.append((past, splits.new_pairs(log[cut:end], known, clicks)[0]))
     return parts
 
 
@@ -112,8 +112,10 @@ def _shortlists(graph: Graph, settings: Settings, users: np.ndarray) -> np.ndarr
         items = shortlists.pick(known, people, known.routes.popular, SHORTLIST, False)[2]
         return tf.pad(items, [[0, 0], [0, SHORTLIST - tf.shape(items)[1]]])
 
+    if not len(users):
+        return np.zeros((0, SHORTLIST), np.int32)
     size = min(BLOCK, walks.most_users(known))
-    blocks = [tf.constant(users[at : at + size], tf.int32) for at in range(0, len(users) + 1, size)]
+    blocks = [tf.constant(users[at : at + size], tf.int32) for at in range(0, len(users), size)]
     if len(blocks) > 20:
         pick = tracing.traced(pick, (blocks[0],))
     return np.concatenate(in_parallel(pick, blocks))

@@ -116,7 +116,7 @@ def test_only_given_flags_override_the_preset(danser, fit, tmp_path):
     settings = {"dim": 3, "towers": (4, 2), "xla": False, "heads": 2, "dropout": 0.0}
     rest = {"ratings": "r.csv", "out": "run", "read": ReadOptions(header=False), "progress": True}
     assert fit.options == settings | rest
-    assert printed.out.split() == ["validation", "rmse", "0.5000"]
+    assert printed.out.split()[:3] == ["validation", "rmse", "0.5000"]
 
 
 def test_the_literal_flagfile_gives_the_papers_values_whatever_the_preset_has(danser, fit):
@@ -170,6 +170,7 @@ def test_predict_and_evaluate(danser, model, tmp_path):
 def test_recommend(danser, model):
     assert_holds(danser("recommend", "--model=run").out, model.recommend())
     flags = '--users=u1,"a,b"', "--k=2", "--candidates=i1,i2,i3,i4,x", "--exclude=i2"
+    assert "looks like a file" in danser("recommend", "--model=run", "--users=a.csv", status=2).err
     with warnings.catch_warnings():
         warnings.simplefilter("always")
         printed = danser("recommend", "--model=run", *flags, "--include_seen")
@@ -256,7 +257,8 @@ def test_a_fault_midway_keeps_the_old_file(danser, model, tmp_path, monkeypatch,
     monkeypatch.setattr(Recommender, "recommend_batches", batches)
     (tmp_path / "lists.csv").write_text("old")
     before = contents(tmp_path)
-    danser("recommend", "--model=run", "--out=lists.csv", status=status)
+    message = danser("recommend", "--model=run", "--out=lists.csv", status=status).err
+    assert ("lists.csv" in message) == (status == 2)
     assert contents(tmp_path) == before
     assert danser("recommend", "--model=run", status=status).out == "user\nu1\n"  # it streams
 
@@ -287,4 +289,8 @@ def test_train_prints_the_baselines_and_the_unknown_rows(danser, trained, reques
     assert lines[0].split() == ["validation", "test", "popularity", "recent", "popularity"]
     ndcg = next(line.split() for line in lines if line.startswith("ndcg@10 "))
     assert ndcg[3] == f"{metrics['baselines']['popularity']['ndcg@10']:.4f}"
-    assert "0 have an unknown user" in lines[-2] and "--shortlist=500" in lines[-1]
+    each = metrics["test_rows"]["all"] / metrics["test"]["ranked_users"]
+    assert "chosen by ndcg@100" in lines[-4] and "0 have an unknown user" in lines[-3]
+    assert (
+        "--shortlist=500" in lines[-2] and f"a test user has {each:.1f} items to find" in lines[-1]
+    )

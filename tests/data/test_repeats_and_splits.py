@@ -67,7 +67,8 @@ def test_an_update_follows_the_corpuss_clock():
     timed, untimed = Corpus.build(rows, NO_LINKS), Corpus.build(rows.iloc[:, :3], NO_LINKS)
     assert (timed.timed, untimed.timed) == (True, False)
     late = timed.extended(table(("b", "y", 1), ("a", "x", 2)), None).rows
-    assert late[["rating", "timestamp"]].to_numpy().tolist() == [[3, 200], [1, 200], [2, 200]]
+    now = np.nextafter(200, 201)
+    assert late[["rating", "timestamp"]].to_numpy().tolist() == [[3, 200], [1, now], [2, now]]
     stale = table(("b", "y", 1, 60), ("a", "x", 2, -50))
     assert timed.extended(stale, None).rows["rating"].tolist() == [1, 5, 3]
     assert untimed.extended(stale, None).rows["rating"].tolist() == [3, 2, 1]
@@ -115,7 +116,7 @@ def test_time_cuts_the_log_and_counts_the_repeats(capsys):
 
 
 def test_splits_by_user():
-    rows = pd.concat([log(), pd.DataFrame({"user": ["lone"], "item": "1", "timestamp": 2e9})])
+    rows = pd.concat([log(), pd.DataFrame({"user": ["lone"], "item": "1", "timestamp": 1.71e9})])
     firsts = rows.sort_values("timestamp").drop_duplicates(["user", "item"])
     assert pairs(job(rows, "last").test) == pairs(firsts.groupby("user").tail(1)) - {("lone", "1")}
     held = job(rows, "user", share=0.5).test["user"].value_counts()
@@ -125,7 +126,7 @@ def test_splits_by_user():
 def test_files_of_held_out_rows_say_whether_the_job_is_a_forecast():
     rows = log().sort_values("timestamp")
     early, late = rows[:2500].copy(), rows[2500:]
-    early.iloc[:3, 2] = 4e9
+    early.iloc[:3, 2] = 1.75e9
     assert job(early, test=late).forecast and job(early, "none", validation=late).forecast
     assert not job(rows[::2], test=rows[1::2]).forecast
     assert pairs(job(early, "none", validation=late).validation) == pairs(late) - pairs(early)

@@ -1,5 +1,7 @@
 """An effect is what really changes when a neighbour is taken out."""
 
+import dataclasses
+
 import pytest
 import tensorflow as tf
 
@@ -42,5 +44,6 @@ def test_reasons_name_the_neighbours_with_the_largest_effects(trained):
         ]
         assert [row.friend, row.related_item] == [entry["id"] for entry in best]
         top = max(best, key=lambda entry: entry["effect"])
-        assert f" {top['id']} (clicked, +" in str(why).splitlines()[0]
+        weighty = dataclasses.replace(why, prediction=50 * top["effect"])
+        assert f" {top['id']} (clicked, +" in str(weighty).splitlines()[0]
     assert list(model.recommend([], reasons=True))[-2:] == ["friend", "related_item"]

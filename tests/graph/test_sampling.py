@@ -10,7 +10,7 @@ import pytest
 import tensorflow as tf
 
 from danser_tf import config
-from danser_tf.graph import adjacency, networks, noise, sampling, taste
+from danser_tf.graph import adjacency, networks, noise, overlap, sampling, taste
 from danser_tf.graph.adjacency import Adjacency
 from danser_tf.training.negatives import Negatives
 from danser_tf.training.views import row_folds
@@ -176,7 +176,8 @@ def test_the_step_is_compiled_by_default_and_once(tiny):
         pipeline.dataset(), epochs=2, steps_per_epoch=pipeline.steps, verbose=0, shuffle=False
     )
     assert model.jit_compile and len(traces) == 1
-    assert all(t.shape.is_fully_defined() for t in tf.nest.flatten(traces) if t is not None)
+    shapes = {str(adjacency.each(lambda t: t.shape, batch)) for batch in pipeline.dataset()}
+    assert len(shapes) == 1
 
 
 def test_with_walks_an_item_chooses_those_that_it_is_related_to():
@@ -215,13 +216,15 @@ def test_the_shifts_undo_the_choice_of_negatives(tiny):
     np.testing.assert_allclose(counted[list(wanted)], 1, atol=0.2)
 
 
-def test_tastes_span_the_leading_singular_vectors():
+@pytest.mark.parametrize("exact", [False, True])
+def test_tastes_span_the_leading_singular_vectors(exact):
     rng = np.random.default_rng(0)
     users = rng.integers(1, 61, 900)
     items = users % 3 * 10 + rng.integers(1, 11, 900)  # three groups that share nothing
     users, items = np.unique(np.stack([users, items]), axis=1)
     nobody = Adjacency.of(users[:0], users[:0], np.zeros(0), 61)
-    _, vectors = taste.vectors(Adjacency.of(users, items, np.zeros(len(users)), 61), nobody, 31, 3)
+    settings = config.Settings(taste_dim=3, exact_taste=exact)
+    _, vectors = taste.vectors(Adjacency.of(users, items, None, 61), nobody, 31, settings)
     unit = vectors[1:] / np.linalg.norm(vectors[1:], axis=1, keepdims=True)
     np.testing.assert_allclose(unit @ unit.T, np.kron(np.eye(3), np.ones((10, 10))), atol=0.05)
 
@@ -236,3 +239,46 @@ def test_a_tiny_log_of_items_taken_once_gives_finite_losses(rows, recency):
     world.model.compile()
     assert np.isfinite(world.model.train_step(next(iter(world.pipeline().dataset())))["loss"])
     assert all(np.isfinite(weight).all() for weight in world.model.get_weights())
+
+
+@pytest.mark.parametrize(("users", "items"), [(90, 70), (70, 90), (90, 5)])
+def test_tastes_are_the_same_by_either_solver_and_in_any_numbering(monkeypatch, users, items):
+    ends = random_pairs(0, users, items, users * items // 5)
+    settings = config.Settings(taste_dim=8, exact_taste=True)
+    nobody = Adjacency.of(ends[0][:0], ends[0][:0], None, users + 1)
+
+    def nearness(user_ids, item_ids):
+        rated = Adjacency.of(user_ids[ends[0]], item_ids[ends[1]], None, users + 1)
+        vectors = taste.vectors(rated, nobody, items + 1, settings)[1][item_ids]
+        return vectors @ vectors.T
+
+    dense = nearness(np.arange(users + 1), np.arange(items + 1))
+    monkeypatch.setattr(taste, "DENSE_SIDE", 0)
+    shuffled = (np.append(0, 1 + np.random.default_rng(0).permutation(n)) for n in (users, items))
+    np.testing.assert_allclose(nearness(*shuffled), dense, atol=0.03)
+
+
+def test_a_batch_with_more_opinions_than_its_capacity_loses_none(tiny):
+    pipeline = World(*tiny(), "tuned", xla=True).pipeline()
+    roomy, _ = next(iter(pipeline.dataset()))
+    pipeline._capacities = [7, 7]
+    for one, other in zip(roomy, next(iter(pipeline.dataset()))[0], strict=True):
+        real = int(np.sum(one.opinions.pairs >= 0))
+        assert 7 < real <= len(other.opinions.pairs) < real + 7
+        np.testing.assert_array_equal(one.opinions.features[:real], other.opinions.features[:real])
+
+
+def test_too_many_opinions_are_not_remembered(tiny, monkeypatch):
+    roomy = World(*tiny(), "tuned").lessons.graph
+    monkeypatch.setattr(networks, "BLOCK_WORK", 20_000)
+    monkeypatch.setattr(overlap, "MOST_REMEMBERED", len(roomy.item.opinions.links) // 2)
+    tight = World(*tiny(), "tuned")
+    assert tight.lessons.graph.item.opinions is None and not tight.pipeline()._remembered
+    np.testing.assert_allclose(tight.lessons.graph.item.overlap, roomy.item.overlap, atol=1e-4)
+
+
+def test_nearness_is_read_for_each_link():
+    users, items = np.array([1, 1, 1, 2, 2]), np.array([1, 2, 3, 3, 1])
+    network = networks.item_network(users, items, 4, config.preset("tuned", "click", recency=5))
+    assert network.members[:2].tolist() == [2, 3]
+    np.testing.assert_allclose(network.values.nearness[:2], [1, 1 + 2**-0.5])

@@ -31,7 +31,7 @@ def test_test_ratings_change_no_prediction(tiny, trained, preset):
     test = split_test(ratings, "random")[1]
     ratings.loc[test.index, "rating"] = 6 - test["rating"]
     untraced = Recommender(trained(preset)._trained.updated(trained(preset)._corpus))
-    other = Recommender.fit(ratings, links, preset=preset, epochs=2, **QUICK)
+    other = Recommender.fit(ratings, links, preset=preset, split="random", epochs=2, **QUICK)
     pd.testing.assert_frame_equal(other.predict(test), untraced.predict(test), check_exact=True)
     assert other.metrics["test"]["rmse"] != trained(preset).metrics["test"]["rmse"]
 

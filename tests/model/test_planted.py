@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from danser_tf.graph.sides import build_graph
 from danser_tf.metrics import auc
+from danser_tf.reading.links import LinkLog
 from danser_tf.serving.scorer import Scorer
 from tests.worlds import World
 
@@ -48,7 +49,9 @@ def test_an_effect_is_learned_and_is_lost_without_its_gat(domain, effect):
     rows = pd.concat([rows, own], ignore_index=True).astype({"rating": float})
     world = World(rows, links, "paper", epochs=EPOCHS[effect], offsets=False, **SMALL)
     late_rows, late_links, test = planted(domain, effect, "t")
-    corpus = world.corpus.extended(late_rows if len(late_rows) else None, late_links, False)
+    corpus = world.corpus.extended(
+        late_rows if len(late_rows) else None, LinkLog.of(late_links), False
+    )
     graph, test = build_graph(corpus, world.settings, world.scale), test[test["rating"] != 3]
 
     model, pipeline, live = world.model, world.pipeline(), tf.Variable(True)

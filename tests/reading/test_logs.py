@@ -13,13 +13,15 @@ import pytest
 import scipy.io
 import scipy.sparse
 
+from danser_tf import Scale, Settings
 from danser_tf.data import arrivals
 from danser_tf.data.corpus import Corpus
 from danser_tf.data.dataset import read_dataset
 from danser_tf.errors import DanserError
 from danser_tf.reading import containers
+from danser_tf.reading.links import read_links
 from danser_tf.reading.options import DETECT, ReadOptions
-from danser_tf.reading.tables import as_ids, read_links, read_pairs, read_ratings
+from danser_tf.reading.tables import as_ids, read_pairs, read_ratings
 from danser_tf.training import plan
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -43,7 +45,7 @@ def rows(source, task=None, **options):
 
 
 def friends(source, **options):
-    links = read_links(source, ReadOptions(**options))[0]
+    links = read_links(source, ReadOptions(**options))[0].standing()
     return " ".join(links["user"] + ">" + links["friend"])
 
 
@@ -64,8 +66,9 @@ def test_whole_numbers_match_however_they_are_written(save, form):
             0,
             0,
         ]
-        more, _ = arrivals.ratings(corpus, save("user,item,rating\n12.00,6,1\n"), DETECT, "rating")
-        assert len(corpus.extended(more, None).user_ids) == 4
+        more = save("user,item,rating\n12.00,6,1\n")
+        corpus, _ = arrivals.updated(corpus, more, None, DETECT, Settings(), Scale((1, 5)))
+        assert len(corpus.user_ids) == 4
     test = written(STARS.assign(item=[6, 6, 5, 5]), "t")
     job = plan.plan(
         plan.Sources(STARS, None, None, None, test, DETECT), None, None, "tuned", {}, False
@@ -296,7 +299,10 @@ def test_networkx_graphs_and_their_files(tmp_path):
     assert friends(graph) == "1>2 2>1 2>3 3>2"
     networkx.write_edgelist(graph, tmp_path / "edges")
     for source in (networkx.DiGraph(list(graph.edges(data=True))), tmp_path / "edges"):
-        assert read_links(source)[0].to_numpy().tolist() == [["1", "2", 0.5], ["2", "3", 1]]
+        assert read_links(source)[0].standing().to_numpy().tolist() == [
+            ["1", "2", 0.5],
+            ["2", "3", 1],
+        ]
 
 
 def test_pairs_keep_a_dataframes_index():

@@ -12,8 +12,9 @@ import pytest
 
 from danser_tf.data.dataset import read_dataset
 from danser_tf.errors import DanserError
+from danser_tf.reading.links import read_links
 from danser_tf.reading.options import ReadOptions
-from danser_tf.reading.tables import as_ids, read_links, read_pairs, read_ratings
+from danser_tf.reading.tables import as_ids, read_pairs, read_ratings
 from danser_tf.reading.writing import write_csv
 
 RATINGS = pd.DataFrame({"user": [1, 2, 1, 3], "item": list("abab"), "rating": [1, 2, 3, 4]})
@@ -26,6 +27,10 @@ def save(tmp_path):
         return tmp_path / "table"
 
     return write
+
+
+def standing(*arguments):
+    return read_links(*arguments)[0].standing()
 
 
 def test_ids_are_text():
@@ -134,9 +139,9 @@ def test_links_are_cleaned_and_the_description_counts_it(save):
 
 
 def test_undirected_links_never_override_stated_distrust(save):
-    links, _ = read_links(save(SOCIAL), ReadOptions(undirected=True))
+    links = standing(save(SOCIAL), ReadOptions(undirected=True))
     assert links.iloc[:, :3].to_numpy().tolist() == [["1", "2", 0.5], ["3", "9", 1], ["9", "3", 1]]
-    links, _ = read_links(save(SOCIAL), ReadOptions(negative_links="keep"))
+    links = standing(save(SOCIAL), ReadOptions(negative_links="keep"))
     assert links["trust"].tolist() == [0.5, -1, 1]
 
 
@@ -153,7 +158,7 @@ def test_undirected_links_never_override_stated_distrust(save):
     ],
 )
 def test_usual_social_files(save, text):
-    assert read_links(save(text))[0].iloc[:, :2].to_numpy().tolist() == [["1", "2"]]
+    assert standing(save(text)).iloc[:, :2].to_numpy().tolist() == [["1", "2"]]
 
 
 def test_unclear_social_columns(save):
@@ -163,7 +168,7 @@ def test_unclear_social_columns(save):
         read_links(save("user,friend,likes\n1,2,3\n1,3,\n"))
     with pytest.raises(DanserError, match="--social_columns"):
         read_links(save("1 2 3 4\n"))
-    links, _ = read_links(save("1 2 3 4\n"), ReadOptions(social_columns="friend,user,_,likes"))
+    links = standing(save("1 2 3 4\n"), ReadOptions(social_columns="friend,user,_,likes"))
     assert links.to_dict("list") == {"user": ["2"], "friend": ["1"], "likes": [4]}
 
 

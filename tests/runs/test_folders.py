@@ -3,6 +3,8 @@ import errno
 import json
 import os
 import re
+import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,8 +12,14 @@ import pytest
 import tensorflow as tf
 
 from danser_tf import DanserError, Recommender
-from danser_tf.runs import exports, store
+from danser_tf.runs import exports, files, graphs, store
 from tests.tiny_job import RATINGS, assert_same_weights, fit, hooked
+
+# The layout, the number of arrays, and a sum over their values.
+GRAPHS = {
+    "format_2/tuned": (2, 22, 187.776),
+    "format_2/timed_clicks": (2, 28, 273.931),
+}
 
 
 def contents(folder):
@@ -29,7 +37,7 @@ def test_a_run_folder_holds_the_whole_run(run, reference):
     assert loaded.predict(RATINGS[:50]).equals(model.predict(RATINGS[:50]))
     assert loaded.metrics == model.metrics == json.loads((run / "metrics.json").read_text())
     record = json.loads((run / "run.json").read_text())
-    assert (record["format"], record["preset"], record["split"]) == (2, "paper", "random")
+    assert (record["format"], record["preset"], record["split"]) == (3, "paper", "random")
     assert record["model"]["settings"] == dataclasses.asdict(model.settings) | {"towers": [4]}
     assert set(record["fingerprints"]) == {"ratings", "links"}
     assert not (run / "checkpoint.npz").exists()
@@ -60,7 +68,7 @@ def test_a_setting_that_an_old_run_lacks_takes_its_default(run, reference):
 @pytest.mark.parametrize(
     "change, message",
     [
-        (lambda record: record.update(format=3), "format version 3.*Upgrade"),
+        (lambda record: record.update(format=99), "format version 99.*Upgrade"),
         (lambda record: record["model"]["settings"].update(depth=2), "setting depth.*Upgrade"),
         (lambda record: record["model"]["settings"].update(dim=5), "does not fit the model"),
         (lambda record: record["model"]["settings"].update(dim=0), r"damaged: run\.json"),
@@ -169,10 +177,44 @@ def test_the_stored_graph_saves_building_one_and_is_never_trusted_blindly(
         patch.setattr(store, "build_graph", None)
         pd.testing.assert_frame_equal(Recommender.load(tmp_path / "run").recommend(users), expected)
     whole = (path := tmp_path / "run/graph.npz").read_bytes()
-    for spoiled in (
-        whole[:999],
-        whole[:999] + b"?" * 99 + whole[1098:],
-        (other / "graph.npz").read_bytes(),
-    ):
+    path.write_bytes((other / "graph.npz").read_bytes())
+    pd.testing.assert_frame_equal(Recommender.load(tmp_path / "run").recommend(users), expected)
+
+    # The headers of the first array and of the archive's last entries are where damage hides.
+    graph, rng = model._scorer.graph, np.random.default_rng(0)
+    for place in [*range(0, 190, 2), *range(-190, 0, 2), len(whole) // 2]:
+        spoiled = bytearray(whole)
+        spoiled[place] ^= 1 << rng.integers(8)
         path.write_bytes(spoiled)
-        pd.testing.assert_frame_equal(Recommender.load(tmp_path / "run").recommend(users), expected)
+        if (found := graphs.read(path, model.model, model._corpus)) is not None:
+            tf.nest.map_structure(np.testing.assert_array_equal, found, graph)
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_a_change_to_what_a_graph_holds_raises_its_layout(name):
+    """Else a stored graph would be taken for a current one. Raise `LAYOUT`, and renew `GRAPHS`."""
+    trained = store.load(Path(__file__).parent / "stored" / name)
+    graph = store.build_graph(trained.corpus, trained.model.settings, trained.model.scale)
+    arrays = graphs.to_arrays(graph, trained.model, trained.corpus)
+    del arrays["text"]
+    total = sum(np.log1p(np.square(array, dtype=float).sum()) for array in arrays.values())
+    assert (graphs.LAYOUT, len(arrays), total) == pytest.approx(GRAPHS[name], abs=2e-3)
+
+
+def test_windows_may_refuse_a_rename_for_a_moment(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise PermissionError
+
+    monkeypatch.setattr(sys, "platform", "win32")
+    monkeypatch.setattr(*hooked("rename", 1, refuse))
+    files.write(tmp_path, {"note": b"whole"})
+    assert (tmp_path / "note").read_bytes() == b"whole"
+
+
+def test_macos_is_asked_to_empty_the_drives_cache(tmp_path, monkeypatch):
+    fcntl, calls = pytest.importorskip("fcntl"), []
+    monkeypatch.setattr(sys, "platform", "darwin")
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", lambda _, command: calls.append(command))
+    files.write(tmp_path, {"note": b"whole"})
+    assert calls == [51, 51]  # the file, then its folder

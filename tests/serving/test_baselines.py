@@ -38,9 +38,10 @@ def test_popularity_and_recent_popularity_list_what_is_unseen():
 def test_the_context_counts_unknown_ids_and_scores_offsets():
     corpus = Corpus.build(table("ax ay bx by", rating=[5.0, 3.0, 4.0, 2.0]), NO_LINKS)
     test = table("?! ?! ?!", rating=[3.5, 4.5, 2.5])
-    found = evaluation.context(config.preset(), corpus, pd.concat([test, table("?x", rating=4.0)]))
-    assert found["test_rows"] == {"all": 4, "unknown_user": 4, "unknown_item": 3}
-    assert found["baselines"]["offsets"]["mae"] == pytest.approx(0.5)  # x is 2 / (2 + 2) above 3.5
+    asked = config.preset(), corpus, pd.concat([test, table("?x", rating=4.0)])
+    assert evaluation.counts(*asked) == {"all": 4, "unknown_user": 4, "unknown_item": 3}
+    error = evaluation.of_baselines(*asked)["offsets"]["mae"]
+    assert error == pytest.approx(0.5)  # x is 2 / (2 + 2) above 3.5
 
 
 def test_a_later_epoch_loses_to_noise_in_lists_only_when_clearly_worse():

@@ -1,14 +1,16 @@
 """Learning from the order of a synthetic click log."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
 import tensorflow as tf
 
 from danser_tf import Recommender
-from danser_tf.data.corpus import Corpus
 from danser_tf.graph import rows
-from danser_tf.training import views
+from danser_tf.reading.options import DETECT
+from danser_tf.training import plan, run, views
 from tests.worlds import World
 
 USERS, ITEMS, DAYS, DAY, START = 300, 120, 120, 86400, 1_700_000_000
@@ -101,6 +103,7 @@ def first_batch(clicks):
     return world, next(iter(world.pipeline().dataset()))
 
 
+@pytest.mark.filterwarnings("ignore:.*far in the future")
 def test_shifting_all_times_or_moving_the_ends_far_out_changes_nothing():
     times = PAST["timestamp"]
     absurd = times.mask(times == START, 0.0).mask(times == NOW, 1e11)
@@ -113,13 +116,7 @@ def test_changing_rows_after_a_cut_changes_nothing_before_it():
     world, late = first_batch(PAST)[0], np.arange(len(PAST)) >= len(PAST) * 5 // 6 + 1
     changed = PAST.copy()
     changed.loc[late, "item"] = np.random.default_rng(0).permutation(PAST["item"][late])
-    corpus = Corpus(
-        world.corpus.user_ids,
-        world.corpus.item_ids,
-        world.corpus.rows[:0],
-        world.corpus.links,
-        True,
-    )
+    corpus = dataclasses.replace(world.corpus, rows=world.corpus.rows[:0])
     other = views.lessons(corpus.extended(changed, None), changed, world.settings, world.scale)
     tf.nest.map_structure(np.testing.assert_array_equal, world.lessons.graph, other.graph)
     earlier = [one.rows.query("fold > 0")[["user", "item"]] for one in (world.lessons, other)]
@@ -136,3 +133,33 @@ def test_tied_rows_are_equally_old_and_their_times_come_back():
 
 def test_real_times_are_read_by_default(model):
     assert model.settings.recency > 0
+
+
+def test_no_view_and_no_held_out_row_sees_a_link_made_after_its_cut():
+    made = START + DAY * np.random.default_rng(0).integers(DAYS, size=len(LINKS))
+    links = LINKS.assign(timestamp=made).drop_duplicates(["user", "friend"])
+    sources = plan.Sources(CLICKS, links, None, None, None, DETECT)
+    job = plan.plan(sources, "time", "click", "tuned", QUICK | {"followers": False}, False)
+    corpora = run._Corpora.of(job)
+    lessons = views.lessons(corpora.training, job.train, job.settings, job.scale)
+    in_views = np.diff(lessons.graph.user.links.starts).reshape(QUICK["views"], -1).sum(axis=1)
+    held = [job.test, job.joining, *(rows for _, rows in lessons.rows.groupby("fold"))]
+    before = [(links["timestamp"] < rows["timestamp"].min()).sum() for rows in held]
+    assert [len(corpora.test.links), len(corpora.training.links), *in_views] == before
+    assert len(corpora.served.links) == len(links) > before[0]
+
+
+def test_evaluate_does_not_see_friendships_that_the_clicks_themselves_led_to(model):
+    earlier = PAST.drop_duplicates("item", keep="last").set_index("item")["user"]
+    met = pd.DataFrame({"user": NEXT["user"], "friend": earlier[NEXT["item"]].to_numpy()})
+    met = met[~met.set_index(["user", "friend"]).index.isin(LINKS.to_records(index=False).tolist())]
+    with pytest.warns(UserWarning, match="already knows"):
+        alone, later, sooner = (
+            one.evaluate(NEXT)["auc"]
+            for one in (
+                model,
+                model.update(social=met.assign(timestamp=NOW + DAY + 3600)),
+                model.update(social=met.assign(timestamp=NOW)),
+            )
+        )
+    assert later == pytest.approx(alone, abs=1e-3) and sooner > alone + 0.01

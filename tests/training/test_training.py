@@ -8,10 +8,10 @@ import tensorflow as tf
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 from tensorboard.plugins.hparams import api_pb2, metadata
 
-from danser_tf import Recommender
+from danser_tf import Recommender, Settings
 from danser_tf.runs import weights
 from danser_tf.serving import evaluation
-from danser_tf.training import board
+from danser_tf.training import board, summary
 from danser_tf.training.progress import Progress
 from tests import tiny_job
 from tests.tiny_job import EPOCHS, RATINGS, STEPS, fit, weights_of
@@ -46,6 +46,12 @@ def test_early_stopping_keeps_the_best_epoch_and_survives_a_resume(tmp_path, mon
     assert not np.array_equal(seen[1]["head/kernel"], seen[3]["head/kernel"])
     out, err = capsys.readouterr()
     assert not out and "\r" not in err
+    assert [line.endswith("best so far") for line in err.splitlines() if "Epoch " in line] == [
+        True,
+        True,
+        False,
+        False,
+    ]
     assert err.count("Epoch ") == 4 and "Resuming after epoch 3" in err
 
 
@@ -90,7 +96,7 @@ def test_tensorboard_gets_curves_histograms_and_hyper_parameters(reference):
     schema = metadata.parse_experiment_plugin_data(extras[metadata.EXPERIMENT_TAG])
     assert session.hparams["dim"].number_value == 4
     types = {info.name: api_pb2.DataType.Name(info.type) for info in schema.hparam_infos}
-    assert set(types) - set(session.hparams) == {"like_threshold"}
+    assert set(types) - set(session.hparams) == {"like_threshold", "impressions"}
     listed = {info.name: list(info.domain_discrete) for info in schema.hparam_infos}
     assert listed["xla"] == [False, True] and listed["preset"] == ["paper", "tuned"]
     kinds = {"number_value": "FLOAT64", "string_value": "STRING", "bool_value": "BOOL"}
@@ -104,3 +110,14 @@ def test_the_projector_pairs_each_vector_with_its_own_id(reference):
     assert len(set(ids)) > 70 and set(ids) <= set(RATINGS["item"])
     expected = model.model.item_domain.embedding(tf.constant(model._corpus.items(ids)))
     np.testing.assert_allclose(np.loadtxt(folder / "items.tsv"), expected, atol=1e-4)
+
+
+def test_a_model_below_a_baseline_is_told_so():
+    rivals = {"popularity": {"ndcg@10": 0.1}, "recent popularity": {"ndcg@10": 0.3}}
+    clicks, stars = Settings(task="click"), Settings()
+    words = summary.shortfall({"test": {"ndcg@10": 0.2}, "baselines": rivals}, clicks)
+    assert "worse than the baseline of recent popularity on the test rows" in words
+    assert summary.shortfall({"test": {"ndcg@10": 0.3}, "baselines": rivals}, clicks) is None
+    untested = {"validation_baselines": {"offsets": {"rmse": 1.0}}}
+    assert "validation rows" in summary.shortfall(untested | {"validation": {"rmse": 1.1}}, stars)
+    assert summary.shortfall(untested | {"validation": {"rmse": 0.9}}, stars) is None

@@ -1,0 +1,15 @@
+"""What can be wrong with a table, where a caller may have a better answer than stopping."""
+
+from danser_tf.errors import DanserError
+
+
+class BadCell(DanserError):
+    """A cell that cannot be read. The table that it came from adds the file and the line."""
+
+    def __init__(self, cause: str, row: int = 0) -> None:
+        super().__init__(cause)
+        self.row = row
+
+
+class NoRows(DanserError):
+    """A table with nothing to read. Training cannot go on, but for an update it is a quiet day."""
