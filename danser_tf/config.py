@@ -10,17 +10,19 @@ from typing import Any
 from danser_tf.errors import DanserError
 
 # What derived settings aim for: the small network needs steps, not passes over the rows.
-EPOCH_STEPS, TOTAL_STEPS = 200, 750
+EPOCH_STEPS, TOTAL_STEPS = 200, 1200
 SGD_EPOCH_STEPS = 500
 PAIR_RATE = 3 / 64  # how far SGD moves an embedding for one pair
 PRIOR_ROWS = 5  # under SGD, decay shrinks an offset as so many rows at the mean would
 UNRESOLVED_RATES = {"sgd": 2.0, "adam": 0.02}  # of embeddings, where no data derives one
 SHORTLIST = 500  # for the figures of lists
 TASKS = ("rating", "click", "like")
-MOST_TARGETS = 150_000  # of a view, if there are no id embeddings to need every row
-SMALL_LOG_DECAY = 0.15  # a log that fills one view needs none
+MOST_CLICKS = 150_000  # targets of a view, each of which gets negatives
+SMALL_LOG_DECAY = 0.15  # a large log needs none
+FEW_RATINGS = 100_000  # their views must leave out little, and are cheap
 VIEW_PAIRS = 500_000  # a small network learns no more from further views
 LEAST_IMPRESSIONS = 0.25  # of the pairs; a log of what was shown has mostly non-clicks
+EVERYDAY = ("task", "like_threshold", "impressions", "epochs", "seed")  # the rest are for research
 GRAPH_PARTS = ("attention", "mean", "none")
 
 
@@ -69,9 +71,9 @@ class Settings:
     )
 
     # Extensions.
-    evidence: bool = _setting(False, "Join out-of-fold statistics to each node's embedding.")
+    evidence: bool = _setting(False, "Join statistics of its rows to each node's embedding.")
     opinions: bool = _setting(False, "Send neighbours' opinions through the influence GATs.")
-    folds: int = _setting(10, "Parts of the rows; a row's inputs leave its part out.", least=2)
+    folds: int | None = _setting(10, "Parts of the rows; a view leaves one out.", least=2)
     walks: bool = _setting(False, "Describe links by the walks through them, for lists.")
     taste_dim: int = _setting(0, "Width of the summary of longer walks; 0 leaves it out.", least=0)
     exact_taste: bool = _setting(False, "Solve for that summary, so that updates do not shake it.")
@@ -83,6 +85,9 @@ class Settings:
     distribution: bool = _setting(False, "Predict a distribution over the rating scale.")
     fused_loss: float = _setting(
         0.0, "Share of the loss taken on the fused vector, not on drawn arms.", least=0, most=1
+    )
+    id_embeddings: bool = _setting(
+        True, "Learn vectors for ids. --min_rows, --history and --regularization imply it."
     )
     min_rows: int = _setting(0, "Rows a node needs to get embeddings of its own.", least=0)
 
@@ -115,7 +120,9 @@ class Settings:
     policy_normalized: bool = _setting(False, "Scale each policy gradient to length one.")
     policy_entropy: float = _setting(0.0, "Reward for a head's entropy.", least=0)
     views: int | None = _setting(
-        None, "Folds that get a graph of their own. With 0, ratings share one.", least=0
+        None,
+        "Folds that get a graph of their own. With 0, ratings without evidence share one.",
+        least=0,
     )
     negatives: int = _setting(1, "Unseen items drawn for a click, each epoch.", least=1)
     negative_power: float = _setting(
@@ -139,7 +146,7 @@ class Settings:
             raise DanserError("Without --opinions, --history must be at least 1.")
         if self.task != "rating" and self.views == 0:
             raise DanserError(f"--task={self.task} trains on views, so --views must be at least 1.")
-        if (self.views or 0) > self.folds:
+        if self.folds and (self.views or 0) > self.folds:
             raise DanserError(f"--views={self.views} is more than --folds={self.folds}.")
         if self.walks and self.task == "rating" and not self.views:
             raise DanserError("On ratings, --walks needs --views.")
@@ -150,15 +157,17 @@ class Settings:
         No node has more than `busiest` rows.
         """
         pairs = rows * (1 + self.negatives if draws_negatives(self) else 1)
-        views = self.views
-        if views is None and self.task == "rating":
+        views, folds = self.views, self.folds
+        if folds is None:
+            folds = max(10 if rows < FEW_RATINGS else 5, views or 0)
+        if views is None and self.task == "rating" and not self.evidence:
             views = 0
         elif views is None:  # without evidence, the id embeddings need every row
-            enough = round(VIEW_PAIRS * self.folds / pairs) if self.evidence else self.folds
-            views = min(max(enough, 1), self.folds // 2 if self.recency else self.folds)
+            enough = round(VIEW_PAIRS * folds / pairs) if self.evidence else folds
+            views = min(max(enough, 1), folds // 2 if self.recency else folds)
         if views:
-            targets = min(rows / self.folds, MOST_TARGETS if self.min_rows > rows else rows)
-            pairs = math.ceil(pairs / rows * targets * views)
+            pairs = math.ceil(pairs / rows * min(rows / folds, most_targets(self, rows)) * views)
+        small = rows < FEW_RATINGS if self.task == "rating" else views > 1 or self.recency
         each, total, fewest = EPOCH_STEPS, TOTAL_STEPS, 3
         if self.walks:  # lists gain from finer steps, and a large log little from a third pass
             each, total, fewest = 2 * EPOCH_STEPS, 900, 2 if views == 1 else 3
@@ -169,8 +178,9 @@ class Settings:
         if sgd:  # a longer step would overshoot for the busiest node, which is often in a batch
             rate, decay = min(PAIR_RATE * batch_size, rows / busiest / 4), 2 * PRIOR_ROWS / pairs
         derived: dict[str, Any] = {
+            "folds": folds,
             "views": views,
-            "network_decay": SMALL_LOG_DECAY if views > 1 or self.recency else 0.0,
+            "network_decay": SMALL_LOG_DECAY if small else 0.0,
             "batch_size": batch_size,
             "embedding_rate": rate,
             "weight_decay": decay,
@@ -184,7 +194,7 @@ class Settings:
 _TUNED: dict[str, Any] = {
     "dim": 8,
     "neighbors": 4,
-    "history": 4,
+    "history": 0,
     "towers": (32, 8),
     "item_threshold": 1,
     "graph_history": 300,
@@ -192,13 +202,17 @@ _TUNED: dict[str, Any] = {
     "evidence": True,
     "opinions": True,
     "followers": True,
-    "max_related": 200,
+    "max_related": 100,
     "skip": True,
     "factor_dim": 24,
     "distribution": True,
     "fused_loss": 0.8,
+    "folds": None,
+    "network_decay": None,
+    "id_embeddings": False,
     "min_rows": 10,
     "epochs": None,
+    "patience": 6,  # errors fall most as the rate does, in the last epochs
     "batch_size": None,
     "optimizer": "adam",
     "learning_rate": 0.01,
@@ -244,6 +258,7 @@ _FOR_LISTS: dict[str, dict[str, Any]] = {
     "tuned": {
         "item_threshold": 0,
         "folds": 6,
+        "patience": 2,
         "walks": True,
         "taste_dim": 64,
         "exact_taste": True,
@@ -251,16 +266,12 @@ _FOR_LISTS: dict[str, dict[str, Any]] = {
         "factor_dim": 12,
         "heads": 2,
         "neighbors": 2,
-        "max_related": 100,
         "towers": (12,),
         "fused_loss": 1.0,
         "gat_bias": 0.3,
         "learning_rate": 0.015,
-        "network_decay": None,
         "policy_gradient": "fused",
         "policy_entropy": 0.0,
-        "min_rows": 10**9,
-        "history": 0,
         "dim": 4,
         "negatives": 7,
         "negative_power": 0.5,
@@ -268,6 +279,7 @@ _FOR_LISTS: dict[str, dict[str, Any]] = {
         "xla": False,  # on a CPU, its step is no faster compiled
     },
 }
+_WITHOUT_OPINIONS = {"id_embeddings": True, "dim": 8, "history": 4}  # else all users look alike
 DEFAULT_PRESET = "tuned"
 
 
@@ -280,12 +292,30 @@ def preset(name: str = DEFAULT_PRESET, task: str = "rating", **overrides: Any) -
         close = difflib.get_close_matches(unknown, known, n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
         raise DanserError(f"There is no setting {unknown!r}.{hint}")
-    lists = _FOR_LISTS[name] if task != "rating" else {}
-    if not overrides.get("opinions", True):  # then only id embeddings can tell users apart
-        lists = {
-            key: value for key, value in lists.items() if key not in ("dim", "history", "min_rows")
-        }
-    return Settings(**{**PRESETS[name], **lists, "task": task, **overrides})
+    values = PRESETS[name] | (_FOR_LISTS[name] if task != "rating" else {})
+    if name == "tuned" and not overrides.get("opinions", True):
+        values |= _WITHOUT_OPINIONS
+    if "min_rows" in overrides or overrides.get("history") or overrides.get("regularization"):
+        values["id_embeddings"] = True
+    values["task"] = task
+    return Settings(**values | overrides)
+
+
+def view_count(settings: Settings) -> int:
+    """0 for the shared graph. Evidence would leak there, so with it `views=0` means every fold."""
+    return settings.views or (settings.evidence and settings.folds) or 0
+
+
+def has_embeddings(settings: Settings, rows: int) -> bool:
+    """Whether a node with that many rows gets vectors of its own."""
+    return settings.id_embeddings and rows >= settings.min_rows
+
+
+def most_targets(settings: Settings, rows: int) -> int:
+    """Of one view of a log with so many rows. Only id embeddings need them all."""
+    if has_embeddings(settings, rows):
+        return rows
+    return VIEW_PAIRS if settings.task == "rating" else MOST_CLICKS
 
 
 def draws_negatives(settings: Settings) -> bool:

@@ -14,8 +14,8 @@ VARIANTS: runner.Variants = {
     "no-skip": {"skip": False},
     "no-distribution": {"distribution": False},
     "no-fused-loss": {"fused_loss": 0.0},
-    "no-id-embeddings": {"min_rows": 10**9},
-    "history-30": {"history": 30},
+    "id-embeddings": {"id_embeddings": True},
+    "id-embeddings-and-history-4": {"history": 4},
 }
 
 

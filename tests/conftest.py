@@ -53,10 +53,9 @@ def trained(tiny):
 
     @functools.cache
     def fit(preset, task):
-        quick = {"epochs": 2, "batch_size": 256, "xla": False, "split": "random"}
+        quick = {"epochs": 2, "batch_size": 256, "xla": False, "split": "random", "folds": 3}
         if task != "rating":
             quick |= {
-                "folds": 3,
                 "epochs": 3,
                 "batch_size": 512,
                 "regularization": 0.0,  # on so few rows it would leave no factors

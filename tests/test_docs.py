@@ -1,6 +1,8 @@
 """The docs' examples. The guide runs whole; other pages share one model and the guide's export."""
 
 import contextlib
+import doctest
+import inspect
 import re
 import shlex
 import shutil
@@ -56,20 +58,36 @@ def test_the_guide_leads_from_a_log_to_served_lists(shop):
     assert names["answer"]["item"].shape == (1, 3) and not names["answer"]["fallback"][0]
 
 
-def test_the_other_pages_run(shop, trained, tiny, tmp_path, monkeypatch):
-    """`train` reads and plans, then gets the shared model; for a public set it reads the demo.
-
-    The README's Python is run in test_recommender.py.
-    """
+@pytest.fixture
+def stand_ins(shop, trained, monkeypatch):
+    """Training reads and plans, then gets the shared model; an export is a copy of the guide's."""
 
     def copy(scorer, corpus, folder):
         shutil.copytree(shop[0] / "models/1", folder, dirs_exist_ok=True)
 
-    monkeypatch.setattr(Recommender, "load", lambda path: trained())
+    model = trained()
+    monkeypatch.setattr(Recommender, "load", lambda path: model)
     monkeypatch.setattr(exports, "write_saved_model", copy)
     monkeypatch.setattr("tensorflow.saved_model.load", lambda path: shop[1]["served"])
-    monkeypatch.setattr(run, "train", lambda *_: trained()._trained)
+    monkeypatch.setattr(run, "train", lambda *_: model._trained)
     monkeypatch.setattr(strategies, "is_chief", lambda name: True)
+
+
+@pytest.mark.filterwarnings("ignore:The model already knows")
+def test_each_method_has_an_example_that_runs(stand_ins, trained, tiny, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ratings, links = tiny()
+    for name, table in {"ratings": ratings, "friends": links, "later": ratings[-50:]}.items():
+        table.to_csv(f"{name}.csv", index=False)
+    for name, method in vars(Recommender).items():
+        if name[0] != "_" and not isinstance(method, property):
+            found = doctest.DocTestParser().get_examples(inspect.getdoc(method))
+            assert f".{name}(" in found[0].source
+            exec(found[0].source, {"Recommender": Recommender, "model": trained(), "pd": pd})
+
+
+def test_the_other_pages_run(stand_ins, tiny, tmp_path, monkeypatch):
+    """A public set is replaced by the demo. The README's Python is run in test_recommender.py."""
     tables = dict(zip(("--ratings", "--social"), tiny(), strict=True))
     for page in PAGES:
         names = {}

@@ -23,7 +23,7 @@ LAYOUT = [
     ("graph",),
     ("data",),
     ("reading",),
-    ("config", "errors", "metrics"),
+    ("config", "errors", "files", "metrics"),
 ]
 LEVELS = {place: level for level, places in enumerate(LAYOUT) for place in places}
 ROOT = Path(danser_tf.__file__).parent

@@ -39,7 +39,7 @@ def test_ids_come_back_in_their_type_on_request(trained, tiny):
     job = plan.plan(
         plan.Sources(ratings, None, None, None, None, DETECT), None, None, "tuned", {}, False
     )
-    corpus = Corpus.build(job.train, job.links).extended(job.joining, None)
+    corpus = Corpus.build(job.train, job.links).extended(job.validation_log, None)
     model = Recommender(trained()._trained.updated(Corpus.from_arrays(corpus.to_arrays())))
     result = pd.DataFrame({"user": "u1", "item": ["4", "5"]})
     typed = model.restore_ids(result)

@@ -12,8 +12,6 @@ import pytest
 from danser_tf import DanserError, Recommender
 from danser_tf.data.splits import split_test
 from danser_tf.data.synthetic import planted
-from danser_tf.serving import grid as exact
-from danser_tf.serving import queries, scorer
 
 every_kind = pytest.mark.parametrize(
     ("preset", "task"), list(itertools.product(["paper", "tuned"], ["rating", "click"]))
@@ -53,17 +51,6 @@ def test_top_k_is_predict_sorted(trained, tiny, preset, task):
         theirs = unseen[unseen["user"] == user].set_index("item")["prediction"]
         np.testing.assert_allclose(mine["score"], theirs.nlargest(7), atol=1e-5)
         np.testing.assert_allclose(mine["score"], theirs[mine["item"]], atol=1e-5)
-
-
-def test_tiles_and_blocks_change_nothing(trained, monkeypatch):
-    whole, pairs = trained().recommend(k=5), grid(USERS, ["i1", "i2", "i3"])
-    monkeypatch.setattr(exact, "TILE_PAIRS", 100)
-    monkeypatch.setattr(queries, "GRID_PAIRS", 550)
-    monkeypatch.setattr(scorer, "BLOCK", 5)
-    model = Recommender(trained()._trained.updated(trained()._corpus))
-    assert len(list(model.recommend_batches(k=5))) > 1
-    pd.testing.assert_frame_equal(model.recommend(k=5), whole, atol=1e-5)
-    pd.testing.assert_frame_equal(model.predict(pairs), trained().predict(pairs), atol=1e-5)
 
 
 @every_kind

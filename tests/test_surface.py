@@ -15,6 +15,10 @@ from danser_tf.cli import flags
 
 SURFACE = Path(__file__).with_name("surface.txt")
 SETTINGS = Path(__file__).parents[1] / "docs" / "settings.md"
+EVERYDAY_FLAGS = (
+    "Most runs need only `--ratings`, `--social`, `--out` and `--split` ([cli.md](cli.md#train)), "
+    "and these."
+)
 STALE = "If the change is meant, run `make surface`."
 
 
@@ -80,11 +84,15 @@ def settings_page():
         "`danser_tf.Settings`. One that is given overrides the preset, which is "
         f"`{config.DEFAULT_PRESET}` by default.",
         "A run records the values it used, also those derived from the data, in `run.json`.",
+    ]
+    bounds = {"least": "≥", "above": ">", "most": "≤", "below": "<"}
+    header = [
         "",
         f"| flag | {' | '.join(f'`{name}`' for name in config.PRESETS)} | allowed | meaning |",
         "| --- " * (3 + len(config.PRESETS)) + "|",
     ]
-    bounds = {"least": "≥", "above": ">", "most": "≤", "below": "<"}
+    everyday = ["", "## Everyday settings", "", EVERYDAY_FLAGS, *header]
+    research = ["", "## Research settings", "", "[model.md](model.md) explains them.", *header]
     for field in dataclasses.fields(config.Settings):
         rules, values = field.metadata, flags.preset_values(field.name)
         allowed = [f"`{choice}`" for choice in rules.get("choices", ())]
@@ -92,10 +100,16 @@ def settings_page():
         if field.name == "task":
             values = dict.fromkeys(values, flags.shown(None))
         flag = f"`--{'[no]' * (field.type in (bool, bool | None))}{field.name}`"
-        lines.append(
+        (everyday if field.name in config.EVERYDAY else research).append(
             f"| {' | '.join([flag, *values.values(), ', '.join(allowed), rules['help']])} |"
         )
-    lines += ["", "The flags for reading files are in [data.md](data.md#flags).", ""]
+    lines += [
+        *everyday,
+        *research,
+        "",
+        "The flags for reading files are in [data.md](data.md#flags).",
+        "",
+    ]
     return "\n".join([*lines, "`make surface` generates this page from `danser_tf/config.py`.", ""])
 
 

@@ -11,7 +11,7 @@ from danser_tf.data.corpus import Corpus
 from danser_tf.data.scale import Scale
 from danser_tf.graph import opinions, sampling
 from danser_tf.graph.sides import build_graph
-from danser_tf.training import views
+from danser_tf.training import shared, views
 from danser_tf.training.assembly import new_model
 from danser_tf.training.pipeline import Pipeline
 
@@ -21,22 +21,20 @@ STARS = Scale((1.0, 2.0, 3.0, 4.0, 5.0), mean=3.0)
 class World:
     def __init__(self, ratings, links, preset, task="rating", **settings):
         self.corpus = Corpus.build(ratings, links)
-        usual = {"xla": False, "recency": 0}
+        usual = {"xla": False, "recency": 0, "folds": 3}
         usual["impressions"] = task == "click" and not ratings["rating"].all()
         self.settings = config.preset(preset, task, **usual | settings).resolved(len(ratings))
         self.scale = Scale() if task == "click" else STARS
-        self.lessons = views.lessons(self.corpus, ratings, self.settings, self.scale)
-        self.model = new_model(self.corpus, self.lessons, self.settings, self.scale)
+        self.data = views.training_set(self.corpus, ratings, self.settings, self.scale)
+        self.model = new_model(self.corpus, self.data, self.settings, self.scale)
 
     @functools.cached_property
     def graph(self):
-        """The graph of all rows; for ratings, with each fold's evidence too."""
-        if not self.settings.views:
-            return self.lessons.graph
+        """The graph of all rows."""
         return build_graph(self.corpus, self.settings, self.scale)
 
     def pipeline(self, **options):
-        return Pipeline(self.lessons, self.settings, self.scale, **options)
+        return Pipeline(self.data, self.settings, self.scale, **options)
 
     def scramble(self, spread=0.5):
         """Weights far from their start, so that every path matters."""
@@ -47,14 +45,12 @@ class World:
 
     def training_batch(self, rows=slice(None)):
         """These target rows as training sees them, with the neighbours of inference."""
-        table, graph = self.lessons.rows.iloc[rows], self.lessons.graph
-        pairs = opinions.Pairs(
-            *(tf.constant(table[name].to_numpy(np.int32)) for name in ("user", "item", "fold")),
-            tf.fill([len(table)], 0.0 if self.settings.views else 1.0),
-            tf.constant(self.scale.standard(table["rating"].to_numpy()), tf.float32),
-        )
+        table, graph = self.data.rows.iloc[rows], self.data.graph
+        columns = (table[name].to_numpy(np.int32) for name in ("user", "item", "view"))
+        pairs = opinions.Pairs(*map(tf.constant, columns))
         asked = opinions.ask(graph, pairs, self.settings) if self.settings.opinions else None
-        return sampling.sample(graph, self.settings, sampling.Request(pairs, asked, None))
+        batch = sampling.sample(graph, self.settings, sampling.Request(pairs, asked, None))
+        return batch if config.view_count(self.settings) else shared.without_targets(batch)
 
 
 def awkward(task="rating"):

@@ -54,18 +54,22 @@ class Flags:
         self.add("model", "RUN", "A run folder.", need=True)
 
     def add_reading(self, links: bool) -> None:
-        self._help.append("\nReading files (detected unless given):")
+        self.add_heading("Reading files (detected unless given)")
         for field in dataclasses.fields(ReadOptions):
             if links or field.name not in _LINK_OPTIONS:
                 self.add(field.name, _form(field), field.metadata["help"], field.default)
 
-    def add_settings(self) -> None:
-        self._help.append("\nSettings (a flag overrides the preset):")
+    def add_heading(self, text: str) -> None:
+        self._help.append(f"\n{text}:")
+
+    def add_settings(self, everyday: bool) -> None:
+        """The few settings that a user may need, or those for research."""
         for field in dataclasses.fields(config.Settings):
-            if field.name not in self.values:
+            if field.name not in self.values and everyday == (field.name in config.EVERYDAY):
                 values = preset_values(field.name).items()
                 presets = "; ".join(f"{preset}: {value}" for preset, value in values)
-                self.add(field.name, _form(field), f"{field.metadata['help']} [{presets}]")
+                text = field.metadata["help"] + ("" if everyday else f" [{presets}]")
+                self.add(field.name, _form(field), text)
 
     def help(self) -> str:
         return "\n".join(self._help)

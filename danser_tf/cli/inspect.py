@@ -8,7 +8,8 @@ from danser_tf.errors import DanserError
 
 
 def define(flags: Flags) -> None:
-    define_sources(flags)
+    define_files(flags)
+    define_named(flags)
     flags.add_reading(links=True)
 
 
@@ -21,12 +22,15 @@ def run(flags: Flags) -> None:
     print(data.describe())
 
 
-def define_sources(flags: Flags) -> None:
+def define_files(flags: Flags) -> None:
     flags.add("ratings", "FILE", "Ratings or clicks: user, item, [rating], [timestamp].")
     flags.add("social", "FILE", "Links: user, friend, [edge features].")
+    flags.add("task", TASKS, "What to predict; by default, what the data looks like.")
+
+
+def define_named(flags: Flags) -> None:
     flags.add("dataset", DATASETS, "A named data set, in place of files. demo is synthetic.")
     flags.add("data_dir", "DIR", "Holds one folder a named data set; else it is downloaded.")
-    flags.add("task", TASKS, "What to predict; by default, what the data looks like.")
 
 
 def check_sources(flags: Flags) -> None:

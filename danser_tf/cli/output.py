@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TextIO
 
+from danser_tf import files
 from danser_tf.cli.flags import Flags
 from danser_tf.errors import DanserError
-from danser_tf.runs import files
 
 _RUN_FILES = ("run.json", "metrics.json", "*.npz", "saved_model/**/*")
 

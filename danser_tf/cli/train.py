@@ -15,8 +15,8 @@ _HELD_OUT = ("test_ratings", "validation_ratings", "split", "test_share")
 
 
 def define(flags: Flags) -> None:
-    inspect.define_sources(flags)
-    flags.add("test_ratings", "FILE", "Rows to test on, in place of a split.")
+    inspect.define_files(flags)
+    flags.add("out", "RUN", "The run folder to write.", need=True)
     flags.add(
         "split",
         splits.SPLITS,
@@ -24,21 +24,25 @@ def define(flags: Flags) -> None:
         "user's last row, or on none. Those rows stay out of the model. By default a random fifth "
         "is scored and then joins it.",
     )
-    flags.add("test_share", float, "The share to test on: by default 0.2, and 0.1 by time.")
-    flags.add("validation_ratings", "FILE", "Rows that choose the epoch, in place of a share.")
-    flags.add("out", "RUN", "The run folder to write.", need=True)
-    flags.add("preset", tuple(config.PRESETS), "The settings to start from.", config.DEFAULT_PRESET)
+    flags.add_settings(everyday=True)
     flags.add("resume", bool, "Go on with the run in --out.", False)
     flags.add("overwrite", bool, "Replace the run in --out.", False)
+    flags.add("export", bool, "Finish by writing RUN/saved_model.", True)
+    flags.add_heading("Other data, tests and devices")
+    inspect.define_named(flags)
+    flags.add("test_share", float, "The share to test on: by default 0.2, and 0.1 by time.")
+    flags.add("test_ratings", "FILE", "Rows to test on, in place of a split.")
+    flags.add("validation_ratings", "FILE", "Rows that choose the epoch, in place of a share.")
     flags.add(
         "strategy",
         ("default", "mirrored", "multi_worker"),
         "Use one device, all local devices, or the workers in TF_CONFIG.",
         "default",
     )
-    flags.add("export", bool, "Finish by writing RUN/saved_model.", True)
     flags.add_reading(links=True)
-    flags.add_settings()
+    flags.add_heading("Research settings (a flag overrides the preset)")
+    flags.add("preset", tuple(config.PRESETS), "The settings to start from.", config.DEFAULT_PRESET)
+    flags.add_settings(everyday=False)
 
 
 def run(flags: Flags) -> None:

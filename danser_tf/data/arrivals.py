@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from danser_tf.config import Settings
-from danser_tf.data import spelling, splits
+from danser_tf.data import requests, spelling, splits
 from danser_tf.data.corpus import Corpus
 from danser_tf.data.scale import Scale
 from danser_tf.errors import DanserError
@@ -113,8 +113,7 @@ def _check_scale(ratings: np.ndarray, scale: Scale) -> None:
 def _with_links(corpus: Corpus, links: LinkLog, settings: Settings) -> Corpus:
     if not len(links):
         return corpus
-    if settings.user_graph == "none":
-        raise DanserError("This model was trained without links; train again to use friends.")
+    requests.check_social(settings)
     links = spelling.matched_links(links, corpus.user_ids)
     ends = pd.DataFrame({"user": np.concatenate([links.rows["user"], links.rows["friend"]])})
     spelling.check_known(ends, {"user": corpus.user_ids}, "these links")

@@ -4,12 +4,12 @@ import hashlib
 import http.client
 import os
 import sys
-import tempfile
 import urllib.request
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from danser_tf import files
 from danser_tf.data import published
 from danser_tf.data.dataset import Dataset, read_dataset
 from danser_tf.data.registry import PUBLIC, File
@@ -48,8 +48,8 @@ def load_dataset(
     if data_dir and name == "lastfm_tags" and not folder.exists():  # one archive holds both sets
         folder = folder.with_name("lastfm")
     notes = [f"Credit for {name}: {public.credit}."]
-    files = [file for file in (public.ratings, public.social, public.test) if file]
-    wrong = [file for file in files if not _intact(folder / file.name, file)]
+    parts = [file for file in (public.ratings, public.social, public.test) if file]
+    wrong = [file for file in parts if not _intact(folder / file.name, file)]
     for file in wrong:
         path = folder / file.name
         if not data_dir:
@@ -59,10 +59,10 @@ def load_dataset(
         else:
             raise DanserError(f"{path} is missing. {_by_hand(wrong, folder)}")
     options, test = replace(options, columns=public.columns), None
-    paths = folder / files[0].name, folder / files[1].name
+    paths = folder / parts[0].name, folder / parts[1].name
     tables: Sequence[Source] = public.prepare(*paths) if public.prepare else paths
     if public.test:
-        *tables, held = (published.lists(folder / file.name, file.sha256) for file in files)
+        *tables, held = (published.lists(folder / file.name, file.sha256) for file in parts)
         test = read_ratings(held, options, "click")[0]
         notes.append(f"The published split has {len(test):,} test rows besides these.")
     dataset = read_dataset(tables[0], tables[1], options, task)
@@ -76,8 +76,8 @@ def _intact(path: Path, file: File) -> bool:
         return False
 
 
-def _by_hand(files: list[File], folder: Path) -> str:
-    steps = (f"\n  {HOST}/{file.remote}\n    as {folder / file.name}" for file in files)
+def _by_hand(parts: list[File], folder: Path) -> str:
+    steps = (f"\n  {HOST}/{file.remote}\n    as {folder / file.name}" for file in parts)
     return "Save" + "".join(steps)
 
 
@@ -89,11 +89,9 @@ def _download(file: File, folder: Path, wanted: list[File]) -> None:
             content = response.read(MAX_DOWNLOAD_BYTES)
         if hashlib.sha256(content).hexdigest() != file.sha256:
             raise OSError("what arrived has the wrong checksum")
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder) as scratch:
-            Path(scratch, file.name).write_bytes(content)
-            Path(scratch, file.name).replace(folder / file.name)
-    except (OSError, http.client.HTTPException) as error:
+        files.make_folder(folder)
+        files.write(folder, {file.name: content})
+    except (OSError, DanserError, http.client.HTTPException) as error:
         raise DanserError(
             f"Could not download {file.name}: {error}. {_by_hand(wanted, folder)}\n"
             f"or pass --data_dir=DIR, with the files in DIR/{folder.name}/."

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from danser_tf.config import Settings
 from danser_tf.data.corpus import UNKNOWN, Corpus
 from danser_tf.errors import DanserError
 from danser_tf.reading.columns import LINKS, PAIRS, matches
@@ -59,6 +60,11 @@ def allowed_items(corpus: Corpus, candidates: Any, exclude: Any) -> np.ndarray:
         )
     allowed[excluded] = allowed[UNKNOWN] = False
     return np.flatnonzero(allowed).astype(np.int32)
+
+
+def check_social(settings: Settings) -> None:
+    if settings.user_graph == "none":
+        raise DanserError("This model was trained without links; train again to use friends.")
 
 
 def _column(table: pd.DataFrame, argument: str) -> pd.Series:

@@ -8,7 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from danser_tf.data.corpus import UNKNOWN, Corpus
 from danser_tf.explaining import page, table
+from danser_tf.layers.towers import INTERACTIONS
+from danser_tf.reading.tables import as_ids
+from danser_tf.serving import attention
+from danser_tf.serving.scorer import Scorer
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,24 @@ class Explanation:
         return table.render(self.to_dict())
 
 
-def neighbors(
+def of_pair(scorer: Scorer, corpus: Corpus, user: Any, item: Any) -> Explanation:
+    user, item = as_ids([user])[0], as_ids([item])[0]
+    users, items = corpus.users(np.array([user])), corpus.items(np.array([item]))
+    columns = scorer.call(attention.explain, users, items, whole=False)
+    settings = scorer.model.settings
+    return Explanation(
+        user,
+        item,
+        settings.task,
+        float(columns["prediction"][0]),
+        bool(UNKNOWN in (users[0], items[0])),
+        dict(zip(INTERACTIONS, columns["policy"][0].tolist(), strict=True)),
+        _entries(columns, "friend", user, corpus.user_ids, bool(settings.recency)),
+        _entries(columns, "related", item, corpus.item_ids, bool(settings.recency)),
+    )
+
+
+def _entries(
     columns: dict[str, np.ndarray], side: str, own: str, ids: pd.Index, timed: bool
 ) -> list[dict]:
     """The entries for one side of the first pair in `attention.explain`'s result."""
@@ -68,14 +90,3 @@ def neighbors(
         }
         for place, (node, homophily, influence, effect, rated, rating, time) in enumerate(rows)
     ]
-
-
-def strongest(columns: dict[str, np.ndarray], side: str, ids: pd.Index) -> np.ndarray:
-    """For each pair, the id of the neighbour that raises its prediction most, or None."""
-    effects, nodes = columns[f"{side}_effect"], columns[f"{side}_id"]
-    if not effects.size:
-        return np.zeros(len(effects), object)
-    best = nodes[np.arange(len(nodes)), effects.argmax(axis=1)]
-    names = ids.to_numpy(object)[best - 1]
-    names[effects.max(axis=1) <= 0] = None
-    return names

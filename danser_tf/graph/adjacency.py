@@ -9,6 +9,7 @@ import tensorflow as tf
 Array = Any  # a numpy array while a graph is built, then a tensor
 KEY_BASE = 2**32
 HASH = 2654435761
+Found = tuple[tf.Tensor, tf.Tensor, tf.Tensor]  # as from `intersect`
 
 
 class Adjacency(NamedTuple):
@@ -116,7 +117,7 @@ def sifted(lists: Adjacency, salts: tf.Tensor, members: tf.Tensor) -> tf.Tensor:
 
 def intersect(
     left: Adjacency, left_nodes: tf.Tensor, right: Adjacency, right_nodes: tf.Tensor
-) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+) -> Found:
     """The members that pairs of lists share: (which pair, position in left, position in right).
 
     The shorter list of each pair is walked, so a hub costs no more than what it is paired with.

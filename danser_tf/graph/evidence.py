@@ -1,9 +1,6 @@
 """What the ratings say about each user and item: the statistics joined to their embeddings.
 
-Ratings are in standard form (`Scale.standard`). A training row must never see its own rating,
-and leaving out that row alone is not enough: beside an id embedding, the model can work the
-rating back out of the hole it leaves. So there is one table for each fold of the rows, made
-without that fold; inference reads one made from all rows.
+Ratings are in standard form (`Scale.standard`).
 """
 
 import itertools

@@ -1,14 +1,13 @@
 """The social network, the item implicit network and the histories, as flat arrays."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
 from danser_tf.config import Settings
-from danser_tf.graph.adjacency import KEY_BASE, Adjacency, Array
+from danser_tf.graph.adjacency import KEY_BASE, Adjacency
 
 OUTGOING = 0  # with `followers`, the edge feature that says that the user made the link
 NEAR_ROWS, NEAR_WEIGHT = 10, 0.05
@@ -45,20 +44,13 @@ def social_network(links: pd.DataFrame, nodes: int, followers: bool) -> Adjacenc
     return Adjacency.of(owners, members, np.pad(features, ((0, 0), (0, 1))), nodes)
 
 
-class Shared(NamedTuple):
-    """What the two items of a link have in common."""
-
-    users: Array
-    weight: Array  # the sum over those users of 1 / their rows, and a little of `nearness`
-    independent: Array  # whether the link would exist with one user fewer
-    nearness: Array = None  # with times: how closely users took one after the other
-
-
 def item_network(users: np.ndarray, items: np.ndarray, nodes: int, settings: Settings) -> Adjacency:
     """Each item's related items: those with more than `item_threshold` users in common.
 
     With `max_related`, an item keeps only the most similar. With `walks`, it chooses the items that
     it is related to instead, which bounds the work that one row adds to a list.
+
+    The values are the common users, the sum of 1 / their rows and, with times, `_nearness`.
     """
     usable = _ages(users) < settings.graph_history
     users, items = users[usable], items[usable]
@@ -79,28 +71,17 @@ def item_network(users: np.ndarray, items: np.ndarray, nodes: int, settings: Set
         owners = np.repeat(np.arange(start, stop, dtype=np.int32), np.diff(product.indptr))
         kept = (product.data.real > settings.item_threshold) & (owners != product.indices)
         owners, members, sums = owners[kept], product.indices[kept], product.data[kept]
-        independent = sums.real - 1 > settings.item_threshold
         if settings.max_related:
-            if settings.walks:
-                kept = _strongest(owners - start, members, sums, counts, settings.max_related)
-            else:
-                similarity = sums.real / np.sqrt(counts[members])
-                kept, bar = _most_similar(owners, similarity, settings, nodes)
-                independent &= sums.real - 1 >= bar[owners] * np.sqrt(counts[members] - 1)
-            owners, members, sums, independent = (
-                column[kept] for column in (owners, members, sums, independent)
-            )
-        parts.append((owners, members, sums, independent))
-    owners, members, sums, independent = map(np.concatenate, zip(*parts, strict=True))
+            weakness = _weakness(owners, members, sums, counts, settings.walks)
+            kept = _lowest(owners - start, weakness, settings.max_related)
+            owners, members, sums = owners[kept], members[kept], sums[kept]
+        parts.append((owners, members, sums))
+    owners, members, sums = map(np.concatenate, zip(*parts, strict=True))
     if settings.walks:
         order = transposed(np.bincount(owners, minlength=nodes), members).data
-        owners, members, sums, independent = (
-            column[order] for column in (members, owners, sums, independent)
-        )
-    shared = Shared(sums.real, sums.imag, independent)
-    if near is not None:
-        shared = shared._replace(nearness=_cells(near, owners, members))
-    return Adjacency.of(owners, members, shared, nodes)
+        owners, members, sums = members[order], owners[order], sums[order]
+    overlap = [sums.real, sums.imag] + ([] if near is None else [_cells(near, owners, members)])
+    return Adjacency.of(owners, members, np.column_stack(overlap), nodes)
 
 
 def _nearness(users: np.ndarray, items: np.ndarray, nodes: int) -> sp.csr_array:
@@ -130,40 +111,38 @@ def transposed(sizes: np.ndarray, members: np.ndarray) -> sp.csc_matrix:
     return sp.csr_matrix(lists, (len(sizes), len(sizes))).tocsc()
 
 
-def _strongest(
-    owners: np.ndarray, members: np.ndarray, sums: np.ndarray, counts: np.ndarray, most: int
+def _weakness(
+    owners: np.ndarray, members: np.ndarray, sums: np.ndarray, counts: np.ndarray, walks: bool
 ) -> np.ndarray:
-    """The positions of each owner's `most` links with the best weighted cosine.
+    """Keys that order an owner's links by falling cosine; with `walks`, by a weighted one.
 
-    Similarity and member are packed into one number, which settles ties.
+    Stored runs rely on how each rounds, which decides what counts as a tie.
     """
+    if not walks:
+        return owners + 1 / (2 + sums.real / np.sqrt(counts[members]))
     strength = np.sqrt(sums.real * sums.imag / np.maximum(counts, 1).astype(np.float32)[members])
-    weakness = (2**31 - 1 - strength.view(np.int32)) >> 11
-    shuffled = members * 40503 & 2**20 - 1  # indices follow popularity, hidden rows included
-    keys, sizes = weakness.astype(np.int64) << 20 | shuffled, np.bincount(owners)
-    bars = [
-        np.partition(own, most - 1)[most - 1] if len(own) > most else 2**40
-        for own in np.split(keys, sizes.cumsum())[:-1]
-    ]
-    return np.flatnonzero(keys <= np.repeat(bars, sizes))
+    leading_bits = (2**31 - 1 - strength.view(np.int32)) >> 11  # 20 of them, as it is positive
+    tie_break = members * 40503 & 2**20 - 1  # indices follow popularity, hidden rows included
+    return leading_bits.astype(np.int64) << 20 | tie_break
+
+
+def _lowest(owners: np.ndarray, keys: np.ndarray, most: int) -> np.ndarray:
+    """Which keys are among their owner's `most` lowest; of tied ones, the first. Owners ascend."""
+    sizes = np.bincount(owners)
+    starts, kept = sizes.cumsum() - sizes, np.ones(len(keys), bool)
+    for start, size in zip(starts[sizes > most], sizes[sizes > most], strict=True):
+        own, chosen = keys[start : start + size], kept[start : start + size]
+        cutoff = np.partition(own, most - 1)[most - 1]
+        np.less_equal(own, cutoff, out=chosen)
+        if surplus := np.count_nonzero(chosen) - most:
+            chosen[np.flatnonzero(own == cutoff)[-surplus:]] = False
+    return kept
 
 
 def blocks(work: np.ndarray, budget: int) -> Iterator[tuple[int, int]]:
     """Consecutive (start, stop) ranges over `work` that each add up to about `budget`."""
     cuts = np.flatnonzero(np.diff(np.cumsum(work) // budget)) + 1
     return zip([0, *cuts], [*cuts, len(work)], strict=True)
-
-
-def _most_similar(
-    owners: np.ndarray, similarity: np.ndarray, settings: Settings, nodes: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The positions of each owner's best links, and the similarity of its best loser."""
-    order = np.argsort(owners + 1 / (2 + similarity), kind="stable")
-    rank = np.arange(len(owners)) - np.searchsorted(owners, np.arange(nodes))[owners]
-    losers = order[rank == settings.max_related]
-    bar = np.zeros(nodes)
-    bar[owners[losers]] = similarity[losers]
-    return order[rank < settings.max_related], bar
 
 
 def _ages(owners: np.ndarray) -> np.ndarray:

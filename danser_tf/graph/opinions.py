@@ -11,28 +11,22 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from danser_tf.config import Settings
-from danser_tf.graph import adjacency, overlap, rows
-from danser_tf.graph.adjacency import take
+from danser_tf.graph import adjacency, rows
+from danser_tf.graph.adjacency import Found, take
 from danser_tf.graph.batch import Opinions
 from danser_tf.graph.evidence import COUNT, DEGREE, OFFSET, PRIOR, SPREAD, squash
-from danser_tf.graph.overlap import Found
 from danser_tf.graph.rows import Details
 from danser_tf.graph.sides import Graph, Side
 
 
 class Pairs(NamedTuple):
-    """Pairs to score. At inference the last three are zeros."""
-
     users: tf.Tensor  # [batch]
     items: tf.Tensor  # [batch]
-    folds: tf.Tensor  # [batch] the fold or view to read
-    hidden: tf.Tensor  # [batch] 1.0 where the graph holds this very pair, which must not be seen
-    ratings: tf.Tensor  # [batch] its standard rating, needed to take it out of the link overlaps
+    views: tf.Tensor  # [batch] which of a stacked graph's views each is read in
 
     @classmethod
-    def unseen(cls, users: tf.Tensor, items: tf.Tensor) -> "Pairs":
-        zeros = tf.zeros_like(users, tf.float32)
-        return cls(users, items, tf.zeros_like(users), zeros, zeros)
+    def served(cls, users: tf.Tensor, items: tf.Tensor) -> "Pairs":
+        return cls(users, items, tf.zeros_like(users))
 
 
 class Link(NamedTuple):
@@ -49,20 +43,17 @@ def ask(
 ) -> tuple[Opinions, Opinions]:
     """The friends' and the related items' opinions of each pair. They may be `found` already."""
     found = found or [adjacency.intersect(*search) for search in searches(graph, pairs)]
+    user, item = graph.user, graph.item
     return (
-        _described(
-            found[0], graph.user, pairs.users, graph.item, pairs.items, pairs, settings, True
-        ),
-        _described(
-            found[1], graph.item, pairs.items, graph.user, pairs.users, pairs, settings, False
-        ),
+        _described(found[0], user, pairs.users, item, pairs.items, pairs.views, settings),
+        _described(found[1], item, pairs.items, user, pairs.users, pairs.views, settings),
     )
 
 
 def searches(graph: Graph, pairs: Pairs) -> list[tuple]:
     """The lists whose common members have an opinion: on the user's side, then on the item's."""
     user, item = graph.user, graph.item
-    users, items = user.place(pairs.folds, pairs.users), item.place(pairs.folds, pairs.items)
+    users, items = user.place(pairs.views, pairs.users), item.place(pairs.views, pairs.items)
     return [(user.links, users, item.rated, items), (item.links, items, user.rated, users)]
 
 
@@ -107,16 +98,11 @@ def features(
 
 
 def by_link_alone(settings: Settings) -> bool:
-    """Whether all opinions that come along one link have the same features."""
+    """Whether all opinions that come along one link have the same features.
+
+    Weighing a friend's once for all their rows then saves about a tenth of a shortlist's time.
+    """
     return settings.walks and settings.task == "click" and not settings.recency
-
-
-def overlap_of(side: Side, links: tf.Tensor) -> tf.Tensor:
-    """These links' overlaps. With `walks`, the item network's are its own values."""
-    if side.overlap is not None:
-        return tf.gather(side.overlap, links)
-    users, weight, _, nearness = side.links.values
-    return tf.stack(take([users, weight] + [nearness] * (nearness is not None), links), axis=1)
 
 
 def _described(
@@ -125,29 +111,12 @@ def _described(
     nodes: tf.Tensor,
     other: Side,
     candidates: tf.Tensor,
-    pairs: Pairs,
+    views: tf.Tensor,
     settings: Settings,
-    social: bool,
 ) -> Opinions:
     pair, link, entry = found
-    hides = settings.task == "rating" and not settings.views
-    if hides and not social:  # a hidden row may not use a link that it made
-        fair = tf.gather(side.links.values.independent, link) | (tf.gather(pairs.hidden, pair) == 0)
-        pair, link, entry = take([pair, link, entry], tf.where(fair)[:, 0])
-    senders, row = take(side.links.members, link), take(other.rated.values, entry)
-    folds, nodes, candidates = take([pairs.folds, nodes, candidates], pair)
-    common = overlap_of(side, link)
-    if hides:
-        own = overlap.terms(
-            tf.gather(pairs.ratings, pair), row.ratings, tf.gather(other.means, candidates)
-        )
-        common -= own * tf.gather(pairs.hidden, pair)[:, None]
-    along = Link(
-        side.evidence_of(folds, nodes),
-        side.evidence_of(folds, senders),
-        common,
-        tf.gather(side.links.values, link) if social else None,
-    )
-    return Opinions(
-        pair, senders, features(settings, along, row, other.evidence_of(folds, candidates))
-    )
+    senders, common, edges = take([side.links.members, side.overlap, side.links.values], link)
+    views, nodes, candidates = take([views, nodes, candidates], pair)
+    along = Link(side.evidence_of(views, nodes), side.evidence_of(views, senders), common, edges)
+    row, candidate = take(other.rated.values, entry), other.evidence_of(views, candidates)
+    return Opinions(pair, senders, features(settings, along, row, candidate))

@@ -1,52 +1,13 @@
-"""What lists have in common: a pair's opinions, and a link's commonly rated nodes."""
+"""What the two ends of a link have in common, and how far they agree on it."""
 
-import itertools
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from danser_tf.graph import adjacency, networks
-from danser_tf.graph.adjacency import Adjacency
-
-Found = tuple[tf.Tensor, tf.Tensor, tf.Tensor]  # as from `adjacency.intersect`
-MOST_REMEMBERED = 25_000_000  # opinions of one side, 200 MB; more are searched for in every epoch
-
-
-class Remembered(NamedTuple):
-    """What `adjacency.intersect` gave for a fixed list of pairs, so that it is found only once."""
-
-    starts: tf.Tensor  # [pairs + 1]
-    links: tf.Tensor
-    entries: tf.Tensor
-
-    @classmethod
-    def of(cls, blocks: Iterable[Found], pairs: int) -> "Remembered":
-        """From blocks whose pairs ascend from one to the next."""
-        counts, links, entries = np.zeros(pairs + 1, np.int64), [], []
-        for pair, link, entry in ([part.numpy() for part in block] for block in blocks):
-            order = np.argsort(pair, kind="stable")
-            np.add.at(counts, pair + 1, 1)
-            links.append(link[order])
-            entries.append(entry[order])
-        starts = tf.constant(counts.cumsum(), tf.int32)
-        return cls(starts, tf.concat(links, 0), tf.concat(entries, 0))
-
-    def recall(self, pairs: tf.Tensor) -> Found:
-        which, position = adjacency.entries(self, pairs)
-        return which, tf.gather(self.links, position), tf.gather(self.entries, position)
-
-
-def remembered(blocks: Iterable[Found], pairs: int) -> tuple[Iterable[Found], Remembered | None]:
-    """The blocks again, and what they hold, unless that is too much to keep."""
-    blocks, kept, total = iter(blocks), [], 0
-    for block in blocks:
-        kept.append(block)
-        total += len(block[0])
-        if total > MOST_REMEMBERED:
-            return itertools.chain(kept, blocks), None
-    return kept, Remembered.of(kept, pairs)
+from danser_tf.graph.adjacency import Adjacency, Found
 
 
 def intersections(
@@ -61,34 +22,32 @@ def intersections(
         yield pair + start, link, entry
 
 
-def terms(own: tf.Tensor, theirs: tf.Tensor, mean: tf.Tensor) -> tf.Tensor:
-    """[rows, 4]: what one commonly rated node, of that mean, adds to a link's agreement."""
+def terms(
+    own: tf.Tensor, theirs: tf.Tensor, common: tf.Tensor, other: Any, walks: bool
+) -> tf.Tensor:
+    """What each `common` node of the `other` side adds to a link, whose ends gave these ratings.
+
+    That is one, and then with `walks` one over the node's rows, else the two ratings less the
+    node's mean, and their product.
+    """
+    if walks:
+        rows = tf.cast(adjacency.span(other.rated, common)[1], tf.float32)
+        return tf.stack([tf.ones_like(rows), 1 / tf.maximum(rows, 1)], axis=1)
+    mean = tf.gather(other.means, common)
     own, theirs = own - mean, theirs - mean
     return tf.stack([tf.ones_like(own), own, theirs, own * theirs], axis=1)
 
 
-def walk_terms(rows: tf.Tensor) -> tf.Tensor:
-    """[rows, 2]: what a common node with that many rows adds to the walks between two nodes."""
-    rows = tf.cast(rows, tf.float32)
-    return tf.stack([tf.ones_like(rows), 1 / tf.maximum(rows, 1)], axis=1)
-
-
-def by_link(
-    found: Iterable[Found], links: int, rated: Adjacency, raters: Adjacency, means: tf.Tensor | None
-) -> tf.Tensor:
-    """Sum `terms` by link, or without `means` `walk_terms`, from the intersections of all rows."""
-    total = np.zeros((links, 2 if means is None else 4), np.float32)
-    for row, link, entry in found:
-        common = tf.gather(rated.members, row)
-        if means is None:
-            added = walk_terms(adjacency.span(raters, common)[1])
-        else:
-            own, theirs = (
-                tf.gather(rated.values.ratings, row),
-                tf.gather(raters.values.ratings, entry),
-            )
-            added = terms(own, theirs, tf.gather(means, common))
+def by_link(side: Any, other: Any, walks: bool) -> tf.Tensor:
+    """[links, terms]: the sums of `terms` over each link of a `Side`."""
+    rated, raters = side.rated, other.rated
+    total = np.zeros((len(side.links.members), 2 if walks else 4), np.float32)
+    for row, link, entry in intersections(
+        side.links, rated.owners(), raters, rated.members.numpy()[:-1]
+    ):
         if len(link):  # rows are sorted by owner, so a block touches one stretch of the links
+            own, common = adjacency.take([rated.values.ratings, rated.members], row)
+            added = terms(own, tf.gather(raters.values.ratings, entry), common, other, walks)
             first, last = int(tf.reduce_min(link)), int(tf.reduce_max(link)) + 1
             total[first:last] += tf.math.unsorted_segment_sum(added, link - first, last - first)
     return tf.constant(total)

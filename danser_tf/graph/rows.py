@@ -1,4 +1,4 @@
-"""What is known of a row besides its two ends, and how old it is."""
+"""Users' rows and links as flat lists, and how old a row is."""
 
 from typing import NamedTuple
 
@@ -15,6 +15,23 @@ class Details(NamedTuple):
 
     ratings: Array  # standard
     ages: Array = None  # if the model reads times
+
+
+class Rows(NamedTuple):
+    """The rows of some users."""
+
+    owners: tf.Tensor  # each row's user, by place among them; ascending
+    items: tf.Tensor
+    details: Details
+
+
+class Links(NamedTuple):
+    """All links of some users, not only the sampled ones."""
+
+    owners: tf.Tensor
+    friends: tf.Tensor
+    edges: tf.Tensor
+    overlap: tf.Tensor | None
 
 
 def ages(clock: Array, times: Array, unit: int) -> tf.Tensor:

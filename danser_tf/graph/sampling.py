@@ -5,7 +5,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from danser_tf.config import Settings
-from danser_tf.graph import adjacency, noise, taste
+from danser_tf.graph import adjacency, messages, noise
 from danser_tf.graph.adjacency import take
 from danser_tf.graph.batch import Batch, Neighborhood, Opinions
 from danser_tf.graph.opinions import Pairs
@@ -21,40 +21,33 @@ class Request(NamedTuple):
 
 
 def sample(graph: Graph, settings: Settings, request: Request) -> Batch:
-    """Both neighbourhoods of each pair, with the pair hidden from its own histories."""
+    """Both neighbourhoods of each pair."""
     pairs = request.pairs
     phases = [None, None]
     if request.seed is not None:
         phases = tf.unstack(noise.uniform((2, 2, tf.size(pairs.users)), request.seed))
     asked = request.opinions or (None, None)
     user_slots, item_slots = slot_counts(settings)
-    user = neighborhood(graph.user, pairs.users, user_slots, pairs.folds, phases[0], edges=True)
-    item = neighborhood(graph.item, pairs.items, item_slots, pairs.folds, phases[1])
-    if settings.taste_dim:
-        tastes = tf.gather(graph.tastes, graph.user.place(pairs.folds, pairs.users))
-        vectors = tf.gather(graph.item.vectors, graph.item.place(pairs.folds, pairs.items))
-        products = tf.reduce_sum(tastes * vectors[:, None], axis=2)
-        social, own = tf.unstack(
-            taste.affinity(products, tf.norm(vectors, axis=1)[:, None]), axis=1
-        )
-        user, item = user._replace(affinity=social), item._replace(affinity=own)
-    hidden = tf.cast(pairs.hidden, tf.int32)
+    user = neighborhood(graph.user, pairs.users, user_slots, pairs.views, phases[0])
+    item = neighborhood(graph.item, pairs.items, item_slots, pairs.views, phases[1])
+    received = take(graph.received, graph.user.place(pairs.views, pairs.users))
+    candidates = graph.item.place(pairs.views, pairs.items)[:, None]
+    affinities = messages.affinities(settings, received, graph.item.sent, candidates)
+    social, related = adjacency.each(lambda columns: columns[:, 0], affinities)
     return Batch(
-        user._replace(histories=_hide(user.histories, pairs.items * hidden), opinions=asked[0]),
-        item._replace(histories=_hide(item.histories, pairs.users * hidden), opinions=asked[1]),
+        user._replace(opinions=asked[0], affinity=social),
+        item._replace(opinions=asked[1], affinity=related),
     )
 
 
 def needed(graph: Graph) -> Graph:
     """The graph without the tables that `sample` does not read."""
 
-    def side(whole: Side, edges: tf.Tensor | None, vectors: tf.Tensor | None) -> Side:
-        links = whole.links._replace(values=edges, keys=None, sieve=None)
-        unread = dict.fromkeys(("rated", "means", "overlap", "opinions"))
-        return whole._replace(links=links, vectors=vectors, **unread)  # type: ignore[arg-type]
+    def side(whole: Side) -> Side:
+        links = whole.links._replace(keys=None, sieve=None)
+        return whole._replace(links=links, rated=None, means=None, overlap=None)  # type: ignore[arg-type]
 
-    user, item = graph.user, graph.item
-    return Graph(side(user, user.links.values, None), side(item, None, item.vectors), graph.tastes)
+    return Graph(side(graph.user)._replace(sent=()), side(graph.item), graph.received)
 
 
 def slot_counts(settings: Settings) -> list[int]:
@@ -69,22 +62,21 @@ def neighborhood(
     side: Side,
     centres: tf.Tensor,
     count: int | tf.Tensor,
-    folds: tf.Tensor,
+    views: tf.Tensor,
     phases: tf.Tensor | None = None,
-    edges: bool = False,
 ) -> Neighborhood:
-    """The centres and up to `count` neighbours of each. Histories keep their spare entry."""
-    starts, degrees = adjacency.span(side.links, side.place(folds, centres))
+    """The centres and up to `count` neighbours of each."""
+    starts, degrees = adjacency.span(side.links, side.place(views, centres))
     place, real = choose(degrees, count, phases)
     position = tf.where(real, starts[:, None] + place, side.links.members.shape[0] - 1)
     nodes = tf.concat([centres[:, None], take(side.links.members, position)], axis=1)
-    places = side.place(folds[:, None], nodes)
+    places = side.place(views[:, None], nodes)
     return Neighborhood(
         nodes,
         take(side.recent, places),
         adjacency.span(side.links, places)[1],
-        with_self_link(tf.gather(side.links.values, position)) if edges else None,
-        side.evidence_of(folds[:, None], nodes) if side.evidence.shape[-1] else None,
+        adjacency.each(with_self_link, take(side.links.values, position)),
+        side.evidence_of(views[:, None], nodes) if side.evidence.shape[-1] else None,
     )
 
 
@@ -113,10 +105,3 @@ def with_self_link(edges: tf.Tensor) -> tf.Tensor:
     width = edges.shape[-1]
     own = tf.broadcast_to(tf.one_hot(width - 1, width), (tf.shape(edges)[0], 1, width))
     return tf.concat([own, edges], axis=1)
-
-
-def _hide(histories: tf.Tensor, targets: tf.Tensor) -> tf.Tensor:
-    """Drop the target from slot 0's history, and the spare entry from every other history."""
-    own = histories[:, :1]
-    passed = tf.cumsum(tf.cast(own == targets[:, None, None], tf.int32), axis=2)[..., :-1] > 0
-    return tf.concat([tf.where(passed, own[..., 1:], own[..., :-1]), histories[:, 1:, :-1]], axis=1)

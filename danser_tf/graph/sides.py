@@ -12,10 +12,10 @@ import tensorflow as tf
 from danser_tf.config import Settings
 from danser_tf.data.corpus import Corpus
 from danser_tf.data.scale import Scale
-from danser_tf.graph import adjacency, evidence, networks, overlap, rows, taste
+from danser_tf.graph import adjacency, evidence, messages, networks, overlap, rows
 from danser_tf.graph.adjacency import Adjacency, each
 from danser_tf.graph.placement import on_host
-from danser_tf.graph.rows import Details
+from danser_tf.graph.rows import Details, Links, Rows
 
 
 class Side(NamedTuple):
@@ -24,38 +24,36 @@ class Side(NamedTuple):
     For training, the graphs of several views are stacked: see `place`.
     """
 
-    links: Adjacency  # friends with their edge features, or related items with what is `Shared`
+    links: Adjacency  # friends with their edge features, or related items
     rated: Adjacency  # the other side's nodes that share a row, with its `Details`
-    recent: tf.Tensor  # [nodes, history + 1] one spare, for when the target is hidden
-    evidence: tf.Tensor  # [folds, nodes, columns]
+    recent: tf.Tensor  # [nodes, history]
+    evidence: tf.Tensor  # [views, nodes, columns]
     means: tf.Tensor  # [nodes] shrunk mean rating
     overlap: Any = None  # [links, terms] sums of `overlap.terms` over what both ends rated
-    vectors: Any = None  # [nodes, taste_dim] what a node adds to a user's taste
-    opinions: Any = None  # `Remembered` for the entries of `rated`, if these are to be trained on
+    sent: tuple = ()  # a table [nodes, ...] for each kind in `messages`
 
-    def place(self, folds: tf.Tensor, nodes: tf.Tensor) -> tf.Tensor:
-        """Where the nodes' lists are. Folds have evidence of their own, and views all else too."""
-        size = self.evidence.shape[1]
-        return nodes + folds * size if self.recent.shape[0] > size else nodes
+    def place(self, views: tf.Tensor, nodes: tf.Tensor) -> tf.Tensor:
+        """Where the lists of these nodes of these views are."""
+        return views * self.evidence.shape[1] + nodes
 
-    def evidence_of(self, folds: tf.Tensor, nodes: tf.Tensor) -> tf.Tensor:
-        tables, size, columns = self.evidence.shape
-        return tf.gather(tf.reshape(self.evidence, (tables * size, columns)), folds * size + nodes)
+    def evidence_of(self, views: tf.Tensor, nodes: tf.Tensor) -> tf.Tensor:
+        count, size, columns = self.evidence.shape
+        return tf.gather(
+            tf.reshape(self.evidence, (count * size, columns)), self.place(views, nodes)
+        )
 
 
 class Graph(NamedTuple):
     user: Side
     item: Side
-    tastes: Any = None  # [users, 2, taste_dim] from each user's friends, and from their rows
+    received: tuple = ()  # a table [users, ...] for each kind in `messages`
+    strengths: Any = None  # [item links] the sum over their common users of 1 / their rows
     clock: Any = None  # the rows' times, sorted, if the model reads them
     refused: Any = None  # `Adjacency` of the items that each user returned or disliked, if any
 
 
 @on_host
-def build_graph(
-    corpus: Corpus, settings: Settings, scale: Scale, folds: np.ndarray | None = None
-) -> Graph:
-    """Both sides. Given each row's fold, from 1, evidence table n is made without fold n."""
+def build_graph(corpus: Corpus, settings: Settings, scale: Scale) -> Graph:
     clicks = settings.task == "click"
     kept = corpus.rows["rating"].to_numpy() > (0 if clicks else -np.inf)
     table, non_clicks = corpus.rows[kept], corpus.rows[~kept]
@@ -68,86 +66,76 @@ def build_graph(
         rows.ages(clock, clock, settings.recency).numpy() if settings.recency else None,
     )
     user_count, item_count = len(corpus.user_ids) + 1, len(corpus.item_ids) + 1
-    friends = corpus.links.iloc[: 0 if settings.user_graph == "none" else None]
+    friends = corpus.links.iloc[:0] if settings.user_graph == "none" else corpus.links
     social = networks.social_network(friends, user_count, settings.followers)
-    shared = slice(0 if settings.item_graph == "none" else None)
+    relating = (users[:0], items[:0]) if settings.item_graph == "none" else (users, items)
     taken = Adjacency.of(users, items, details, user_count)
-    related, vectors = in_parallel(
+    related, (by_users, by_items) = in_parallel(
         operator.call,
         [
-            partial(networks.item_network, users[shared], items[shared], item_count, settings),
-            partial(taste.vectors, taken, social, item_count, settings),
+            partial(networks.item_network, *relating, item_count, settings),
+            partial(messages.sent, settings, taken, social, item_count),
         ],
     )
+    of_users, of_items = tf.zeros((user_count, 0)), tf.zeros((item_count, 0))
+    if settings.evidence:
+        knots = None if clicks else scale.knots
+        of_users, of_items = evidence.tables(users, items, details, (social, related), knots)
+    if settings.evidence and settings.walks and not settings.impressions:
+        of_items = evidence.with_stand_in(of_items, np.bincount(items, minlength=item_count))
 
-    def without(fold: int) -> tuple[tf.Tensor, tf.Tensor]:
-        if not settings.evidence:
-            return tf.zeros((user_count, 0)), tf.zeros((item_count, 0))
-        part = slice(None) if folds is None else folds[kept] != fold
-        some, knots = each(lambda column: column[part], details), None if clicks else scale.knots
-        user, item = evidence.tables(users[part], items[part], some, (social, related), knots)
-        if settings.walks and not settings.impressions:
-            item = evidence.with_stand_in(item, np.bincount(items, minlength=item_count))
-        return user, item
+    def side(links: Adjacency, rated: Adjacency, ends: tuple, table: tf.Tensor, sent: Any) -> Side:
+        (owners, members), size = ends, len(table)
+        counts, totals = (np.bincount(owners, w, size) for w in (None, details.ratings))
+        means = (totals / (counts + evidence.PRIOR)).astype(np.float32)
+        recent = networks.recent(owners, members, size, settings.history)
+        return Side(links, rated, recent, table[None], means, sent=sent)
 
-    def side(links: Adjacency, rated: Adjacency, ends: tuple, tables: tuple, sent: Any) -> Side:
-        (owners, members), size = ends, len(links.starts) - 1
-        counts = np.bincount(owners, minlength=size)
-        return Side(
-            links,
-            rated,
-            networks.recent(owners, members, size, settings.history + 1),
-            tf.stack(tables),
-            (np.bincount(owners, details.ratings, size) / (counts + evidence.PRIOR)).astype("f4"),
-            vectors=sent,
-        )
-
-    tables = in_parallel(without, range(1 if folds is None else 1 + settings.folds))
-    user_tables, item_tables = zip(*tables, strict=True)
-    user = side(social, taken, (users, items), user_tables, vectors[0])
+    user = side(social, taken, (users, items), of_users, by_users)
     raters = Adjacency.of(items, users, details, item_count)
-    item = side(related, raters, (items, users), item_tables, vectors[1])
+    item = side(related._replace(values=None), raters, (items, users), of_items, by_items)
     refused = None
     if len(non_clicks) and not settings.impressions:
         ends = non_clicks["user"].to_numpy(), non_clicks["item"].to_numpy()
         refused = Adjacency.of(*ends, None, user_count)
-    graph = as_tensors(Graph(user, item, clock=clock, refused=refused))
-    return _completed(graph, settings, remember=folds is not None)
+    if settings.walks:
+        item = item._replace(overlap=related.values)
+    graph = Graph(user, item, (), related.values[:, 1], clock, refused)
+    return _completed(as_tensors(graph), settings)
 
 
-def _completed(graph: Graph, settings: Settings, remember: bool) -> Graph:
+def _completed(graph: Graph, settings: Settings) -> Graph:
     """With the sums that TensorFlow's look-ups find."""
     user, item = graph.user, graph.item
 
     def summed(side: Side, other: Side) -> Side:
-        ends = side.rated.owners(), side.rated.members.numpy()[:-1]
-        found: Iterable = overlap.intersections(side.links, ends[0], other.rated, ends[1])
-        if remember:
-            found, known = overlap.remembered(found, len(ends[0]))
-            side = side._replace(opinions=known)
-        means, links = None if settings.walks else other.means, len(side.links.members)
-        return side._replace(overlap=overlap.by_link(found, links, side.rated, other.rated, means))
+        if side.overlap is not None:  # for `walks`, finding the item links gave it at no cost
+            return side
+        return side._replace(overlap=overlap.by_link(side, other, settings.walks))
 
-    if settings.opinions and settings.walks:  # the item network has brought its own
-        user = summed(user, item)
-    elif settings.opinions:
+    if settings.opinions:
         user, item = in_parallel(summed, (user, item), (item, user))
-    tastes = None
-    if settings.taste_dim:
-        sources = (user.vectors, user.links), (item.vectors, user.rated)
-        parts = [taste.received(v, a.members[:-1], a.owners(), len(user.means)) for v, a in sources]
-        tastes = tf.stack(parts, axis=1)
-    return graph._replace(user=user, item=item, tastes=tastes)
+    taken = Rows(user.rated.owners(), *each(_entries, (user.rated.members, user.rated.values)))
+    links = Links(
+        user.links.owners(), *each(_entries, (user.links.members, user.links.values, user.overlap))
+    )
+    received = messages.received(settings, user.sent, item.sent, taken, links, len(user.means))
+    return graph._replace(user=user, item=item, received=received)
+
+
+def _entries(column: tf.Tensor) -> tf.Tensor:
+    """Without the entry that an `Adjacency` appends."""
+    return column[:-1]
 
 
 def stacked(graphs: Sequence[Graph]) -> Graph:
-    """One graph whose fold n is the nth of these, which have the same nodes."""
+    """One graph whose view n is the nth of these, which have the same nodes."""
 
     def concatenated(*parts: tf.Tensor) -> tf.Tensor:
         return tf.concat(parts, axis=0)
 
     def side(*sides: Side) -> Side:
-        links, rated, recent, tables, means, overlaps, vectors, _ = zip(*sides, strict=True)
+        links, rated, recent, tables, means, overlaps, sent = zip(*sides, strict=True)
         return Side(
             Adjacency.stacked(links),
             Adjacency.stacked(rated),
@@ -155,13 +143,13 @@ def stacked(graphs: Sequence[Graph]) -> Graph:
             concatenated(*tables),
             concatenated(*means),
             each(adjacency.joined, *overlaps),
-            each(concatenated, *vectors),
+            each(concatenated, *sent),
         )
 
     if len(graphs) == 1:
         return graphs[0]
-    users, items, tastes, *_ = zip(*graphs, strict=True)
-    return as_tensors(Graph(side(*users), side(*items), each(concatenated, *tastes)))
+    users, items, received, *_ = zip(*graphs, strict=True)
+    return as_tensors(Graph(side(*users), side(*items), each(concatenated, *received)))
 
 
 @on_host

@@ -12,18 +12,17 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from danser_tf.config import Settings
 from danser_tf.graph.adjacency import Adjacency, Array
+from danser_tf.graph.rows import Links, Rows
 
-AFFINITY = 2  # columns of `affinity`
+COLUMNS = 2  # columns of `affinity`
 DAMPING = 0.25  # a node's lines weigh its degree to the minus this
 FRIEND_WEIGHT = 0.5
 SWEEPS = 3
 DENSE_SIDE = 400  # a matrix with no more lines or columns than this is solved as a dense one
 
 
-def vectors(rated: Adjacency, friends: Adjacency, items: int, settings: Settings) -> list[Array]:
-    """What each user and each item sends: [users, dim] and [items, dim], or None without tastes."""
-    if not settings.taste_dim:
-        return [None, None]
+def sent(settings: Settings, rated: Adjacency, friends: Adjacency, items: int) -> list[Array]:
+    """[users, dim + 1] and [items, dim + 1]: each node's vector, and then its length."""
     parts, weights = [], []
     for lists, width, weight in (
         (friends, len(friends.starts) - 1, FRIEND_WEIGHT),
@@ -40,19 +39,36 @@ def vectors(rated: Adjacency, friends: Adjacency, items: int, settings: Settings
     basis *= np.concatenate(weights)[:, None].astype(np.float32)
     users, things = np.split(basis, [len(weights[0])])
     typical = np.sqrt(np.square(things).sum(axis=1)[rated.members].mean()) + 1e-12
-    return [users / typical, things / typical]
+    return [
+        np.column_stack([vectors, np.linalg.norm(vectors, axis=1)]) / np.float32(typical)
+        for vectors in (users, things)
+    ]
 
 
-def received(sent: tf.Tensor, senders: tf.Tensor, owners: tf.Tensor, count: tf.Tensor) -> tf.Tensor:
-    """[count, dim]: the direction of the sum of what each owner is sent. Owners ascend."""
-    total = tf.sparse.segment_sum(sent, senders, owners, num_segments=count)
-    return tf.math.l2_normalize(total, axis=1)
+def received(
+    by_users: tf.Tensor, by_items: tf.Tensor, rows: Rows, links: Links, count: int
+) -> tf.Tensor:
+    """[count, 2, dim + 1]: the directions of each user's friends and of their rows, then a zero."""
+    sums = [
+        tf.sparse.segment_sum(by_users, links.friends, links.owners, num_segments=count),
+        tf.sparse.segment_sum(by_items, rows.items, rows.owners, num_segments=count),
+    ]
+    directions = tf.math.l2_normalize(tf.stack(sums, axis=1)[..., :-1], axis=2)
+    return tf.pad(directions, [[0, 0], [0, 0], [0, 1]])
 
 
-def affinity(products: tf.Tensor, lengths: tf.Tensor) -> tf.Tensor:
-    """[..., AFFINITY] from tastes times items' vectors, and from those vectors' lengths."""
-    squashed = 4 * products * tf.math.rsqrt(1 + 4 * tf.abs(products))
-    return tf.stack([3 * products / (lengths + 1e-6), squashed], axis=-1)
+def affinity(tastes: tf.Tensor, candidates: tf.Tensor) -> list[tf.Tensor]:
+    """Twice [users, n, COLUMNS], from what users received and [users or 1, n] candidates sent."""
+    users, (groups, count, width) = tf.shape(tastes)[0], tf.unstack(tf.shape(candidates), 3)
+    lengths = candidates[..., -1] + 1e-6
+
+    def nearness(taste: tf.Tensor) -> tf.Tensor:  # one at a time is three times as fast as both
+        grouped = tf.reshape(taste, (groups, users // tf.maximum(groups, 1), width))
+        products = tf.reshape(tf.matmul(grouped, candidates, transpose_b=True), (users, count))
+        squashed = 4 * products * tf.math.rsqrt(1 + 4 * tf.abs(products))
+        return tf.stack([3 * products / lengths, squashed], axis=-1)
+
+    return [nearness(taste) for taste in tf.unstack(tastes, 2, axis=1)]
 
 
 def _leading(matrix: sp.csr_matrix, dim: int) -> np.ndarray:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from danser_tf.config import Settings
+from danser_tf.graph import messages
 from danser_tf.graph.batch import Attended, Factors, Neighborhood
-from danser_tf.graph.taste import AFFINITY
 from danser_tf.layers import gats
 from danser_tf.layers.embedding import Layer, NodeEmbedding
 from danser_tf.layers.history import HistoryPooling
@@ -51,12 +51,13 @@ class DualGAT(Layer):
         self.influence.score = self.homophily.score  # the paper has one attn function a domain
         edges, own = (sizes.edges,) if social else None, (self.size,) if self.skip else None
         self.homophily.build((settings.dim + min(sizes.evidence, SHARED_EVIDENCE),), edges, own)
+        affinity = messages.columns(settings)
         self.influence.build(
             (settings.dim,),
             edges,
             own,
             [(sizes.opinions,)] if sizes.opinions else None,
-            (AFFINITY,) if settings.taste_dim else None,
+            (affinity,) if affinity else None,
         )
         self.built = True
 
@@ -93,5 +94,5 @@ class DualGAT(Layer):
 
 
 def real(nodes: tf.Tensor) -> tf.Tensor:
-    """[batch, slots]: which slots hold a node. Slot 0 always does, even an unknown one."""
-    return (nodes > 0) | (tf.range(tf.shape(nodes)[1]) == 0)
+    """[..., slots]: which slots hold a node. Slot 0 always does, even an unknown one."""
+    return (nodes > 0) | (tf.range(tf.shape(nodes)[-1]) == 0)

@@ -4,6 +4,7 @@ from typing import Any
 
 import tensorflow as tf
 
+from danser_tf.graph.adjacency import each
 from danser_tf.graph.batch import Attended, Opinions
 from danser_tf.layers.attention import GraphAttention, normalize, project
 
@@ -110,22 +111,41 @@ class InfluenceAttention(GraphAttention):
     ) -> tf.Tensor:
         """[centres, candidates, width]: `call`'s factor for every centre with every candidate.
 
-        Scores and pooled vectors are linear in the envelopes, so both are matrix products and
-        no tensor holds a vector for each slot of each pair.
-
         Args:
             envelopes: [centres, slots, 2 dim], from `HistoryPooling.envelopes`.
             candidates: [candidates, 2 dim], from `HistoryPooling.signed`.
             heard: [centres, candidates, MESSAGE], the sums of `weigh`.
+        """
+        grouped = each(lambda values: values[None], (envelopes, candidates, mask, edges))
+        message = self._pool_across(*grouped)[0][0]
+        return self.factor(message, heard, None if own is None else own[:, None], affinity)
+
+    def _pool_across(
+        self, envelopes: tf.Tensor, candidates: tf.Tensor, mask: tf.Tensor, edges: tf.Tensor | None
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """`pool` for each centre of a group with each of the group's candidates.
+
+        Scores and pooled vectors are linear in the envelopes, so both are matrix products and
+        no tensor holds a vector for each slot of each pair.
+
+        Args:
+            envelopes: [groups, centres, slots, 2 dim].
+            candidates: [groups or 1, candidates, 2 dim].
+
+        Returns:
+            The message, [groups, centres, candidates, width], and likewise the slots' weights.
         """
         probe = tf.zeros_like(envelopes)
         if self.attend:
             on_self, on_neighbor = (tf.tile(tf.transpose(part), (1, 2)) for part in self._probes())
             if edges is not None:
                 on_self, on_neighbor = project(edges, on_self), project(edges, on_neighbor)
-            probe = envelopes[:, :1] * on_self + envelopes * on_neighbor
-        scores = project(probe, tf.transpose(candidates))  # [centres, slots, candidates]
-        weights = normalize(scores, mask[..., None], axis=1)
-        pooled = tf.matmul(weights, envelopes, transpose_a=True) * candidates
+            probe = envelopes[:, :, :1] * on_self + envelopes * on_neighbor
+        groups, centres, slots, size = tf.unstack(tf.shape(probe), 4)
+        flat = tf.reshape(probe, (groups, centres * slots, size))
+        scores = tf.matmul(flat, candidates, transpose_b=True)
+        scores = tf.reshape(scores, (groups, centres, slots, tf.shape(candidates)[1]))
+        weights = normalize(scores, mask[..., None], axis=2)
+        pooled = tf.matmul(weights, envelopes, transpose_a=True) * candidates[:, None]
         message = project(pooled, tf.tile(self.kernel.value, (2, 1)))
-        return self.factor(message, heard, None if own is None else own[:, None], affinity)
+        return message, tf.transpose(weights, (0, 1, 3, 2))

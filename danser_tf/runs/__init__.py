@@ -1,1 +1,1 @@
-"""The run folder: its format, atomic files and locks."""
+"""The run folder: its format, checkpoints, migrations and exports."""

@@ -1,14 +1,13 @@
 """The folder of a SavedModel."""
 
 import os
-import uuid
 from pathlib import Path
 
 import tensorflow as tf
 
+from danser_tf import files
 from danser_tf.data.corpus import Corpus
 from danser_tf.errors import DanserError
-from danser_tf.runs import files
 from danser_tf.runs.store import Place
 from danser_tf.serving.export import write_saved_model
 from danser_tf.serving.scorer import Scorer
@@ -40,20 +39,21 @@ def export(scorer: Scorer, corpus: Corpus, path: Place, versioned: bool, overwri
         return target
 
     target = choose()
-    new, old = (target.resolve().parent / (files.PARTIAL + uuid.uuid4().hex) for _ in range(2))
-    with files.explained(target, tf.errors.OpError):
+    folder = target.resolve().parent
+    with (
+        files.explained(target, tf.errors.OpError),
+        files.hidden(folder) as new,
+        files.hidden(folder) as old,
+    ):
+        files.make_folder(new)
+        write_saved_model(scorer, corpus, new)
+        files.flush(*new.rglob("*"), new)
+        target = choose()  # again: writing took seconds, and another export may have landed
         try:
-            files.make_folder(new)
-            write_saved_model(scorer, corpus, new)
-            files.flush(*new.rglob("*"), new)
-            target = choose()  # again: writing took seconds, and another export may have landed
             if target.exists() and not versioned:
                 files.rename(target.resolve(), old)
-            files.rename(new, target.resolve())
-            files.flush(new.parent)
+            files.publish({target.resolve(): new})
         finally:
             if old.exists() and not target.exists():
                 files.rename(old, target.resolve())
-            files.remove(new)
-            files.remove(old)
     return target

@@ -9,14 +9,19 @@ import numpy as np
 
 from danser_tf.data.corpus import Corpus
 from danser_tf.graph.adjacency import Adjacency
-from danser_tf.graph.networks import Shared
 from danser_tf.graph.rows import Details
 from danser_tf.graph.sides import Graph, Side, as_tensors
 from danser_tf.model import Danser
 from danser_tf.runs import archives
 
-LAYOUT = 2  # raise it whenever `build_graph` comes to give something else
-_PARTS: dict[str, Any] = {kind.__name__: kind for kind in (Graph, Side, Adjacency, Details, Shared)}
+LAYOUT = 3  # raise it whenever `build_graph` comes to give something else
+_PARTS: dict[str, Any] = {
+    "Graph": Graph,
+    "Side": Side,
+    "Details": Details,
+    "Adjacency": Adjacency.indexed,
+    "tuple": lambda *parts: parts,
+}
 
 
 def to_arrays(graph: Graph, model: Danser, corpus: Corpus) -> dict[str, np.ndarray]:
@@ -42,7 +47,7 @@ def read(path: Path, model: Danser, corpus: Corpus) -> Graph | None:
         if not isinstance(part, list):
             return None if part is None else archive[part]
         kind, *fields = part
-        return (Adjacency.indexed if kind == "Adjacency" else _PARTS[kind])(*map(rebuilt, fields))
+        return _PARTS[kind](*map(rebuilt, fields))
 
     try:
         archive = archives.read(path)

@@ -3,7 +3,8 @@
 import tempfile
 from pathlib import Path
 
-from danser_tf.runs import files, store
+from danser_tf import files
+from danser_tf.runs import store
 
 
 def pack(trained: store.Trained) -> dict[str, bytes]:

@@ -10,13 +10,14 @@ from pathlib import Path
 from typing import Any
 
 import danser_tf
+from danser_tf import files
 from danser_tf.config import Settings
 from danser_tf.data.corpus import Corpus
 from danser_tf.errors import DanserError
 from danser_tf.graph.placement import on_host
 from danser_tf.graph.sides import Graph, build_graph
 from danser_tf.model import Danser
-from danser_tf.runs import archives, files, graphs, migrations, weights
+from danser_tf.runs import archives, graphs, migrations, weights
 from danser_tf.serving.scorer import Scorer
 
 FORMAT = 3
@@ -147,11 +148,10 @@ def replace(folder: Path, contents: dict[str, Any], record: dict[str, Any]) -> N
     The old run goes only once the new files are on the disk, and is marked empty first, so that
     no moment shows a mixture of the two.
     """
-    files.stage(folder, contents)
-    files.write(folder, {RECORD: HEADER | {"state": "empty"}})
-    for name in (CHECKPOINT, WEIGHTS, GRAPH, METRICS, TENSORBOARD, "saved_model"):
-        files.remove(folder / name)
-    files.publish(folder, contents)
+    with files.replacing(folder, contents):
+        files.write(folder, {RECORD: HEADER | {"state": "empty"}})
+        for name in (CHECKPOINT, WEIGHTS, GRAPH, METRICS, TENSORBOARD, "saved_model"):
+            files.remove(folder / name)
     files.write(folder, {RECORD: record | HEADER})
 
 

@@ -28,7 +28,7 @@ class _Model(NamedTuple):
         return self.scorer.predict(users, items)
 
     def top(self, users: np.ndarray, k: int) -> np.ndarray:
-        return self.scorer.lists(users, self.scorer.wish(k, SHORTLIST))[0]
+        return self.scorer.lists(users, self.scorer.request(k, SHORTLIST))[0]
 
 
 def evaluate(scorer: Scorer, corpus: Corpus, rows: pd.DataFrame) -> dict[str, float]:

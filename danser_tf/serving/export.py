@@ -12,6 +12,7 @@ from danser_tf.data.corpus import UNKNOWN, Corpus
 from danser_tf.graph.placement import Resident, on_host
 from danser_tf.serving import attention, queries, scorer, tracing, warmup
 from danser_tf.serving.profiles import Visitor
+from danser_tf.serving.rules import ListRequest
 from danser_tf.serving.tables import Tables
 
 _SPECS = {
@@ -53,10 +54,10 @@ class _Service:
             _Ids(corpus.item_ids),
         )
         tables = source.tables()
-        routes = tables.routes._replace(popular=None)
-        self._resident = Resident(tables._replace(messages=None, routes=routes))
+        retrieval = tables.retrieval._replace(popular=None)
+        self._resident = Resident(tables._replace(retrieval=retrieval))
         # These two are lists of candidates, which TensorFlow handles on the host.
-        self._popular = tf.Variable(tables.routes.popular, trainable=False)
+        self._popular = tf.Variable(tables.retrieval.popular, trainable=False)
         self._everything = tf.Variable(tf.range(1, len(corpus.item_ids) + 1), trainable=False)
         self.root = tf.Module()
         self.root.ids = [self.users, self.items, self._popular, self._everything]
@@ -66,13 +67,13 @@ class _Service:
     @property
     def tables(self) -> Tables:
         tables, popular = self._resident.read(), tf.convert_to_tensor(self._popular)
-        return tables._replace(routes=tables.routes._replace(popular=popular))
+        return tables._replace(retrieval=tables.retrieval._replace(popular=popular))
 
     def signatures(self) -> dict[str, Any]:
-        bodies = (
+        bodies = (  # lists first, so that pairs share their more general trace of `score`
+            self.recommend,
             self.predict,
             self.explain,
-            self.recommend,
             self.recommend_among,
             self.recommend_shortlist,
             self.similar,
@@ -109,8 +110,11 @@ class _Service:
         exclude: tf.Tensor,
         include_seen: tf.Tensor,
     ) -> dict:
-        users, wish = self.users.index(user), self._wish(k, k, candidates, exclude, include_seen)
-        return self._lists(queries.exact_lists, users, wish) | {"fallback": users == UNKNOWN}
+        users, request = (
+            self.users.index(user),
+            self._request(k, k, candidates, exclude, include_seen),
+        )
+        return self._lists(queries.exact_lists, users, request) | {"fallback": users == UNKNOWN}
 
     def recommend_shortlist(
         self,
@@ -121,11 +125,11 @@ class _Service:
         exclude: tf.Tensor,
         include_seen: tf.Tensor,
     ) -> dict:
-        users, wish = (
+        users, request = (
             self.users.index(user),
-            self._wish(k, shortlist, candidates, exclude, include_seen),
+            self._request(k, shortlist, candidates, exclude, include_seen),
         )
-        return self._lists(queries.short_lists, users, wish) | {"fallback": users == UNKNOWN}
+        return self._lists(queries.short_lists, users, request) | {"fallback": users == UNKNOWN}
 
     def similar(self, item: tf.Tensor, k: tf.Tensor) -> dict:
         items = self.items.index(item)
@@ -164,8 +168,8 @@ class _Service:
         include_seen: tf.Tensor,
     ) -> dict:
         visitor, stranger = self._visitor(rated_items, ratings, tf.zeros([0], tf.float64), friends)
-        wish = self._wish(k, k, candidates, exclude, include_seen)
-        return self._lists(queries.exact_lists, visitor, wish) | {"fallback": stranger[None]}
+        request = self._request(k, k, candidates, exclude, include_seen)
+        return self._lists(queries.exact_lists, visitor, request) | {"fallback": stranger[None]}
 
     def recommend_visitor_shortlist(
         self,
@@ -180,8 +184,8 @@ class _Service:
         include_seen: tf.Tensor,
     ) -> dict:
         visitor, stranger = self._visitor(rated_items, ratings, times, friends)
-        wish = self._wish(k, shortlist, candidates, exclude, include_seen)
-        return self._lists(queries.short_lists, visitor, wish) | {"fallback": stranger[None]}
+        request = self._request(k, shortlist, candidates, exclude, include_seen)
+        return self._lists(queries.short_lists, visitor, request) | {"fallback": stranger[None]}
 
     def _pairs(self, user: tf.Tensor, item: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         rule = "`user` and `item` must be equally long"
@@ -192,29 +196,25 @@ class _Service:
         self, rated_items: tf.Tensor, ratings: tf.Tensor, times: tf.Tensor, friends: tf.Tensor
     ) -> tuple:
         """The visitor in indices, and whether nothing of it is known."""
+        visitor = Visitor(self.items.index(rated_items), ratings, times, self.users.index(friends))
         low, high = self.model.scale.levels[0], self.model.scale.levels[-1]
-        sound = (tf.size(rated_items) == tf.size(ratings)) & tf.reduce_all(
-            (ratings >= low) & (ratings <= high)
-        )
+        sound = tf.size(rated_items) == tf.size(ratings)
+        sound &= tf.size(visitor.off_scale(self.model.scale)) == 0
         rule = f"`ratings` must hold one value from {low:g} to {high:g} for each of `rated_items`"
         timed = (tf.size(times) == 0) | (tf.size(times) == tf.size(rated_items))
         timed &= ~tf.reduce_any(tf.math.is_nan(times))
         timing = "`times` must be empty, or hold one Unix time for each of `rated_items`"
         with tf.control_dependencies([tf.Assert(sound, [rule]), tf.Assert(timed, [timing])]):
-            items, friends = self.items.index(rated_items), self.users.index(friends)
-            ratings, times = tf.identity(ratings), tf.identity(times)
-        return Visitor(items, ratings, times, friends), tf.reduce_all(
-            tf.concat([items, friends], 0) == UNKNOWN
-        )
+            return Visitor(*map(tf.identity, visitor)), visitor.is_stranger()
 
-    def _wish(
+    def _request(
         self,
         k: tf.Tensor,
         shortlist: tf.Tensor,
         candidates: tf.Tensor,
         exclude: tf.Tensor,
         include_seen: tf.Tensor,
-    ) -> queries.Wish:
+    ) -> ListRequest:
         """The known candidates, or with none given the whole catalogue, less the excluded."""
         size = self.items.ids.shape[0]
 
@@ -229,7 +229,7 @@ class _Service:
         restricted = tf.size(candidates) + tf.size(exclude) > 0
         allowed = tf.cond(restricted, narrowed, self._everything.read_value)
         with tf.control_dependencies([k := _positive(k, "k")]):
-            return queries.Wish(allowed, k, _positive(shortlist, "shortlist"), include_seen)
+            return ListRequest(allowed, k, _positive(shortlist, "shortlist"), include_seen)
 
     def _lists(self, query: Callable, *arguments: Any) -> dict:
         items, scores = query(self.model, self.tables, *arguments)

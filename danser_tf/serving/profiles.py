@@ -1,18 +1,20 @@
 """What lists need to know of some users, be they stored or visiting."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import tensorflow as tf
 
 from danser_tf.config import Settings
-from danser_tf.graph import adjacency, evidence, overlap, rows, sampling, taste
+from danser_tf.data.corpus import UNKNOWN
+from danser_tf.data.scale import Scale
+from danser_tf.graph import adjacency, evidence, messages, overlap, rows, sampling
 from danser_tf.graph.adjacency import take
 from danser_tf.graph.batch import Neighborhood
-from danser_tf.graph.rows import Details
+from danser_tf.graph.rows import Details, Links, Rows
 from danser_tf.graph.sides import Graph
 from danser_tf.model import Danser
 from danser_tf.serving import tracing
-from danser_tf.serving.tables import Tables
+from danser_tf.serving.tables import Tables, with_envelopes
 
 
 class Visitor(NamedTuple):
@@ -21,33 +23,32 @@ class Visitor(NamedTuple):
     times: tf.Tensor  # one for each item, or none at all
     friends: tf.Tensor
 
+    def off_scale(self, scale: Scale) -> tf.Tensor:
+        """The ratings that a model of this scale cannot take."""
+        ratings = tf.convert_to_tensor(self.ratings)
+        return ratings[~((ratings >= scale.levels[0]) & (ratings <= scale.levels[-1]))]
 
-class Rows(NamedTuple):
-    owners: tf.Tensor  # place among the profiles
-    items: tf.Tensor
-    details: Details
-
-
-class Links(NamedTuple):
-    owners: tf.Tensor
-    friends: tf.Tensor
-    edges: tf.Tensor
-    overlap: tf.Tensor | None
+    def is_stranger(self) -> tf.Tensor:
+        """Whether the model knows none of the items and friends."""
+        return tf.reduce_all(tf.concat([self.items, self.friends], 0) == UNKNOWN)
 
 
 class Profiles(NamedTuple):
     around: Neighborhood  # with envelopes
     rows: Rows
-    links: Links  # all of them, not only the sampled
-    tastes: Any
+    links: Links
+    received: tuple  # see `messages`
     refused: tuple[tf.Tensor, tf.Tensor]  # owners, and the items that they returned or disliked
+
+    @property
+    def evidence(self) -> tf.Tensor:
+        assert self.around.evidence is not None
+        return self.around.evidence[:, 0]
 
 
 def stored(settings: Settings, tables: Tables, users: tf.Tensor) -> Profiles:
     side, count = tables.graph.user, sampling.slot_counts(settings)[0]
-    around = sampling.neighborhood(side, users, count, tf.zeros_like(users), edges=True)
-    if tables.envelopes:
-        around = around._replace(envelopes=tf.gather(tables.envelopes[0], around.nodes))
+    around = sampling.neighborhood(side, users, count, tf.zeros_like(users))
     raters, entry = adjacency.entries(side.rated, users)
     owners, link = adjacency.entries(side.links, users)
     refused = users[:0], users[:0]
@@ -55,10 +56,10 @@ def stored(settings: Settings, tables: Tables, users: tf.Tensor) -> Profiles:
         refusers, refusal = adjacency.entries(refusals, users)
         refused = refusers, take(refusals.members, refusal)
     return Profiles(
-        around._replace(histories=around.histories[..., :-1]),
+        with_envelopes(tables, around),
         Rows(raters, *take([side.rated.members, side.rated.values], entry)),
         Links(owners, *take([side.links.members, side.links.values, side.overlap], link)),
-        take(tables.graph.tastes, users),
+        take(tables.graph.received, users),
         refused,
     )
 
@@ -80,14 +81,15 @@ def visiting(model: Danser, tables: Tables, visitor: Visitor) -> Profiles:
     nodes = tf.gather(tf.pad(friends, [[1, 0]]), tf.pad(slots, [[0, 0], [1, 0]]))
     latest = tf.pad(mine.items, [[0, settings.history]])[: settings.history]
     history = tf.reshape(latest, (1, 1, settings.history))
-    own = model.user_domain.pooling.envelopes(history)
     around = Neighborhood(
         nodes,
-        tf.concat([history, take(graph.user.recent, nodes[:, 1:])[..., :-1]], axis=1),
+        tf.concat([history, take(graph.user.recent, nodes[:, 1:])], axis=1),
         tf.zeros_like(nodes),
         sampling.with_self_link(tf.gather(tf.pad(edges, [[1, 0], [0, 0]]), slots)),
-        envelopes=tf.concat([own, tf.gather(tables.envelopes[0], nodes[:, 1:])], axis=1),
     )
+    if settings.history:
+        own, theirs = model.user_domain.pooling.envelopes(history), tables.envelopes[0]
+        around = around._replace(envelopes=tf.concat([own, tf.gather(theirs, nodes[:, 1:])], 1))
     if settings.evidence:
         users = graph.user.evidence[0]
         own = evidence.describe(
@@ -100,15 +102,10 @@ def visiting(model: Danser, tables: Tables, visitor: Visitor) -> Profiles:
         around = around._replace(evidence=tf.concat([own[None], tf.gather(users, nodes[:, 1:])], 1))
     if settings.opinions:
         links = links._replace(overlap=_overlap(graph, mine, friends, settings.walks))
-    tastes = None
-    if settings.taste_dim:
-        social = taste.received(graph.user.vectors, friends, links.owners, 1)
-        tastes = tf.stack(
-            [social, taste.received(graph.item.vectors, mine.items, mine.owners, 1)], 1
-        )
+    received = messages.received(settings, graph.user.sent, graph.item.sent, mine, links, 1)
     refuses = settings.task == "click" and not settings.impressions
     refused = visitor.items[(visitor.ratings <= 0) & refuses]
-    return Profiles(around, mine, links, tastes, (tf.zeros_like(refused), refused))
+    return Profiles(around, mine, links, received, (tf.zeros_like(refused), refused))
 
 
 def _rows(model: Danser, graph: Graph, visitor: Visitor) -> Rows:
@@ -134,9 +131,6 @@ def _overlap(graph: Graph, mine: Rows, friends: tf.Tensor, walks: bool) -> tf.Te
     link, entry, items, row = take(
         [link, entry, items, row], tf.where(row < tf.size(mine.items))[:, 0]
     )
-    if walks:
-        terms = overlap.walk_terms(adjacency.span(graph.item.rated, items)[1])
-    else:
-        own, theirs = tf.gather(mine.details.ratings, row), graph.user.rated.values.ratings
-        terms = overlap.terms(own, tf.gather(theirs, entry), tf.gather(graph.item.means, items))
+    own, theirs = tf.gather(mine.details.ratings, row), take(graph.user.rated.values.ratings, entry)
+    terms = overlap.terms(own, theirs, items, graph.item, walks)
     return tf.math.unsorted_segment_sum(terms, link, tf.size(friends))

@@ -8,21 +8,18 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
-from danser_tf.graph import opinions
 from danser_tf.graph.adjacency import each
 from danser_tf.graph.placement import on_host
 from danser_tf.graph.sides import Graph, as_tensors, in_parallel
 from danser_tf.model import Danser
-from danser_tf.serving import grid, queries, tables, tracing
+from danser_tf.serving import queries, scores, tables, tracing
 from danser_tf.serving.profiles import Visitor
-from danser_tf.serving.queries import Wish
+from danser_tf.serving.rules import ListRequest
 from danser_tf.serving.tables import Tables
 
 BLOCK = 4096  # pairs in one call
 EAGER_CALLS = 30  # tracing costs about as much as this many eager calls
-BULK_USERS = 2000  # their short lists pass more opinions than the item network has links
 
 
 class Scorer:
@@ -38,7 +35,7 @@ class Scorer:
 
     def refresh(self) -> None:
         """Forget what was worked out from the model's weights. Call it when they have changed."""
-        self._tables = Tables(self.graph, routes=self._tables.routes)
+        self._tables = Tables(self.graph, retrieval=self._tables.retrieval)
 
     def follow_weights(self) -> None:
         """`refresh` if a user has changed the weights."""
@@ -56,11 +53,11 @@ class Scorer:
         """What inference reads. Pairs need only the graph and the envelopes, not the `whole`."""
         with self._lock:
             model, graph, known = self.model, self.graph, self._tables
-            if not known.envelopes:
+            if known.envelopes[0] is None:
                 known = known._replace(envelopes=tables.envelopes(model, graph))
             if whole and known.catalogue is None:
                 known = known._replace(
-                    routes=known.routes or tables.routes(graph),
+                    retrieval=known.retrieval or tables.retrieval(graph),
                     catalogue=tables.catalogue(model, graph),
                     usual_edge=tables.usual_edge(graph, model.settings.followers),
                 )
@@ -81,51 +78,34 @@ class Scorer:
         starts = range(0, max(len(users), 1), BLOCK)
         return each(lambda *parts: np.concatenate(parts), *in_parallel(block, starts))
 
-    def wish(
+    def request(
         self,
         k: int,
         shortlist: int | None = None,
         allowed: np.ndarray | None = None,
         include_seen: bool = False,
-    ) -> Wish:
+    ) -> ListRequest:
         """By default over the whole catalogue. A shortlist that would hold it all becomes 0."""
         if allowed is None:
             allowed = np.arange(1, len(self.graph.item.recent), dtype=np.int32)
         count = shortlist if shortlist and max(shortlist, k) < len(allowed) else 0
-        return Wish(
+        return ListRequest(
             allowed, np.int32(min(k, len(allowed))), np.int32(count), np.bool_(include_seen)
         )
 
-    def lists(self, who: Any, wish: Wish, total: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    def lists(
+        self, who: Any, request: ListRequest, total: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Items and scores for a visitor, or for users who are some of `total` to be served."""
         total = max(total, 1 if isinstance(who, Visitor) else len(who))
-        if not wish.shortlist:
-            tiles = total * len(wish.allowed) // grid.TILE_PAIRS
-            return self.call(queries.exact_lists, who, wish, calls=1 + tiles // 2)
-        if total >= BULK_USERS:
-            self._remember_messages()
-        return self.call(queries.short_lists, who, wish, calls=1 + total // 32)
-
-    @on_host
-    def _remember_messages(self) -> None:
-        """Weigh each link of the item network once, if its opinions are all alike."""
-        with self._lock:
-            known, settings = self.tables(), self.model.settings
-            if known.messages is not None or not (
-                settings.opinions and opinions.by_link_alone(settings)
-            ):
-                return
-            sizes = np.diff(known.routes.starts)
-            senders = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
-            weigh = functools.partial(tables.route_messages, self.model, known, row=None, user=None)
-            messages = tables.in_blocks(
-                weigh, tf.range(len(senders)), senders, size=4 * tables.BLOCK
-            )
-            self._tables = known._replace(messages=messages)
+        if not request.shortlist:
+            tiles = total * len(request.allowed) // scores.TILE_PAIRS
+            return self.call(queries.exact_lists, who, request, calls=1 + tiles // 2)
+        return self.call(queries.short_lists, who, request, calls=1 + total // 32)
 
     def _ready(self, query: Callable, inputs: tuple, calls: int) -> Callable:
         """The query, with the model given, as it is best run now."""
-        key = query, isinstance(inputs[1], Visitor), inputs[0].messages is None
+        key = query, isinstance(inputs[1], Visitor)
         eager = functools.partial(query, self.model)
         with self._lock:
             self._calls[key] += calls

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from danser_tf.graph import networks, opinions, rows, sampling
+from danser_tf.graph import networks, rows, sampling
 from danser_tf.graph.adjacency import take
+from danser_tf.graph.batch import Neighborhood
 from danser_tf.graph.sides import Graph, as_tensors
 from danser_tf.model import Danser
 
@@ -15,18 +16,18 @@ BLOCK = 16384  # nodes or links in one call
 FRIENDS, POPULARITY = 0.1, 1.5  # their weights in the cheap score
 
 
-class Catalogue(NamedTuple):
-    """A row for each item."""
+class Items(NamedTuple):
+    """What the model makes of items, whoever the user."""
 
-    slots: tf.Tensor  # [items, slots] itself and its chosen related items
+    slots: tf.Tensor  # [..., slots] the item itself and its chosen related items
+    homophily: tf.Tensor  # [..., slots] their weights
     inherent: tf.Tensor
     static: tf.Tensor
     offset: tf.Tensor
-    length: tf.Tensor  # of its vector for tastes
 
 
-class Routes(NamedTuple):
-    """The ways from a user to items, weighed for the cheap score. No learned weight is in them."""
+class Retrieval(NamedTuple):
+    """The item links turned round, and the cheap score's weights. Nothing in it is learned."""
 
     starts: tf.Tensor  # [items + 1] for each item, the list of the items that it is related to
     items: tf.Tensor  # [links]
@@ -40,43 +41,48 @@ class Routes(NamedTuple):
 
 class Tables(NamedTuple):
     graph: Graph
-    envelopes: tuple[tf.Tensor, ...] = ()  # of every user's and every item's history
+    envelopes: tuple = (None, None)  # of every user's and every item's history, if there are any
     # The rest is needed only for lists and visitors.
-    routes: Any = None
-    catalogue: Any = None
+    retrieval: Any = None
+    catalogue: Any = None  # `Items`, a row for each
     usual_edge: tf.Tensor | None = None  # the edge features of a visitor's links
-    messages: tf.Tensor | None = None  # [links, MESSAGE] along the routes, if worked out ahead
 
 
-def envelopes(model: Danser, graph: Graph) -> tuple[tf.Tensor, ...]:
+def envelopes(model: Danser, graph: Graph) -> tuple:
+    if not model.settings.history:
+        return None, None
     return tuple(
-        in_blocks(domain.pooling.envelopes, side.recent[:, :-1], size=2 * BLOCK)
+        in_blocks(domain.pooling.envelopes, side.recent, size=2 * BLOCK)
         for domain, side in ((model.user_domain, graph.user), (model.item_domain, graph.item))
     )
 
 
-def catalogue(model: Danser, graph: Graph) -> Catalogue:
-    def describe(items: tf.Tensor) -> Catalogue:
+def with_envelopes(tables: Tables, users: Neighborhood) -> Neighborhood:
+    return users._replace(envelopes=take(tables.envelopes[0], users.nodes))
+
+
+def describe_items(model: Danser, around: Neighborhood) -> Items:
+    inherent, homophily, offset = model.item_domain.static(around)
+    return Items(around.nodes, homophily.weights, inherent, homophily.factor, offset)
+
+
+def catalogue(model: Danser, graph: Graph) -> Items:
+    def describe(items: tf.Tensor) -> Items:
         count = sampling.slot_counts(model.settings)[1]
         around = sampling.neighborhood(graph.item, items, count, tf.zeros_like(items))
-        inherent, static, offset = model.item_domain.static(around)
-        vectors = take(graph.item.vectors, items)
-        length = offset * 0 if vectors is None else tf.norm(vectors, axis=1)
-        return Catalogue(around.nodes, inherent, static.factor, offset, length)
+        return describe_items(model, around)
 
     return in_blocks(describe, tf.range(len(graph.item.recent)), size=BLOCK)
 
 
-def routes(graph: Graph) -> Routes:
+def retrieval(graph: Graph) -> Retrieval:
     related, rated = graph.item.links, graph.item.rated
     turned = networks.transposed(np.diff(related.starts), related.members.numpy()[:-1])
     clicks, activity, friends = (
         np.diff(lists.starts).astype(np.float32) + 1
         for lists in (rated, graph.user.rated, graph.user.links)
     )
-    strengths = related.values.weight.numpy()[turned.data] * np.repeat(
-        1 / clicks, np.diff(turned.indptr)
-    )
+    strengths = graph.strengths.numpy()[turned.data] * np.repeat(1 / clicks, np.diff(turned.indptr))
     heat = clicks
     if rated.values.ages is not None:
         recent = tf.add_n(rows.decays(rated.values.ages[:-1])).numpy()
@@ -84,7 +90,7 @@ def routes(graph: Graph) -> Routes:
     boost = np.sqrt(heat / clicks * (clicks.sum() / heat.sum()))
     boost[0], floor = 0, POPULARITY * heat / heat.sum()
     return as_tensors(
-        Routes(
+        Retrieval(
             turned.indptr.astype(np.int32),
             turned.indices.astype(np.int32),
             turned.data,
@@ -102,17 +108,6 @@ def usual_edge(graph: Graph, followers: bool) -> tf.Tensor:
     edges = graph.user.links.values.numpy()
     made = edges[edges[:, networks.OUTGOING] > 0 if followers else edges.any(axis=1)]
     return tf.constant(np.median(made, axis=0) if len(made) else edges[-1])
-
-
-def route_messages(
-    model: Danser, tables: Tables, positions: tf.Tensor, senders: tf.Tensor, row: Any, user: Any
-) -> tf.Tensor:
-    """The messages along these routes, from rows with these details of users with this evidence."""
-    side = tables.graph.item
-    items, links = take([tables.routes.items, tables.routes.links], positions)
-    ends = take(side.evidence[0], items), take(side.evidence[0], senders)
-    link = opinions.Link(*ends, opinions.overlap_of(side, links), None)
-    return model.item_domain.influence.weigh(opinions.features(model.settings, link, row, user))
 
 
 def in_blocks(function: Callable, *columns: Any, size: int) -> Any:

@@ -1,6 +1,6 @@
 """Turning the functions of inference into graphs, as seldom as possible.
 
-Each takes a model, its `Tables`, and then tensors or nested tuples of tensors and None.
+Each takes `Tables`, perhaps after a model, and then tensors or nested tuples of tensors and None.
 """
 
 import contextlib
@@ -11,6 +11,8 @@ from typing import Any
 
 import tensorflow as tf
 
+from danser_tf.serving.tables import Tables
+
 _SHARED: contextvars.ContextVar[tuple | None] = contextvars.ContextVar("shared", default=None)
 
 
@@ -20,10 +22,8 @@ def traced(function: Callable, example: tuple, fixed: int = 0) -> Callable:
     The first `fixed` arguments keep their shapes; in the others, the first axis may vary.
     """
     layout = tf.nest.map_structure(lambda part: part is not None or None, example)
-    specs = [tf.TensorSpec(t.shape, t.dtype) for t in tensors_of(example[:fixed])] + [
-        tf.TensorSpec([None, *t.shape[1:]] if t.shape.rank else [], t.dtype)
-        for t in tensors_of(example[fixed:])
-    ]
+    specs = [tf.TensorSpec(t.shape, t.dtype) for t in tensors_of(example[:fixed])]
+    specs += _specs(example[fixed:])
 
     def run(*tensors: tf.Tensor) -> Any:
         return function(*filled(layout, list(tensors)))
@@ -33,18 +33,33 @@ def traced(function: Callable, example: tuple, fixed: int = 0) -> Callable:
 
 
 def shared(function: Callable) -> Callable:
-    """While `sharing`, the function is traced once, however many graphs call it."""
+    """While `sharing`, the function is traced once, however many graphs call it.
+
+    That holds as long as no later call leaves an axis open that the first call had fixed.
+    """
 
     @functools.wraps(function)
-    def call(model: Any, tables: Any, *arguments: Any) -> Any:
-        if (state := _SHARED.get()) is None:
-            return function(model, tables, *arguments)
-        read, known = state
-        if function not in known:
-            known[function] = traced(lambda *own: function(model, read(), *own), arguments)
-        return known[function](*arguments)
+    def call(*arguments: Any) -> Any:
+        if _SHARED.get() is None:
+            return function(*arguments)
+        read, known = _SHARED.get()  # type: ignore[misc]
+        place = next(n for n, argument in enumerate(arguments) if isinstance(argument, Tables))
+        model, own = arguments[:place], arguments[place + 1 :]
+        for specs, graph in known.setdefault(function, []):
+            if all(map(tf.TensorSpec.is_subtype_of, _specs(own), specs)):
+                return graph(*own)
+        graph = traced(lambda *own: function(*model, read(), *own), own)
+        known[function].append((_specs(own), graph))
+        return graph(*own)
 
     return call
+
+
+def _specs(structure: Any) -> list[tf.TensorSpec]:
+    return [
+        tf.TensorSpec([None, *t.shape[1:]] if t.shape.rank else [], t.dtype)
+        for t in tensors_of(structure)
+    ]
 
 
 @contextlib.contextmanager

@@ -3,6 +3,7 @@
 import dataclasses
 import io
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +16,14 @@ from tensorboard.plugins.hparams import api_pb2, plugin_data_pb2
 from tensorboard.plugins.scalar.summary_v2 import scalar_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
+from danser_tf import files
 from danser_tf.config import PRESETS, Settings
 from danser_tf.data.corpus import Corpus
 from danser_tf.data.splits import SPLITS
+from danser_tf.graph import sampling
 from danser_tf.layers.dual import real
 from danser_tf.layers.towers import INTERACTIONS
-from danser_tf.model import Danser
-from danser_tf.runs import files
-from danser_tf.serving.queries import forward
+from danser_tf.serving import queries
 from danser_tf.serving.scorer import Scorer
 from danser_tf.training.plan import Job
 
@@ -62,7 +63,8 @@ class Board:
         model, rows = scorer.model, self._job.validation
         probe = rows.iloc[:: -(-len(rows) // PROBE_PAIRS)]
         pairs = self._corpus.users(probe["user"]), self._corpus.items(probe["item"])
-        batch, result = forward(model, scorer.tables(whole=False), *map(tf.constant, pairs))
+        batch = queries.stored_batch(model, scorer.graph, *map(tf.constant, pairs))
+        result = model.interact(*model.attend(batch))
 
         scalars = {
             "curves": {f"validation_{n}": v for n, v in validation.items() if n in CURVES},
@@ -85,8 +87,8 @@ class Board:
         self._add(step, scalars, histograms)
         self._write()
 
-    def end(self, model: Danser, metrics: dict[str, Any]) -> None:
-        """The final figures, and the most active nodes' embeddings P and Q for the projector."""
+    def end(self, scorer: Scorer, metrics: dict[str, Any]) -> None:
+        """The final figures, and vectors of the most active nodes for the projector."""
         final = {
             f"{rows}_{name}": value
             for rows in ("validation", "test")
@@ -96,12 +98,9 @@ class Board:
         self._add(0, {"result": final}, [])
         self._write()
         contents, config = {}, ""
-        for name, domain, ids in (
-            ("users", model.user_domain, self._corpus.user_ids),
-            ("items", model.item_domain, self._corpus.item_ids),
-        ):
-            vectors = domain.embedding.table.numpy()[1 : 1 + PROJECTOR_ROWS]
-            if len(vectors):
+        sides = {"users": self._corpus.user_ids, "items": self._corpus.item_ids}
+        for (name, ids), vectors in zip(sides.items(), _vectors(scorer), strict=True):
+            if len(vectors := vectors[: len(ids)]):
                 labels = (
                     i if i.isprintable() and i.strip() else repr(i) for i in ids[: len(vectors)]
                 )
@@ -129,6 +128,20 @@ class Board:
         files.make_folder(self._folder)
         files.write(self._folder, {f"events.out.tfevents.{time.time_ns()}": stream.getvalue()})
         self._events, self._written = [], time.monotonic()
+
+
+def _vectors(scorer: Scorer) -> Iterator[np.ndarray]:
+    """The first users' and then items' embeddings P and Q, or without any their static factors."""
+    model, slots = scorer.model, sampling.slot_counts(scorer.model.settings)
+    domains, sides = (model.user_domain, model.item_domain), (scorer.graph.user, scorer.graph.item)
+    for domain, side, count in zip(domains, sides, slots, strict=True):
+        if domain.embedding.nodes:
+            yield domain.embedding.table.numpy()[1 : 1 + PROJECTOR_ROWS]
+        else:
+            nodes = tf.range(1, min(len(side.means), 1 + PROJECTOR_ROWS))
+            yield domain.static(sampling.neighborhood(side, nodes, count, 0 * nodes))[
+                1
+            ].factor.numpy()
 
 
 def _schema() -> Any:

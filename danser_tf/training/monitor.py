@@ -9,10 +9,11 @@ from typing import Any
 import keras
 import numpy as np
 
+from danser_tf import files
 from danser_tf.data.corpus import Corpus
 from danser_tf.errors import DanserError
 from danser_tf.model import Danser
-from danser_tf.runs import files, store, weights
+from danser_tf.runs import store, weights
 from danser_tf.runs.checkpoint import Checkpoint
 from danser_tf.serving import evaluation
 from danser_tf.serving.scorer import Scorer

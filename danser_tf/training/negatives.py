@@ -6,7 +6,7 @@ import tensorflow as tf
 from danser_tf.config import Settings
 from danser_tf.graph import adjacency
 from danser_tf.graph.adjacency import take
-from danser_tf.training.views import Lessons
+from danser_tf.training.views import TrainingSet
 
 
 class Negatives:
@@ -16,35 +16,33 @@ class Negatives:
     of negatives, and the model learns the chance that an item is the user's next click.
     """
 
-    def __init__(self, lessons: Lessons, settings: Settings) -> None:
-        self._users, self._power = lessons.graph.user, settings.negative_power
+    def __init__(self, data: TrainingSet, settings: Settings) -> None:
+        self._users, self._power = data.graph.user, settings.negative_power
         self._hard = (
-            0
-            if lessons.shortlists is None
-            else int(settings.shortlist_negatives * settings.negatives)
+            0 if data.shortlists is None else int(settings.shortlist_negatives * settings.negatives)
         )
         self._easy = settings.negatives - self._hard
-        clicks = np.diff(lessons.graph.item.rated.starts).reshape(settings.views, -1)
+        clicks = np.diff(data.graph.item.rated.starts).reshape(settings.views, -1)
         chances = np.where(clicks, clicks.astype(float) ** self._power, 1e-30)
         chances /= chances.sum(axis=1, keepdims=True)
-        self._clicks = lessons.columns("user", "item", "fold")
+        self._clicks = data.columns("user", "item", "view")
         self._items = clicks.shape[1]
         self._chances = tf.constant(chances.ravel(), tf.float32)
         self._cumulative = tf.constant(np.cumsum(chances))  # view n covers n to n + 1
         if self._hard:
-            self._shortlists = tf.constant(lessons.shortlists)
-            (self._owners,) = lessons.columns("shortlist")
+            self._shortlists = tf.constant(data.shortlists)
+            (self._owners,) = data.columns("shortlist")
 
     def draw(self, rows: tf.Tensor, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         """Each row's item followed by its negatives; whether each is usable; its logit's shift."""
-        size, (users, clicked, folds) = tf.size(rows), take(self._clicks, rows[:, None])
+        size, (users, clicked, views) = tf.size(rows), take(self._clicks, rows[:, None])
         draws = tf.random.stateless_uniform((size, self._easy + self._hard), seed, dtype=tf.float64)
-        places = tf.reshape(draws[:, : self._easy] + tf.cast(folds, tf.float64), [-1])
+        places = tf.reshape(draws[:, : self._easy] + tf.cast(views, tf.float64), [-1])
         easy = tf.reshape(tf.searchsorted(self._cumulative, places, "right"), (size, self._easy))
         items = tf.concat(
             [
                 clicked,
-                tf.clip_by_value(easy - folds * self._items, 0, self._items - 1),
+                tf.clip_by_value(easy - views * self._items, 0, self._items - 1),
             ],
             1,
         )
@@ -58,8 +56,8 @@ class Negatives:
             items = tf.concat([items, tf.gather(lists, ranks, batch_dims=1)], 1)
             ranks = tf.cast(tf.concat([known, ranks], 1), tf.float32)
             rates = self._hard * (tf.sqrt(ranks + 1) - tf.sqrt(tf.maximum(ranks, 0))) / length**0.5
-        rates += self._easy * tf.gather(self._chances, folds * self._items + items)
-        owners = tf.reshape(self._users.place(folds, users) + 0 * items, [-1])
+        rates += self._easy * tf.gather(self._chances, views * self._items + items)
+        owners = tf.reshape(self._users.place(views, users) + 0 * items, [-1])
         seen, _ = adjacency.find(self._users.rated, owners, items := tf.reshape(items, [-1]))
         usable = tf.cast(~seen & (items > 0), tf.float32)
         return items, usable, -tf.math.log(tf.reshape(rates, [-1])) * usable

@@ -6,20 +6,21 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
-from danser_tf.config import Settings
+from danser_tf.config import Settings, draws_negatives, has_embeddings, view_count
 from danser_tf.data.scale import Scale
 from danser_tf.errors import DanserError
-from danser_tf.graph import adjacency, opinions, overlap, sampling
-from danser_tf.graph.adjacency import KEY_BASE, take
+from danser_tf.graph import opinions, sampling
+from danser_tf.graph.adjacency import take
 from danser_tf.graph.batch import Batch, Opinions, Targets
 from danser_tf.graph.opinions import Pairs
-from danser_tf.graph.overlap import Remembered
 from danser_tf.graph.placement import Resident
 from danser_tf.graph.sampling import Request
-from danser_tf.graph.sides import Side, in_parallel
+from danser_tf.graph.sides import Graph
 from danser_tf.serving.tables import in_blocks
+from danser_tf.training import opinion_cache, shared
 from danser_tf.training.negatives import Negatives
-from danser_tf.training.views import Lessons
+from danser_tf.training.opinion_cache import OpinionCache
+from danser_tf.training.views import TrainingSet
 
 PROBES = 6
 
@@ -32,29 +33,23 @@ class Pipeline:
     """
 
     def __init__(
-        self, lessons: Lessons, settings: Settings, scale: Scale, replicas: int = 1
+        self, data: TrainingSet, settings: Settings, scale: Scale, replicas: int = 1
     ) -> None:
         assert settings.batch_size and settings.epochs, "the settings must be resolved"
-        self._graph, self._settings, self._replicas = lessons.graph, settings, replicas
-        rows, rated = lessons.rows, settings.task == "rating"
+        self._graph, self._settings, self._replicas = data.graph, settings, replicas
+        rows, rated = data.rows, settings.task == "rating"
         ratings = rows["rating"].to_numpy()
         if not len(rows):
             raise DanserError(
                 f"The rows are too few to learn from: --views={settings.views} holds no target."
             )
-        users, items, folds = lessons.columns("user", "item", "fold")
-        self._rows = Pairs(
-            users,
-            items,
-            folds,
-            tf.fill([len(rows)], 0.0 if settings.views else 1.0),
-            tf.constant(scale.standard(ratings) if rated else ratings, tf.float32),
-        )
+        self._rows = Pairs(*data.columns("user", "item", "view"))
+        self._ratings = tf.constant(scale.standard(ratings) if rated else ratings, tf.float32)
         self._drawer, self._negatives, weights = None, 0, np.ones(len(rows))
-        if lessons.drawn:
-            self._drawer, self._negatives = Negatives(lessons, settings), settings.negatives
+        if draws_negatives(settings):
+            self._drawer, self._negatives = Negatives(data, settings), settings.negatives
             # Lists are judged user by user, and in time order a few users take much at once.
-            clicks = rows.groupby(["fold", "user"])["item"].transform("size").to_numpy()
+            clicks = rows.groupby(["view", "user"])["item"].transform("size").to_numpy()
             weights = clicks ** (-1.0 if settings.recency else -0.5)
         self._weights = tf.constant(weights / weights.mean(), tf.float32)
         self._drawn: tuple | None = None
@@ -68,7 +63,7 @@ class Pipeline:
         self.steps_per_execution = max(n for n in range(1, most + 1) if self.steps % n == 0)
 
         self._capacities = self._probe() if settings.opinions else None
-        self._remembered = self._remember() if settings.opinions else []
+        self._cache = self._cached() if settings.opinions else None
 
     def dataset(
         self, first_epoch: int = 0, shard: int = 0, shards: int = 1, sampled: bool = True
@@ -91,7 +86,7 @@ class Pipeline:
         def batch(number: tf.Tensor, rows: tf.Tensor) -> tuple[Batch | Request, Targets]:
             request, targets = self._request(number, rows)
             if sampled:
-                return sampling.sample(self._graph, self._settings, request), targets
+                return self._sample(self._graph, request), targets
             return request, targets
 
         batches = tf.data.Dataset.range(first_epoch, self._settings.epochs).flat_map(epoch)
@@ -103,7 +98,11 @@ class Pipeline:
     def sampler(self) -> Callable[[Request], Batch]:
         """Sampling for inside the step, from tables on each device of the current strategy."""
         tables = Resident(sampling.needed(self._graph))
-        return lambda request: sampling.sample(tables.read(), self._settings, request)
+        return lambda request: self._sample(tables.read(), request)
+
+    def _sample(self, graph: Graph, request: Request) -> Batch:
+        batch = sampling.sample(graph, self._settings, request)
+        return batch if view_count(self._settings) else shared.without_targets(batch)
 
     def _request(self, number: tf.Tensor, rows: tf.Tensor) -> tuple[Request, Targets]:
         seed = tf.stack([tf.constant(self._settings.seed, tf.int64), number])
@@ -111,8 +110,7 @@ class Pipeline:
         pairs, targets = self._pairs(rows, seeds[0])
         asked = None
         if self._capacities:
-            flat = self._flat(rows)
-            found = [known.recall(tf.gather(places, flat)) for known, places in self._remembered]
+            found = self._cache.recall(self._flat(rows)) if self._cache else ()
             asked = opinions.ask(self._graph, pairs, self._settings, found)
             if self._settings.xla:
                 asked = (
@@ -124,10 +122,10 @@ class Pipeline:
     def _pairs(self, rows: tf.Tensor, seed: tf.Tensor) -> tuple[Pairs, Targets]:
         """The rows' pairs, each followed by any negatives. Rows past the end are padding."""
         total = len(self._rows.users)
-        pairs, weights = take((self._rows, self._weights), rows % total)
+        pairs, ratings, weights = take((self._rows, self._ratings, self._weights), rows % total)
         weights *= tf.cast(rows < total, tf.float32)
         if not self._drawer:
-            return pairs, Targets(pairs.ratings, weights, tf.zeros_like(weights), seed)
+            return pairs, Targets(ratings, weights, tf.zeros_like(weights), seed)
         group = 1 + self._negatives
         pairs = Pairs(*(tf.repeat(column, group) for column in pairs))
         if self._drawn:
@@ -143,43 +141,27 @@ class Pipeline:
         group = 1 + self._negatives
         return tf.reshape((rows % len(self._rows.users))[:, None] * group + tf.range(group), [-1])
 
-    def _remember(self) -> list[tuple[Remembered, tf.Tensor]]:
-        """For each side, the opinions of all pairs if there is room, and each pair's place there.
+    def _cached(self) -> OpinionCache | None:
+        """The opinions of all pairs, if there is room.
 
-        Finding opinions is most of an epoch's work, so negatives are then drawn once for all
-        epochs, unless there are id embeddings, which would learn them by heart.
+        Negatives are then drawn once for all epochs, so there is no cache where id embeddings
+        would learn them by heart.
         """
-        graph, rows, seed = self._graph, self._rows, tf.constant([self._settings.seed, 1], tf.int64)
-        if graph.user.opinions is not None and graph.item.opinions is not None:
-            ends = (graph.user, rows.users, rows.items), (graph.item, rows.items, rows.users)
-            return in_parallel(_stored, *zip(*ends, strict=True))
-        embedded = (
-            self._drawer and np.diff(graph.item.rated.starts).max() >= self._settings.min_rows
-        )
-        expected = max(self._capacities or ()) * self.steps * self._replicas
-        if embedded or expected > 2 * overlap.MOST_REMEMBERED:
-            return []
-        every = tf.range(len(rows.users))
+        seed = tf.constant([self._settings.seed, 1], tf.int64)
+        busiest = np.diff(self._graph.item.rated.starts).max()
+        if self._drawer and has_embeddings(self._settings, busiest):
+            return None
+        capacity = max(self._capacities or ()) * self.steps * self._replicas
+        if capacity > 2 * opinion_cache.MOST_OPINIONS:
+            return None
+        every = tf.range(len(self._rows.users))
         if drawer := self._drawer:
             self._drawn = in_blocks(
                 lambda some: drawer.draw(some, seed + tf.cast(some[0], tf.int64)),
                 every,
                 size=2048,
             )
-        pairs, _ = self._pairs(every, seed)
-        keys = (
-            graph.user.place(pairs.folds, pairs.users).numpy().astype(np.int64) * KEY_BASE
-            + pairs.items.numpy()
-        )
-        _, first, places = np.unique(keys, return_index=True, return_inverse=True)
-
-        def side(search: tuple) -> tuple[Remembered | None, tf.Tensor]:
-            links, nodes, rated, candidates = search
-            found = overlap.intersections(links, nodes.numpy(), rated, candidates.numpy())
-            return overlap.remembered(found, len(first))[1], tf.constant(places, tf.int32)
-
-        sides = in_parallel(side, opinions.searches(graph, take(pairs, first)))
-        return sides if all(known is not None for known, _ in sides) else []
+        return OpinionCache.of(self._graph, self._pairs(every, seed)[0])
 
     def _probe(self) -> list[int]:
         rng = np.random.default_rng(self._settings.seed)
@@ -191,13 +173,6 @@ class Pipeline:
             spread = 5 * by_row.std() * math.sqrt(self._share)
             capacities.append(int(by_row.mean() * self._share + spread) + 32)
         return capacities
-
-
-def _stored(side: Side, owners: tf.Tensor, members: tf.Tensor) -> tuple[Remembered, tf.Tensor]:
-    """The opinions that a side keeps for its rows, and these rows' places among them."""
-    order = np.argsort(owners.numpy()).astype(np.int32)  # searches in order stay in the cache
-    places = adjacency.find(side.rated, *take((owners, members), order))[1]
-    return side.opinions, tf.scatter_nd(order[:, None], places, places.shape)
 
 
 def _padded(found: Opinions, capacity: int) -> Opinions:

@@ -45,9 +45,9 @@ class Job:
 
     Rows have user, item, rating, count, and a `timestamp` or else their `position` in the file.
     `train` keeps the repeats of a timed click log. `validation` and `test` have one row a pair,
-    and no pair that earlier rows have rated or clicked. `joining` is all that was held out for
-    validation, such repeats too: the rows that extend the corpus once training is over. `tested`
-    is the same for the test, unless the user asked for that test: then its rows stay out.
+    and no pair that earlier rows have rated or clicked. `validation_log` is all that was held out
+    for validation, such repeats too: the rows that extend the corpus once training is over.
+    `test_log` is the same for the test, unless the user asked for that test and its rows stay out.
 
     A `forecast` is about the future: its times are real, and it validates on the latest rows.
     """
@@ -61,8 +61,8 @@ class Job:
     preset: str
     split: str
     fingerprints: dict[str, str]  # of the ratings, the links and any separate test rows
-    joining: pd.DataFrame
-    tested: pd.DataFrame | None
+    validation_log: pd.DataFrame
+    test_log: pd.DataFrame | None
     forecast: bool
     given: tuple[str, ...]  # the settings that the user chose
     non_clicks: int
@@ -101,18 +101,18 @@ def plan(
     test, forecast = given.get("test", test), _is_forecast(rows, given, split, data.task)
     if "test" in given or sources.test_share not in (None, splits.TEST_SHARES.get(split)):
         fingerprints["test_ratings"] = fingerprint(test)
-    tested = None if asked or sources.dataset else test
+    test_log = None if asked or sources.dataset else test
     if not is_timed(rows):
-        rows, tested = _by_position(rows), None if tested is None else _by_position(tested)
+        rows, test_log = _by_position(rows), None if test_log is None else _by_position(test_log)
     if "validation" in given:
-        train, joining = rows, given["validation"]
-        fingerprints["ratings"] += fingerprint(joining)
+        train, held = rows, given["validation"]
+        fingerprints["ratings"] += fingerprint(held)
     else:
         share, seed = settings.validation_share, settings.seed
-        train, joining = splits.split_validation(rows, share, seed, forecast, split == "last")
+        train, held = splits.split_validation(rows, share, seed, forecast, split == "last")
 
-    known = pd.concat([train, joining])
-    validation = _held_out("validation", joining, train, "validation" in given, clicks, progress)
+    known = pd.concat([train, held])
+    validation = _held_out("validation", held, train, "validation" in given, clicks, progress)
     test = _held_out("test", test, known, "test" in given, clicks, progress)
     if clicks and not train["rating"].any():
         raise DanserError("The training rows hold no click to learn from.")
@@ -133,8 +133,8 @@ def plan(
         preset=preset,
         split=split,
         fingerprints=fingerprints,
-        joining=joining,
-        tested=tested,
+        validation_log=held,
+        test_log=test_log,
         forecast=forecast,
         given=tuple(overrides),
         non_clicks=data.non_clicks,

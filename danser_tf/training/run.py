@@ -13,13 +13,15 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
+from danser_tf import files
+from danser_tf.config import draws_negatives
 from danser_tf.data.corpus import Corpus
 from danser_tf.errors import DanserError
 from danser_tf.graph.placement import on_host
 from danser_tf.graph.sides import build_graph
 from danser_tf.model import Danser
 from danser_tf.reading.repeats import merged
-from danser_tf.runs import files, graphs, migrations, store, weights
+from danser_tf.runs import graphs, migrations, store, weights
 from danser_tf.runs.checkpoint import Checkpoint, check_same, inherited
 from danser_tf.serving import evaluation
 from danser_tf.serving.scorer import Scorer
@@ -84,9 +86,11 @@ class _Corpora(NamedTuple):
     def of(cls, job: Job) -> "_Corpora":
         clicks = job.settings.task == "click"
         training = Corpus.build(job.train, job.links, clicks)
-        validated = training.extended(job.joining, None, clicks).lacking(job.test)
-        served = validated if job.tested is None else validated.extended(job.tested, None, clicks)
-        corpora = cls(training.as_of(job.joining), validated.as_of(job.test), served)
+        validated = training.extended(job.validation_log, None, clicks).lacking(job.test)
+        served = (
+            validated if job.test_log is None else validated.extended(job.test_log, None, clicks)
+        )
+        corpora = cls(training.as_of(job.validation_log), validated.as_of(job.test), served)
         if len(corpora.training.links) < FEW_LINKS * len(served.links):
             warnings.warn(
                 f"Only {len(corpora.training.links):,} of the {len(served.links):,} links were "
@@ -125,12 +129,12 @@ class _Run:
         corpus, served = corpora.training, corpora.served
         if job.non_clicks:
             self.progress.say(summary.of_non_clicks(settings, job.non_clicks))
-        lessons = views.lessons(corpus, job.train, settings, job.scale)
-        pipeline = Pipeline(lessons, settings, job.scale, self.record["replicas"])
+        data = views.training_set(corpus, job.train, settings, job.scale)
+        pipeline = Pipeline(data, settings, job.scale, self.record["replicas"])
         self.progress.say(devices.report(self.strategy))
         with self.strategy.scope():
             sampler = pipeline.sampler() if strategies.samples_in_step(self.strategy) else None
-            learner = new_model(corpus, lessons, settings, job.scale)
+            learner = new_model(corpus, data, settings, job.scale)
             steps = pipeline.steps * (settings.epochs or 0)
             learner.compile(steps, pipeline.steps_per_execution, sampler)
         self.record["model"] = learner.get_config()
@@ -139,7 +143,7 @@ class _Run:
         if state.epochs:
             if state.format == 1:
                 migrations.drop_embedding_counters(state.current)
-            if state.format == 1 and lessons.drawn:
+            if state.format == 1 and draws_negatives(settings):
                 migrations.rebase_clicks(state.current, settings, len(corpus.item_ids))
                 state.criterion = None  # it was an AUC
             with store.reading((self.folder or Path()) / store.CHECKPOINT):
@@ -156,11 +160,7 @@ class _Run:
                 Board(self.folder / store.TENSORBOARD, job, corpus).begin()
 
         # Tracing and compiling the step leave a core idle, on which the other graphs are built.
-        def validator() -> Scorer:
-            graph = build_graph(corpus, settings, job.scale) if settings.views else lessons.graph
-            return Scorer(model, graph)
-
-        scorer = pool.submit(validator).result
+        scorer = pool.submit(lambda: Scorer(model, build_graph(corpus, settings, job.scale))).result
         graph = pool.submit(build_graph, served, settings, job.scale)
         monitor = Monitor(job, corpus, learner, pipeline, scorer, state, self.folder, self.progress)
         try:
@@ -192,7 +192,7 @@ class _Run:
             metrics["baselines"] = evaluation.of_baselines(settings, known, job.test)
             metrics["test_rows"] = evaluation.counts(settings, known, job.test)
         if self.folder:
-            Board(self.folder / store.TENSORBOARD, job, corpus).end(model, metrics)
+            Board(self.folder / store.TENSORBOARD, job, corpus).end(trained.scorer, metrics)
             last = {
                 store.CORPUS: corpus.to_arrays(),  # a resumed run may have begun with another
                 store.GRAPH: graphs.to_arrays(trained.scorer.graph, model, corpus),
@@ -202,7 +202,7 @@ class _Run:
             }
             files.write(self.folder, last)
             files.remove(self.folder / store.CHECKPOINT)
-        if job.tested is not None:
+        if job.test_log is not None:
             self.progress.say(f"The {len(job.test):,} test rows have now joined the model.")
         elif trained.lacking:
             self.progress.say(summary.of_lacking(trained.lacking))

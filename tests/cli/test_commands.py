@@ -70,7 +70,10 @@ def test_every_setting_and_read_option_is_a_flag_of_train(danser):
     fields = dataclasses.fields(Settings) + dataclasses.fields(ReadOptions)
     assert {field.name for field in fields} <= set(cli.flags_of("train").values)
     widths = f"[paper: {preset('paper').dim}; tuned: {preset('tuned').dim} (lists: 4)]"
-    assert f"embeddings. {widths}" in danser("train", "--help").out
+    text = danser("train", "--help").out
+    everyday, research = text.split("\n\n")[2], text.split("Research settings")[1]
+    assert f"embeddings. {widths}" in research
+    assert "--task" in everyday and "--epochs" in everyday and everyday.count("\n  --") < 15
 
 
 @pytest.mark.parametrize(

@@ -103,14 +103,14 @@ def test_held_out_pairs_are_new_and_no_earlier_click_is_lost(split):
     parts = [pairs(made.train), made.validation, made.test]
     assert sum(map(len, parts)) == len(pairs(rows)) == len(pairs(made.train, *parts[1:]))
     if split == "none":
-        served = Corpus.build(made.train, NO_LINKS).extended(made.joining, None)
+        served = Corpus.build(made.train, NO_LINKS).extended(made.validation_log, None)
         assert served.rows["count"].sum() == len(rows)
 
 
 def test_time_cuts_the_log_and_counts_the_repeats(capsys):
     made = job(log(), "time", share=0.25, progress=True)
-    assert made.train["timestamp"].max() < made.joining["timestamp"].min()
-    assert made.joining["timestamp"].max() < made.test["timestamp"].min()
+    assert made.train["timestamp"].max() < made.validation_log["timestamp"].min()
+    assert made.validation_log["timestamp"].max() < made.test["timestamp"].min()
     assert len(made.test) == pytest.approx(len(pairs(log())) / 4, abs=1)
     assert "out of the test rows: already clicked" in capsys.readouterr().err
 

@@ -16,7 +16,7 @@ def test_an_effect_is_the_difference_of_two_forward_passes(trained, preset, task
     model = trained(preset, task)
     corpus, item = model._corpus, model.recommend(["u3"], k=1)["item"][0]
     why, pair = model.explain("u3", item), (corpus.users(["u3"]), corpus.items([item]))
-    batch, _ = queries.forward(model.model, model._scorer.tables(False), *map(tf.constant, pair))
+    batch = queries.stored_batch(model.model, model._scorer.graph, *map(tf.constant, pair))
     for name, entries, index in (
         ("user", why.friends, corpus.users),
         ("item", why.related_items, corpus.items),

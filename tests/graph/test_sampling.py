@@ -10,9 +10,11 @@ import pytest
 import tensorflow as tf
 
 from danser_tf import config
-from danser_tf.graph import adjacency, networks, noise, overlap, sampling, taste
+from danser_tf.graph import adjacency, networks, noise, opinions, sampling, taste
 from danser_tf.graph.adjacency import Adjacency
+from danser_tf.training import opinion_cache
 from danser_tf.training.negatives import Negatives
+from danser_tf.training.opinion_cache import OpinionCache
 from danser_tf.training.views import row_folds
 from tests.worlds import World
 
@@ -115,8 +117,8 @@ def test_remembered_opinions_are_those_found_afresh(tiny, monkeypatch, task):
     monkeypatch.setattr(networks, "BLOCK_WORK", 200_000)
     world = World(*tiny(task), "tuned", task, folds=2)
     remembering, searching = world.pipeline(), world.pipeline()
-    assert remembering._remembered
-    searching._remembered = []
+    assert remembering._cache
+    searching._cache = None
     (one, _), (two, _) = (next(iter(pipeline.dataset())) for pipeline in (remembering, searching))
     for sides in zip(one, two, strict=True):
         a, b = (np.column_stack(s.opinions)[np.lexsort(s.opinions[:2])] for s in sides)
@@ -151,7 +153,7 @@ def test_negatives_are_unseen_in_their_view_and_fresh_for_id_embeddings(tiny, pr
                 (user, item) not in seen and ((user, item) in clicked or not label)
             )
             negatives[step // pipeline.steps][user, item] += bool(weight) * (1 - label)
-    assert negatives[0].total() > 0.5 * world.settings.negatives * len(world.lessons.rows)
+    assert negatives[0].total() > 0.5 * world.settings.negatives * len(world.data.rows)
     assert negatives[0] != negatives[1]
 
 
@@ -190,8 +192,8 @@ def test_with_walks_an_item_chooses_those_that_it_is_related_to():
         return sum(1 / rows[user] for user in raters[i] & raters[j])
 
     links = list(zip(network.owners(), network.members, strict=False))
-    assert network.values.users[:-1].tolist() == [len(raters[i] & raters[j]) for i, j in links]
-    np.testing.assert_allclose(network.values.weight[:-1], [weight(*link) for link in links], 1e-5)
+    assert network.values[:-1, 0].tolist() == [len(raters[i] & raters[j]) for i, j in links]
+    np.testing.assert_allclose(network.values[:-1, 1], [weight(*link) for link in links], 1e-5)
     for j in range(1, 26):
         strength = {
             i: len(raters[i] & raters[j]) * weight(i, j) / len(raters[i])
@@ -205,9 +207,9 @@ def test_with_walks_an_item_chooses_those_that_it_is_related_to():
 def test_the_shifts_undo_the_choice_of_negatives(tiny):
     """Weighing each drawn item by exp(shift) counts every usable item once."""
     world = World(*tiny("click"), "tuned", "click", folds=2)
-    row = world.lessons.rows.reset_index().query("fold == 1").iloc[0]
+    row = world.data.rows.reset_index().query("view == 1").iloc[0]
     rows = tf.fill([8000], np.int32(row.name))
-    drawn = Negatives(world.lessons, world.settings).draw(rows, tf.constant([1, 2], tf.int64))
+    drawn = Negatives(world.data, world.settings).draw(rows, tf.constant([1, 2], tf.int64))
     items, usable, shifts = (part.numpy().reshape(8000, -1)[:, 1:].ravel() for part in drawn)
     counted = np.bincount(items, usable * np.exp(shifts)) / 8000
     known = world.corpus.rows[row_folds(len(world.corpus.rows), world.settings) != 1]
@@ -224,7 +226,7 @@ def test_tastes_span_the_leading_singular_vectors(exact):
     users, items = np.unique(np.stack([users, items]), axis=1)
     nobody = Adjacency.of(users[:0], users[:0], np.zeros(0), 61)
     settings = config.Settings(taste_dim=3, exact_taste=exact)
-    _, vectors = taste.vectors(Adjacency.of(users, items, None, 61), nobody, 31, settings)
+    vectors = taste.sent(settings, Adjacency.of(users, items, None, 61), nobody, 31)[1][:, :-1]
     unit = vectors[1:] / np.linalg.norm(vectors[1:], axis=1, keepdims=True)
     np.testing.assert_allclose(unit @ unit.T, np.kron(np.eye(3), np.ones((10, 10))), atol=0.05)
 
@@ -249,7 +251,7 @@ def test_tastes_are_the_same_by_either_solver_and_in_any_numbering(monkeypatch, 
 
     def nearness(user_ids, item_ids):
         rated = Adjacency.of(user_ids[ends[0]], item_ids[ends[1]], None, users + 1)
-        vectors = taste.vectors(rated, nobody, items + 1, settings)[1][item_ids]
+        vectors = taste.sent(settings, rated, nobody, items + 1)[1][item_ids, :-1]
         return vectors @ vectors.T
 
     dense = nearness(np.arange(users + 1), np.arange(items + 1))
@@ -269,16 +271,16 @@ def test_a_batch_with_more_opinions_than_its_capacity_loses_none(tiny):
 
 
 def test_too_many_opinions_are_not_remembered(tiny, monkeypatch):
-    roomy = World(*tiny(), "tuned").lessons.graph
-    monkeypatch.setattr(networks, "BLOCK_WORK", 20_000)
-    monkeypatch.setattr(overlap, "MOST_REMEMBERED", len(roomy.item.opinions.links) // 2)
-    tight = World(*tiny(), "tuned")
-    assert tight.lessons.graph.item.opinions is None and not tight.pipeline()._remembered
-    np.testing.assert_allclose(tight.lessons.graph.item.overlap, roomy.item.overlap, atol=1e-4)
+    world = World(*tiny(), "tuned", folds=2)
+    pairs = opinions.Pairs(*world.data.columns("user", "item", "view"))
+    most = max(len(side.links) for side in OpinionCache.of(world.data.graph, pairs).sides)
+    for limit, kept in ((most, True), (most - 1, False)):
+        monkeypatch.setattr(opinion_cache, "MOST_OPINIONS", limit)
+        assert (OpinionCache.of(world.data.graph, pairs) is not None) == kept
 
 
 def test_nearness_is_read_for_each_link():
     users, items = np.array([1, 1, 1, 2, 2]), np.array([1, 2, 3, 3, 1])
     network = networks.item_network(users, items, 4, config.preset("tuned", "click", recency=5))
     assert network.members[:2].tolist() == [2, 3]
-    np.testing.assert_allclose(network.values.nearness[:2], [1, 1 + 2**-0.5])
+    np.testing.assert_allclose(network.values[:2, 2], [1, 1 + 2**-0.5])

@@ -57,13 +57,13 @@ class Case:
             return Literal(triples(table), links, tau=1, history=2, task=task)
 
         self.literal, self.centre = literal(world.corpus.rows), 3.0 if task == "rating" else 0.0
-        targets = world.lessons.rows
+        targets = world.data.rows
         self.rows = [(u, i, rating - self.centre) for u, i, rating in triples(targets)]
         # A rating is hidden in the graph of all rows; a click has the graph of the other folds.
         self.literals = [self.literal] * len(targets)
         if task == "click":
             folds = row_folds(len(targets), world.settings)
-            self.literals = [literal(world.corpus.rows[folds != n]) for n in targets["fold"]]
+            self.literals = [literal(world.corpus.rows[folds != n]) for n in targets["view"]]
 
     def expected(self, pairs, hidden=False):
         literals = self.literals if hidden else [self.literal] * len(pairs)
@@ -112,10 +112,10 @@ def test_every_forward_path_agrees(task):
     every = np.array([(u, i) for u in users for i in items])
     expected = case.expected(every)
     np.testing.assert_allclose(scorer.predict(*every.T)["prediction"], expected, atol=1e-5)
-    best, scores = scorer.lists(users, scorer.wish(len(items), include_seen=True))
+    best, scores = scorer.lists(users, scorer.request(len(items), include_seen=True))
     by_rank = np.take_along_axis(expected.reshape(len(users), -1), best - 1, axis=1)
     np.testing.assert_allclose(scores, by_rank, atol=1e-5)
-    best, scores = scorer.lists(users, scorer.wish(3, shortlist=5, include_seen=True))
+    best, scores = scorer.lists(users, scorer.request(3, shortlist=5, include_seen=True))
     by_rank = np.take_along_axis(expected.reshape(len(users), -1), best - 1, axis=1)
     np.testing.assert_allclose(scores, by_rank, atol=1e-5)
 

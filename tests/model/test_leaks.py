@@ -13,16 +13,10 @@ from danser_tf.data.synthetic import planted
 from danser_tf.graph.sides import build_graph
 from danser_tf.metrics import auc
 from danser_tf.serving import queries
-from danser_tf.serving.scorer import Scorer
 from danser_tf.training.views import row_folds
 from tests.worlds import World, awkward
 
-QUICK = {"xla": False, "batch_size": 256}
-
-
-def by_pair(opinions, pair):
-    mine = opinions.pairs.numpy() == pair
-    return opinions.features.numpy()[mine][np.argsort(opinions.senders.numpy()[mine])]
+QUICK = {"xla": False, "batch_size": 256, "folds": 3}
 
 
 @pytest.mark.parametrize("preset", ["paper", "tuned"])
@@ -41,7 +35,7 @@ def test_test_ratings_change_no_prediction(tiny, trained, preset):
 def test_a_pair_is_hidden_from_its_own_histories(tiny, preset, task):
     ratings, links = tiny(task)
     selves = pd.DataFrame({"user": ["u1", "u2"], "friend": ["u1", "u2"]})
-    world = World(ratings, pd.concat([links, selves]), preset, task, epochs=1)
+    world = World(ratings, pd.concat([links, selves]), preset, task, epochs=1, history=4)
     for batch, targets in world.pipeline().dataset():
         real = targets.weights.numpy() > 0
         for side, other in (batch, batch[::-1]):
@@ -50,44 +44,38 @@ def test_a_pair_is_hidden_from_its_own_histories(tiny, preset, task):
             assert not (side.nodes.numpy()[:, 1:] == centre)[real].any()
 
 
-@pytest.mark.parametrize("row", [5, 700, -1])
-def test_a_rating_does_not_reach_its_own_inputs(tiny, row):
+@pytest.mark.parametrize("views", [None, 0])
+def test_a_rating_does_not_reach_its_own_inputs(tiny, views):
+    """Evidence is never trained on a shared graph, even if that is asked for."""
     ratings, links = tiny()
-    before = World(ratings, links, "tuned").training_batch()
-    ratings.loc[ratings.index[row], "rating"] = 1 if ratings["rating"].iloc[row] > 2 else 5
-    after = World(ratings, links, "tuned").training_batch()
-    row %= len(ratings)
-    for old, new in zip(before, after, strict=True):
-        np.testing.assert_array_equal(old.evidence[row], new.evidence[row])
-        assert not np.array_equal(old.evidence, new.evidence)
-        np.testing.assert_allclose(
-            by_pair(old.opinions, row), by_pair(new.opinions, row), atol=1e-5
-        )
-    assert len(by_pair(before.item.opinions, row))
-
-
-def test_a_rating_does_not_use_the_item_links_that_it_made():
-    pairs = [(user, item) for user in "ab" for item in "xy"] + [(u, i) for u in "cde" for i in "vw"]
-    ratings = pd.DataFrame(pairs, columns=["user", "item"]).assign(rating=4.0)
-    world = World(ratings, pd.DataFrame({"user": ["a"], "friend": ["b"]}), "tuned")
-    assert sorted(world.training_batch().item.opinions.pairs.numpy()) == list(range(4, 10))
+    before = World(ratings, links, "tuned", views=views, folds=2)
+    place = row_folds(len(ratings), before.settings) == 1
+    ratings.loc[place, "rating"] = 6 - ratings["rating"]
+    after = World(ratings, links, "tuned", views=views, folds=2)
+    own, others = (np.flatnonzero(before.data.rows["view"] == n) for n in (1, 0))
+    batches = [world.training_batch(own) for world in (before, after)]
+    tf.nest.map_structure(np.testing.assert_array_equal, *batches)
+    assert len(batches[0].item.opinions.pairs)
+    evidence = (world.training_batch(others).user.evidence for world in (before, after))
+    assert not np.array_equal(*evidence)
 
 
 @pytest.mark.parametrize(
-    ("preset", "task"), [("paper", "click"), ("tuned", "click"), ("tuned", "like")]
+    ("preset", "task"),
+    [("paper", "click"), ("tuned", "click"), ("tuned", "like"), ("tuned", "rating")],
 )
 def test_a_target_is_seen_as_a_served_pair_is(tiny, preset, task):
     """Its inputs are those that inference gives with a graph that was never told of its fold."""
     ratings, links = tiny("rating" if task == "like" else task)
     world = World(ratings, links, preset, task, folds=3, like_threshold=4.0)
-    rows, last = world.corpus.rows, np.flatnonzero(world.lessons.rows["fold"] == 2)
+    rows, last = world.corpus.rows, np.flatnonzero(world.data.rows["view"] == 2)
     others = dataclasses.replace(world.corpus, rows=rows[row_folds(len(rows), world.settings) != 2])
-    scorer = Scorer(world.model, build_graph(others, world.settings, world.scale))
-    pairs = (tf.constant(world.lessons.rows[end].to_numpy()[last]) for end in ("user", "item"))
-    served, _ = queries.forward(world.model, scorer.tables(whole=False), *pairs)
+    graph = build_graph(others, world.settings, world.scale)
+    pairs = (tf.constant(world.data.rows[end].to_numpy()[last]) for end in ("user", "item"))
+    served = queries.stored_batch(world.model, graph, *pairs)
     assert len(last) > 200
     for trained, side in zip(world.training_batch(last), served, strict=True):
-        tf.nest.map_structure(np.testing.assert_array_equal, trained, side._replace(envelopes=None))
+        tf.nest.map_structure(np.testing.assert_array_equal, trained, side)
 
 
 def test_clicks_with_no_structure_but_popularity_teach_nothing_else():
@@ -120,13 +108,14 @@ def test_clicks_with_no_structure_but_popularity_teach_nothing_else():
         links.astype(str),
         "tuned",
         "click",
+        folds=6,
         views=1,
         taste_dim=8,
     )
-    targets = world.lessons.rows
-    known = np.diff(world.lessons.graph.item.rated.starts)
+    targets = world.data.rows
+    known = np.diff(world.data.graph.item.rated.starts)
     drawn = targets.assign(item=rng.choice(np.flatnonzero(known), len(targets)))
-    world.lessons = world.lessons._replace(rows=(pairs := pd.concat([targets, drawn])))
+    world.data = world.data._replace(rows=(pairs := pd.concat([targets, drawn])))
     assert (
         -0.02
         < gain(pairs, model.model(world.training_batch()).numpy(), known[pairs["item"]])

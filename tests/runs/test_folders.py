@@ -11,14 +11,14 @@ import pandas as pd
 import pytest
 import tensorflow as tf
 
-from danser_tf import DanserError, Recommender
-from danser_tf.runs import exports, files, graphs, store
+from danser_tf import DanserError, Recommender, files
+from danser_tf.runs import exports, graphs, store
 from tests.tiny_job import RATINGS, assert_same_weights, fit, hooked
 
 # The layout, the number of arrays, and a sum over their values.
 GRAPHS = {
-    "format_2/tuned": (2, 22, 187.776),
-    "format_2/timed_clicks": (2, 28, 273.931),
+    "format_2/tuned": (3, 20, 171.756),
+    "format_2/timed_clicks": (3, 26, 239.879),
 }
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from danser_tf import Recommender, recommender
+from danser_tf import Recommender
 from danser_tf.graph import networks
-from danser_tf.serving import grid, queries, scorer, tables, walks
+from danser_tf.serving import answers, queries, scorer, scores, tables, walks
 from danser_tf.training import views
 from tests.worlds import World
 
@@ -18,12 +18,11 @@ COUNTS = [0, BLOCK, BLOCK + 1]  # no block, a full one, and one that spills
 def small_blocks(monkeypatch):
     def shrink(items):
         for module, name, value in (
-            (recommender, "LIST_USERS", 2 * BLOCK),
-            (recommender, "REASON_PAIRS", 3 * BLOCK),
+            (answers, "LIST_USERS", 2 * BLOCK),
+            (answers, "REASON_PAIRS", 3 * BLOCK),
             (scorer, "BLOCK", 3 * BLOCK),
-            (scorer, "BULK_USERS", BLOCK + 1),
             (queries, "GRID_PAIRS", BLOCK * (items + 1)),
-            (grid, "TILE_PAIRS", BLOCK * (items + 1) // 2),
+            (scores, "TILE_PAIRS", BLOCK * (items + 1) // 2),
             (tables, "BLOCK", items + 1),
             (walks, "MOST_COLUMNS", 0),
             (networks, "BLOCK_WORK", 20_000),
@@ -37,15 +36,15 @@ def test_answers_do_not_depend_on_the_size_of_blocks(trained, small_blocks):
     model, rng = trained("tuned", "click"), np.random.default_rng(0)
     groups = [rng.choice([*model._corpus.user_ids, "nobody"], count) for count in COUNTS]
 
-    def answers(model):
+    def ask(model):
         for users in groups:
             yield model.recommend(users, k=3)
             yield (lists := model.recommend(users, k=3, shortlist=9, reasons=True))
             yield model.predict(lists)
 
-    expected = list(answers(model))
+    expected = list(ask(model))
     small_blocks(len(model._corpus.item_ids))
-    found = answers(Recommender(model._trained.updated(model._corpus)))
+    found = ask(Recommender(model._trained.updated(model._corpus)))
     for one, other in zip(found, expected, strict=True):
         pd.testing.assert_frame_equal(one, other, rtol=1e-3)
 
@@ -53,9 +52,9 @@ def test_answers_do_not_depend_on_the_size_of_blocks(trained, small_blocks):
 @pytest.mark.parametrize("columns", [0, 1000])
 def test_the_shortlists_of_a_view_do_not_depend_on_its_number_of_users(tiny, monkeypatch, columns):
     world = World(*tiny("click"), "tuned", "click", views=1, taste_dim=0)
-    users, expected = np.unique(world.lessons.rows["user"]), world.lessons.shortlists
+    users, expected = np.unique(world.data.rows["user"]), world.data.shortlists
     monkeypatch.setattr(views, "BLOCK", BLOCK)
     monkeypatch.setattr(walks, "MOST_COLUMNS", columns)
     for count in [*COUNTS, 21 * BLOCK]:  # so many blocks are traced
-        found = views._shortlists(world.lessons.graph, world.settings, users[:count])
+        found = views._shortlists(world.data.graph, world.settings, users[:count])
         np.testing.assert_array_equal(np.sort(found), np.sort(expected[:count]))

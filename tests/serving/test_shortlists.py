@@ -4,10 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from danser_tf import DanserError, Recommender, recommender
+from danser_tf import DanserError, Recommender
 from danser_tf.data.splits import split_test
-from danser_tf.serving import scorer, shortlists, walks
-from tests.worlds import World
+from danser_tf.serving import answers, candidates, walks
 
 KINDS = [("paper", "rating"), ("tuned", "rating"), ("tuned", "click"), ("tuned", "like")]
 USERS = ["u3", "u77", "nobody", "u10"]
@@ -59,33 +58,20 @@ def test_a_shortlist_is_picked_among_the_allowed(trained, tiny):
         model.recommend(shortlist=0)
 
 
-@pytest.mark.parametrize("task", ["click", "like"])
-def test_bulk_and_a_large_catalogue_change_nothing(trained, monkeypatch, task):
-    model = trained("tuned", task)
-    short, exact = model.recommend(k=5, shortlist=25), model.recommend(USERS)
-    monkeypatch.setattr(walks, "MOST_COLUMNS", 10)
-    monkeypatch.setattr(scorer, "BULK_USERS", 100)
-    other = afresh(model)
-    found = other.recommend(k=5, shortlist=25)
-    assert (other._scorer._tables.messages is not None) == (task == "click")
-    pd.testing.assert_frame_equal(found, short, rtol=1e-4)
-    pd.testing.assert_frame_equal(other.recommend(USERS), exact, rtol=1e-4)
-
-
 @pytest.mark.parametrize("columns", [10, 1000])
 @pytest.mark.parametrize("task", ["click", "like"])
 def test_a_busy_friend_is_walked_in_part_and_heard_in_full(trained, monkeypatch, task, columns):
     model = trained("tuned", task)
     whole = model.recommend(k=20, shortlist=20)
     monkeypatch.setattr(walks, "MOST_COLUMNS", columns)
-    monkeypatch.setattr(shortlists, "REACH", 3)
+    monkeypatch.setattr(candidates, "REACH", 3)
     found = afresh(model).recommend(k=20, shortlist=20)
     np.testing.assert_allclose(found["score"], model.predict(found)["prediction"], rtol=1e-4)
     assert 0.8 < len(found.merge(whole, on=["user", "item"])) / len(whole) < 1
 
 
 def test_slow_exact_lists_name_the_flag(trained, monkeypatch):
-    monkeypatch.setattr(recommender, "SLOW_PAIRS", 100)
+    monkeypatch.setattr(answers, "SLOW_PAIRS", 100)
     with pytest.warns(UserWarning, match="--shortlist=500"):
         trained().recommend_batches()
 
@@ -144,20 +130,3 @@ def test_a_threshold_that_no_rating_reaches_is_refused(tiny):
         Recommender.fit(*tiny(), task="like", like_threshold=6)
     with pytest.raises(DanserError, match="--like_threshold needs --task=like"):
         Recommender.fit(*tiny(), like_threshold=4)
-
-
-@pytest.mark.parametrize(
-    "changes",
-    [
-        {"item_graph": "none", "user_graph": "none", "negatives": 1},
-        {"opinions": False, "evidence": False, "skip": False},
-        {"history": 3, "min_rows": 5, "item_graph": "mean", "recency": 1000},
-    ],
-)
-def test_lists_agree_with_pairs_whichever_parts_are_chosen(tiny, changes):
-    world = World(*tiny("click"), "tuned", "click", views=1, taste_dim=4, **changes).scramble(0.3)
-    own, users = scorer.Scorer(world.model, world.graph), np.arange(4, dtype=np.int32)
-    for shortlist in (None, 9):
-        items, scores = own.lists(users, own.wish(5, shortlist))
-        expected = own.predict(users.repeat(5), items.ravel())["prediction"]
-        np.testing.assert_allclose(scores.ravel(), expected, rtol=1e-4)

@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from danser_tf import DanserError, Recommender
-from danser_tf.runs import files
+from danser_tf import DanserError, Recommender, files
 from danser_tf.runs.checkpoint import Checkpoint
 from danser_tf.training import plan
 from tests import tiny_job

@@ -14,7 +14,7 @@ from danser_tf.training import plan, run, views
 from tests.worlds import World
 
 USERS, ITEMS, DAYS, DAY, START = 300, 120, 120, 86400, 1_700_000_000
-QUICK = {"views": 3, "epochs": 4, "batch_size": 512, "taste_dim": 8, "xla": False}
+QUICK = {"folds": 6, "views": 3, "epochs": 4, "batch_size": 512, "taste_dim": 8, "xla": False}
 
 
 def log():
@@ -117,11 +117,11 @@ def test_changing_rows_after_a_cut_changes_nothing_before_it():
     changed = PAST.copy()
     changed.loc[late, "item"] = np.random.default_rng(0).permutation(PAST["item"][late])
     corpus = dataclasses.replace(world.corpus, rows=world.corpus.rows[:0])
-    other = views.lessons(corpus.extended(changed, None), changed, world.settings, world.scale)
-    tf.nest.map_structure(np.testing.assert_array_equal, world.lessons.graph, other.graph)
-    earlier = [one.rows.query("fold > 0")[["user", "item"]] for one in (world.lessons, other)]
+    other = views.training_set(corpus.extended(changed, None), changed, world.settings, world.scale)
+    tf.nest.map_structure(np.testing.assert_array_equal, world.data.graph, other.graph)
+    earlier = [one.rows.query("view > 0")[["user", "item"]] for one in (world.data, other)]
     np.testing.assert_array_equal(*earlier)
-    assert not world.lessons.rows["item"].equals(other.rows["item"])
+    assert not world.data.rows["item"].equals(other.rows["item"])
 
 
 def test_tied_rows_are_equally_old_and_their_times_come_back():
@@ -141,9 +141,9 @@ def test_no_view_and_no_held_out_row_sees_a_link_made_after_its_cut():
     sources = plan.Sources(CLICKS, links, None, None, None, DETECT)
     job = plan.plan(sources, "time", "click", "tuned", QUICK | {"followers": False}, False)
     corpora = run._Corpora.of(job)
-    lessons = views.lessons(corpora.training, job.train, job.settings, job.scale)
-    in_views = np.diff(lessons.graph.user.links.starts).reshape(QUICK["views"], -1).sum(axis=1)
-    held = [job.test, job.joining, *(rows for _, rows in lessons.rows.groupby("fold"))]
+    data = views.training_set(corpora.training, job.train, job.settings, job.scale)
+    in_views = np.diff(data.graph.user.links.starts).reshape(QUICK["views"], -1).sum(axis=1)
+    held = [job.test, job.validation_log, *(rows for _, rows in data.rows.groupby("view"))]
     before = [(links["timestamp"] < rows["timestamp"].min()).sum() for rows in held]
     assert [len(corpora.test.links), len(corpora.training.links), *in_views] == before
     assert len(corpora.served.links) == len(links) > before[0]

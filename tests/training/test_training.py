@@ -11,10 +11,12 @@ from tensorboard.plugins.hparams import api_pb2, metadata
 from danser_tf import Recommender, Settings
 from danser_tf.runs import weights
 from danser_tf.serving import evaluation
+from danser_tf.serving.scorer import Scorer
 from danser_tf.training import board, summary
 from danser_tf.training.progress import Progress
 from tests import tiny_job
 from tests.tiny_job import EPOCHS, RATINGS, STEPS, fit, weights_of
+from tests.worlds import World, awkward
 
 
 def test_the_job_learns_and_reports_its_figures(reference):
@@ -121,3 +123,10 @@ def test_a_model_below_a_baseline_is_told_so():
     untested = {"validation_baselines": {"offsets": {"rmse": 1.0}}}
     assert "validation rows" in summary.shortfall(untested | {"validation": {"rmse": 1.1}}, stars)
     assert summary.shortfall(untested | {"validation": {"rmse": 0.9}}, stars) is None
+
+
+def test_without_id_embeddings_the_projector_shows_the_static_factors():
+    world = World(*awkward(), "tuned", folds=2)
+    users, items = board._vectors(scorer := Scorer(world.model, world.graph))
+    assert len(users) == len(world.corpus.user_ids) and np.ptp(users, axis=0).all()
+    np.testing.assert_allclose(items, scorer.tables().catalogue.static[1:], atol=1e-6)

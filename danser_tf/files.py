@@ -7,6 +7,7 @@ import os
 import shutil
 import sys
 import time
+import uuid
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any, TextIO
@@ -20,48 +21,62 @@ PARTIAL = ".partial-"
 RENAME_WAITS = (0.02, 0.1, 0.3, 1.0, 2.0)  # seconds
 
 
-def stage(folder: Path, contents: Mapping[str, Any]) -> None:
-    """Write each file in full under a hidden name: arrays to .npz, data to .json, else bytes."""
+@contextlib.contextmanager
+def hidden(folder: Path) -> Iterator[Path]:
+    """A name in `folder` to write under. What has not been published by the end is removed."""
+    partial = folder / (PARTIAL + uuid.uuid4().hex)
     try:
-        for name, content in contents.items():
-            with explained(folder / name), open(folder / (PARTIAL + name), "wb") as stream:
-                if name.endswith(".npz"):
+        yield partial
+    finally:
+        with contextlib.suppress(OSError):
+            remove(partial)
+
+
+def publish(partials: Mapping[Path, Path]) -> None:
+    """Put each path's flushed partial in its place, in order. All are in one folder."""
+    for path, partial in partials.items():
+        with explained(path):
+            rename(partial, path)
+    flush(*{path.parent for path in partials})
+
+
+@contextlib.contextmanager
+def replacing(folder: Path, contents: Mapping[str, Any]) -> Iterator[None]:
+    """Write these files in full, run the body, and only then give them their names.
+
+    Arrays go to .npz and data to .json; other content is bytes.
+    """
+    with contextlib.ExitStack() as stack:
+        partials = {folder / name: stack.enter_context(hidden(folder)) for name in contents}
+        for (path, partial), content in zip(partials.items(), contents.values(), strict=True):
+            with explained(path), partial.open("wb") as stream:
+                if path.suffix == ".npz":
                     np.savez(stream, **content)
-                elif name.endswith(".json"):
+                elif path.suffix == ".json":
                     stream.write(json.dumps(content, indent=2).encode() + b"\n")
                 else:
                     stream.write(content)
                 flush_stream(stream)
-    except BaseException:
-        for name in contents:
-            remove(folder / (PARTIAL + name))
-        raise
+        yield
+        publish(partials)
 
 
-def publish(folder: Path, names: Mapping[str, Any]) -> None:
-    """Give staged files their names, in order."""
-    for name in names:
-        with explained(folder / name):
-            rename(folder / (PARTIAL + name), folder / name)
-    flush(folder)
+def write(folder: Path, contents: Mapping[str, Any]) -> None:
+    with replacing(folder, contents):
+        pass
 
 
 @contextlib.contextmanager
 def text_file(path: Path) -> Iterator[TextIO]:
     """A stream whose content takes the place of `path` whole, or not at all."""
-    partial = path.with_name(f"{PARTIAL}{os.getpid()}")
-    try:
-        with explained(path):
-            make_folder(path.parent)
-            with partial.open("w", -1, "utf-8", "backslashreplace", newline="") as stream:
-                yield stream
-                flush_stream(stream)
-            if path.exists():
-                shutil.copymode(path, partial)
-            rename(partial, path)
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
+    with explained(path), hidden(path.parent) as partial:
+        make_folder(path.parent)
+        with partial.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream:
+            yield stream
+            flush_stream(stream)
+        if path.exists():
+            shutil.copymode(path, partial)
+        publish({path: partial})
 
 
 def rename(source: Path, target: Path) -> None:
@@ -111,11 +126,6 @@ def make_folder(folder: Path) -> None:
         with explained(folder):
             folder.mkdir(exist_ok=True)
         flush(folder.parent)
-
-
-def write(folder: Path, contents: Mapping[str, Any]) -> None:
-    stage(folder, contents)
-    publish(folder, contents)
 
 
 def remove(path: Path) -> None:

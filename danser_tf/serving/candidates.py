@@ -1,0 +1,86 @@
+"""The first stage of a list: the items to score. A cheap score may pick them, never order them."""
+
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from danser_tf.graph import adjacency, rows
+from danser_tf.graph.adjacency import take
+from danser_tf.serving import rules, tracing, walks
+from danser_tf.serving.profiles import Profiles
+from danser_tf.serving.rules import ListRequest
+from danser_tf.serving.tables import Tables
+from danser_tf.serving.walks import Steps, Walks
+
+REACH = 500  # rows of one friend in the cheap score; each of a busier friend's says little
+
+
+class Candidates(NamedTuple):
+    items: tf.Tensor  # [users, n], or one row that all share; item 0 fills a short row
+    cells: tf.Tensor  # [users, n] their places in the grid of `walks`
+    walks: Walks
+
+
+@tracing.shared
+def given(tables: Tables, who: Profiles, items: tf.Tensor) -> Candidates:
+    """The same distinct items, at least one, for every user."""
+    found = walks.walk(tables, who, items)
+    return Candidates(items[None], found.wanted, found)
+
+
+@tracing.shared
+def shortlist(tables: Tables, who: Profiles, request: ListRequest) -> Candidates:
+    """The items that the rules allow with the best cheap scores, best first.
+
+    Popular items fill a list that the walks leave short.
+    """
+    index, users = tables.retrieval, tf.shape(who.around.nodes)[0]
+    count = tf.minimum(tf.maximum(request.shortlist, request.k), tf.size(request.allowed) + 1)
+
+    def narrowed() -> tuple[tf.Tensor, tf.Tensor]:
+        ones = tf.ones_like(request.allowed, tf.float32)
+        marks = tf.scatter_nd(request.allowed[:, None], ones, index.boost.shape)
+        popular = tf.boolean_mask(index.popular, tf.gather(marks, index.popular) > 0)
+        return index.boost * marks, popular
+
+    boost, popular = tf.cond(
+        tf.size(request.allowed) == index.popular.shape[0],
+        lambda: (tf.identity(index.boost), tf.identity(index.popular)),
+        narrowed,
+    )
+    fillers = tf.pad(popular[: count + rules.most_hidden(who)], [[0, 1]])
+    found = walks.walk(tables, who, fillers, REACH)
+    boost, floor = take([boost, index.floor], found.items)
+    scores = (_cheap_scores(tables, who, found) + floor) * boost
+    hidden, width = rules.hidden_cells(found, request), tf.shape(scores)[1]
+    flat = tf.tensor_scatter_nd_update(
+        tf.reshape(scores, [-1]), hidden[:, None], tf.zeros_like(hidden, tf.float32)
+    )
+    best, columns = tf.math.top_k(tf.reshape(flat, (users, width)), tf.minimum(count, width))
+    cells = tf.range(users)[:, None] * width + columns
+    items = tf.gather(tf.reshape(found.items, [-1]), cells % tf.size(found.items))
+    return Candidates(tf.where(best > 0, items, 0), cells, found)
+
+
+def _cheap_scores(tables: Tables, who: Profiles, found: Walks) -> tf.Tensor:
+    """[users, columns]: the steps' weights added up, before each item's own factor."""
+    index, users, links = tables.retrieval, tf.shape(who.around.nodes)[0], who.links
+
+    def share(owners: tf.Tensor) -> tf.Tensor:
+        counts = tf.math.unsorted_segment_sum(tf.ones_like(owners, tf.float32), owners, users)
+        return tf.gather(tf.math.rsqrt(counts + 1), owners)
+
+    def spread(weights: tf.Tensor, steps: Steps) -> tf.Tensor:
+        """For each step, the weight of its start. The bits of one below 2 fit `repeat`."""
+        return tf.bitcast(adjacency.repeat(tf.bitcast(weights, tf.int32), steps.sizes), tf.float32)
+
+    by_row = share(who.rows.owners)
+    if who.rows.details.ages is not None:
+        by_row *= (1 + sum(rows.decays(who.rows.details.ages))) / 4
+    weights = [
+        spread(share(links.owners) * tf.gather(index.friends, links.friends), found.social),
+        spread(by_row, found.related) * tf.gather(index.strengths, found.related.positions),
+    ]
+    cells, width = tf.concat([found.social.cells, found.related.cells], 0), tf.shape(found.items)[1]
+    sums = tf.math.unsorted_segment_sum(tf.concat(weights, 0), cells, users * width)
+    return tf.reshape(sums, (users, width))

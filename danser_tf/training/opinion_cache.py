@@ -1,0 +1,58 @@
+"""The training pairs' opinions, found once. Searching for them is most of an epoch's work."""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from danser_tf.graph import adjacency, opinions, overlap
+from danser_tf.graph.adjacency import KEY_BASE, Found, take
+from danser_tf.graph.opinions import Pairs
+from danser_tf.graph.sides import Graph, in_parallel
+
+MOST_OPINIONS = 25_000_000  # of one side, 200 MB; more are searched for again in every epoch
+
+
+class _Side(NamedTuple):
+    starts: tf.Tensor  # [distinct pairs + 1]
+    links: tf.Tensor
+    entries: tf.Tensor
+
+
+class OpinionCache(NamedTuple):
+    places: tf.Tensor  # [pairs] among the distinct ones
+    sides: list[_Side]
+
+    @classmethod
+    def of(cls, graph: Graph, pairs: Pairs) -> "OpinionCache | None":
+        """None if there are too many to keep."""
+        owners = graph.user.place(pairs.views, pairs.users).numpy().astype(np.int64)
+        keys = owners * KEY_BASE + pairs.items.numpy()
+        _, first, places = np.unique(keys, return_index=True, return_inverse=True)
+        sides = in_parallel(_search, opinions.searches(graph, take(pairs, first)))
+        if any(side is None for side in sides):
+            return None
+        return cls(tf.constant(places, tf.int32), sides)
+
+    def recall(self, pairs: tf.Tensor) -> list[Found]:
+        """For each side, what `adjacency.intersect` gives for the pairs of these numbers."""
+        found = []
+        for side in self.sides:
+            which, position = adjacency.entries(side, tf.gather(self.places, pairs))
+            found.append((which, *take([side.links, side.entries], position)))
+        return found
+
+
+def _search(search: tuple) -> _Side | None:
+    links, nodes, rated, candidates = search
+    counts, found, total = np.zeros(len(nodes) + 1, np.int64), [], 0
+    for block in overlap.intersections(links, nodes.numpy(), rated, candidates.numpy()):
+        pair, link, entry = (part.numpy() for part in block)
+        total += len(pair)
+        if total > MOST_OPINIONS:
+            return None
+        order = np.argsort(pair, kind="stable")
+        np.add.at(counts, pair + 1, 1)
+        found.append((link[order], entry[order]))
+    columns = (tf.concat(parts, 0) for parts in zip(*found, strict=True))
+    return _Side(tf.constant(counts.cumsum(), tf.int32), *columns)

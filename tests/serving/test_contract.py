@@ -1,0 +1,98 @@
+"""Every way of asking gives a pair the score that training's own pass gives it.
+
+test_saved_model.py holds each signature to these answers in turn.
+"""
+
+import numpy as np
+import pandas as pd
+import pytest
+import tensorflow as tf
+
+from danser_tf import Recommender
+from danser_tf.data.synthetic import planted
+from danser_tf.graph import messages
+from danser_tf.runs import store
+from danser_tf.serving import queries
+from tests.worlds import World
+
+USERS = ["u3", "nobody", "u10"]
+KINDS = [
+    (preset, task, {}) for preset in ("paper", "tuned") for task in ("rating", "click", "like")
+]
+KINDS += [
+    ("tuned", "click", {"item_graph": "none", "user_graph": "none", "negatives": 1}),
+    ("tuned", "click", {"opinions": False, "evidence": False, "skip": False}),
+    ("tuned", "click", {"history": 3, "min_rows": 5, "item_graph": "mean", "recency": 1000}),
+    ("tuned", "rating", {"history": 3, "fusion": "concat"}),
+]
+
+
+def recommender(preset, task, **changes):
+    """With random weights. A visitor's links are made by them alone, so none has followers."""
+    rows, links, _ = planted(30, 40, task="click" if task == "click" else "rating")
+    usual = {"views": 1, "followers": False, "like_threshold": 4.0, "shortlist_negatives": 0.0}
+    world = World(rows, links, preset, task, **usual | changes).scramble(0.3)
+    return Recommender(store.Trained(world.model, world.corpus, {}, {})), rows, links
+
+
+def by_training(model, pairs):
+    ends = model._corpus.users(pairs["user"]), model._corpus.items(pairs["item"])
+    batch = queries.stored_batch(model.model, model._scorer.graph, *map(tf.constant, ends))
+    return model.model.call(batch).numpy()
+
+
+def assert_all_agree(model, rows, links):
+    def check(scores, pairs, rtol=2e-4):
+        assert len(pairs) and np.isfinite(scores).all()
+        np.testing.assert_allclose(scores, by_training(model, pairs), rtol=rtol, atol=1e-6)
+
+    exact = model.recommend(USERS, k=99, include_seen=True)
+    short = model.recommend(USERS, k=6, shortlist=9)
+    assert exact["score"].nunique() > 30
+    check(exact["score"], exact)
+    check(short["score"], short)
+    check(model.predict(exact)["prediction"], exact)
+    check([model.explain(*short.iloc[0, :2]).prediction], short[:1])
+
+    # Only an id embedding tells a stored user from a visitor with the same rows and friends.
+    # On a scale, a visitor's offset is also half a sweep further along than a stored user's.
+    user, visitor, rtol = "nobody", {}, 2e-4 if model.settings.task == "click" else 2e-3
+    if not model.settings.id_embeddings:
+        user, mine = "u3", rows[rows["user"] == "u3"].set_index("item")
+        friends = links["friend"][links["user"] == user]
+        visitor = {"ratings": mine["rating"], "times": mine["timestamp"]}
+        visitor["friends"] = () if model.settings.user_graph == "none" else friends
+    for listed in (model.recommend_visitor(6, shortlist=n, **visitor) for n in (None, 9)):
+        check(listed["score"], listed.assign(user=user), rtol)
+    items = model.predict_visitor(["i1", "nothing", "i1"], **visitor)
+    check(items["prediction"], items.assign(user=user), rtol)
+
+
+@pytest.mark.parametrize(("preset", "task", "changes"), KINDS, ids=str)
+def test_every_way_of_asking_gives_the_same_score(preset, task, changes):
+    assert_all_agree(*recommender(preset, task, **changes))
+
+
+def test_a_new_message_needs_no_change_to_serving(monkeypatch):
+    """This one compares an item's popularity with that of the user's rows."""
+
+    def sent(settings, rated, friends, items):
+        counts = np.bincount(rated.members[:-1], minlength=items)
+        return np.zeros((len(friends.starts) - 1, 1), "f4"), np.log1p(counts, dtype="f4")[:, None]
+
+    def received(by_users, by_items, rows, links, count):
+        return tf.math.unsorted_segment_mean(tf.gather(by_items, rows.items), rows.owners, count)
+
+    def affinity(usual, candidates):
+        gap = candidates - usual[:, None]
+        return 0 * gap, gap
+
+    kind = messages.Message(lambda settings: True, 1, sent, received, affinity)
+    monkeypatch.setattr(messages, "MESSAGES", [*messages.MESSAGES, kind])
+    model, rows, links = recommender("tuned", "click")
+    assert_all_agree(model, rows, links)
+
+    pairs = pd.DataFrame({"user": "u3", "item": ["i1", "i2"]})
+    heard, kernel = model.predict(pairs), model.model.item_domain.influence.affinity_kernel
+    kernel.assign(kernel.numpy() * [[1], [1], [0]])
+    assert not np.allclose(model.predict(pairs)["prediction"], heard["prediction"])
