@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint surface gpu-check test-oldest
+.PHONY: demo test test-quick lint surface gpu-check test-oldest
 
 demo: .venv/.installed
 	$(BIN)/danser train --dataset=demo --task=like --out=runs/demo --overwrite
@@ -11,6 +11,10 @@ demo: .venv/.installed
 
 test: .venv/.installed-test
 	$(BIN)/python -m pytest --numprocesses=2 --dist=loadgroup
+
+# What needs no training and no export, and one tiny run.
+test-quick: .venv/.installed-test
+	$(BIN)/python -m pytest --numprocesses=2 --dist=loadgroup -m 'not slow'
 
 lint: .venv/.installed-lint
 	$(BIN)/ruff check .

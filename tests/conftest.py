@@ -22,12 +22,17 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Keep a file on one worker, and the files that share a model too, so that it is made once."""
+    """Keep a file on one worker, and the files that share a model too, so that it is made once.
+
+    A test that needs a shared model is slow. The tiny run of the quick tests is `reference`.
+    """
     uses = {item.path: set() for item in items}
     for item in items:
         uses[item.path].update(item.fixturenames)
     for item in items:
         shared = [name for name in ("reference", "trained") if name in uses[item.path]]
+        if "trained" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
         item.add_marker(pytest.mark.xdist_group([*shared, item.path.stem][0]))
 
 

@@ -81,7 +81,7 @@ def test_each_method_has_an_example_that_runs(stand_ins, trained, tiny, tmp_path
         table.to_csv(f"{name}.csv", index=False)
     for name, method in vars(Recommender).items():
         if name[0] != "_" and not isinstance(method, property):
-            found = doctest.DocTestParser().get_examples(inspect.getdoc(method))
+            found = doctest.DocTestParser().get_examples(inspect.getdoc(getattr(Recommender, name)))
             assert f".{name}(" in found[0].source
             exec(found[0].source, {"Recommender": Recommender, "model": trained(), "pd": pd})
 
