@@ -31,7 +31,7 @@ def pytest_collection_modifyitems(items):
         uses[item.path].update(item.fixturenames)
     for item in items:
         shared = [name for name in ("reference", "trained") if name in uses[item.path]]
-        if "trained" in item.fixturenames:
+        if {"trained", "shop"} & set(item.fixturenames):
             item.add_marker(pytest.mark.slow)
         item.add_marker(pytest.mark.xdist_group([*shared, item.path.stem][0]))
 

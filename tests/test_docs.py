@@ -15,6 +15,8 @@ from danser_tf import Recommender, cli
 from danser_tf.runs import exports
 from danser_tf.training import run, strategies
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(set(ROOT.glob("docs/*.md")) - {ROOT / "docs/guide.md"})]
 QUICK = ["--epochs=1", "--noxla"]

@@ -13,6 +13,8 @@ from danser_tf import DanserError, Recommender
 from danser_tf.data.splits import split_test
 from danser_tf.data.synthetic import planted
 
+pytestmark = pytest.mark.slow
+
 every_kind = pytest.mark.parametrize(
     ("preset", "task"), list(itertools.product(["paper", "tuned"], ["rating", "click"]))
 )

@@ -134,6 +134,7 @@ def test_ctrl_c_exits_130_and_sigterm_143(start, tmp_path, number):
     assert process.returncode == 128 + number
 
 
+@pytest.mark.slow
 def test_train_is_quiet_survives_sigterm_and_exports(start, tiny, tmp_path):
     for name, table in zip(("ratings.csv", "friends.csv"), tiny(), strict=True):
         table.to_csv(tmp_path / name, index=False)

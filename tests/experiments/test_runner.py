@@ -105,6 +105,7 @@ def test_experiments_share_runs_and_verdicts_follow_the_records(tmp_path, monkey
         assert drawn == {"sensitivity.png", "cold_start.png"}
 
 
+@pytest.mark.slow
 def test_smoke_of_danser_itself(tmp_path, monkeypatch):
     monkeypatch.setattr(danser, "EXPLAINED_PAIRS", 5)
     assert run("case_study", tmp_path, "--presets=paper") == 0

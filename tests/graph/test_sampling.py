@@ -167,6 +167,7 @@ def test_labelled_clicks_are_used_as_they_are(tiny):
     assert len(world.graph.user.rated.members) - 1 == ratings["rating"].sum()
 
 
+@pytest.mark.slow
 def test_the_step_is_compiled_by_default_and_once(tiny):
     assert config.preset().xla and config.preset("paper").xla
     world = World(*tiny(), "tuned", xla=True, epochs=2, batch_size=700)

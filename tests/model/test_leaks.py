@@ -78,6 +78,7 @@ def test_a_target_is_seen_as_a_served_pair_is(tiny, preset, task):
         tf.nest.map_structure(np.testing.assert_array_equal, trained, side)
 
 
+@pytest.mark.slow
 def test_clicks_with_no_structure_but_popularity_teach_nothing_else():
     rng = np.random.default_rng(0)
     chances = np.arange(4, 1504) ** -1.0
@@ -169,6 +170,7 @@ def test_padding_changes_nothing(preset):
         assert not attended.weights[side.nodes == 0].numpy().any()
 
 
+@pytest.mark.slow
 def test_shuffled_ratings_teach_nothing():
     ratings, links, _ = planted(400, 200)
     ratings["rating"] = np.random.default_rng(0).permutation(ratings["rating"].to_numpy())

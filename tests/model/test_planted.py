@@ -15,6 +15,8 @@ from danser_tf.reading.links import LinkLog
 from danser_tf.serving.scorer import Scorer
 from tests.worlds import World
 
+pytestmark = pytest.mark.slow
+
 CENTRES, PARTNERS, ROWS = 300, 24, 3
 EPOCHS = {"homophily": 15, "influence": 30}
 SMALL = {"neighbors": 4, "history": ROWS, "item_threshold": 2, "max_related": 4}

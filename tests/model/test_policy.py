@@ -8,6 +8,8 @@ from danser_tf import Targets
 from danser_tf.model import draw_arms
 from tests.worlds import World, awkward
 
+pytestmark = pytest.mark.slow
+
 
 def snapshot(variables):
     return np.concatenate([variable.numpy().ravel() for variable in variables])

@@ -117,6 +117,7 @@ def test_a_stored_keras_file_gives_the_same_output(name):
 
 
 @stored("*_unfinished")
+@pytest.mark.slow
 def test_an_unfinished_run_goes_on_with_its_original_arguments(name, tmp_path):
     run, arguments = shutil.copytree(STORED / name, tmp_path / name), UNFINISHED[Path(name).name]
     before = Recommender.load(run).metrics["epoch_seconds"]

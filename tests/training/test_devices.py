@@ -24,6 +24,7 @@ def one_gpu(monkeypatch):
     return strategies.create("default")
 
 
+@pytest.mark.slow
 def test_sampling_inside_the_compiled_step_trains_the_same_model(
     reference, one_gpu, tmp_path, monkeypatch, capsys
 ):
@@ -60,6 +61,7 @@ def compiled(world, strategy):
     return model, pipeline
 
 
+@pytest.mark.slow
 def test_the_pipeline_delivers_to_the_device_and_the_step_samples_there(tiny, one_gpu):
     world = World(*tiny(), "paper", neighbors=2, history=2)
     advance = strategies._stepper(*compiled(world, one_gpu), 0, sampled=False)
@@ -96,6 +98,7 @@ def operations(graph):
 @pytest.mark.parametrize(
     ("preset", "task"), [("paper", "rating"), ("tuned", "rating"), ("tuned", "click")]
 )
+@pytest.mark.slow
 def test_the_step_has_gpu_kernels_and_reads_no_int32_table(tiny, preset, task, monkeypatch):
     if preset == "paper":  # the update of large tables
         monkeypatch.setattr("danser_tf.layers.updates.SWEEP", 1)

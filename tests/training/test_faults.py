@@ -14,6 +14,8 @@ from danser_tf.training import plan
 from tests import tiny_job
 from tests.tiny_job import EPOCHS, LINKS, RATINGS, STEPS, assert_same_weights, fit, hooked
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_run_killed_at_random_moments_ends_as_an_uninterrupted_one(reference, tmp_path):
     rng, reached = random.Random(0), []

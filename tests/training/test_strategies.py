@@ -9,6 +9,8 @@ from danser_tf import DanserError, Recommender
 from danser_tf.training import strategies
 from tests import tiny_job
 
+pytestmark = pytest.mark.slow
+
 
 def assert_as_good(folder, reference):
     own, single = Recommender.load(folder).metrics, reference[1].metrics

@@ -13,6 +13,8 @@ from danser_tf.reading.options import DETECT
 from danser_tf.training import plan, run, views
 from tests.worlds import World
 
+pytestmark = pytest.mark.slow
+
 USERS, ITEMS, DAYS, DAY, START = 300, 120, 120, 86400, 1_700_000_000
 QUICK = {"folds": 6, "views": 3, "epochs": 4, "batch_size": 512, "taste_dim": 8, "xla": False}
 

@@ -27,6 +27,7 @@ def test_the_job_learns_and_reports_its_figures(reference):
     assert metrics["prepare_seconds"] > 0
 
 
+@pytest.mark.slow
 def test_early_stopping_keeps_the_best_epoch_and_survives_a_resume(tmp_path, monkeypatch, capsys):
     errors, seen = iter([0.9, 0.7, 0.8, None, 0.75]), []
 
