@@ -20,9 +20,18 @@ TASKS = ("rating", "click", "like")
 MOST_CLICKS = 150_000  # targets of a view, each of which gets negatives
 SMALL_LOG_DECAY = 0.15  # a large log needs none
 FEW_RATINGS = 100_000  # their views must leave out little, and are cheap
+NEXT_ROWS = 2  # of each user, which a view hides to learn the very next one
 VIEW_PAIRS = 500_000  # a small network learns no more from further views
 LEAST_IMPRESSIONS = 0.25  # of the pairs; a log of what was shown has mostly non-clicks
-EVERYDAY = ("task", "like_threshold", "impressions", "epochs", "seed")  # the rest are for research
+EVERYDAY = (
+    "task",
+    "like_threshold",
+    "impressions",
+    "horizon",
+    "repeats",
+    "epochs",
+    "seed",
+)  # the rest are for research
 GRAPH_PARTS = ("attention", "mean", "none")
 
 
@@ -47,6 +56,12 @@ class Settings:
         "Whether the non-clicks are what was shown and passed over, and so replace drawn "
         "negatives. If not, they are returns or dislikes, and are never listed to their user.",
     )
+    horizon: str = _setting(
+        "period",
+        "List for the coming period, or for each user's very next row; --split=last implies next.",
+        choices=("period", "next"),
+    )
+    repeats: bool = _setting(False, "Also learn what users take again, and list it.")
     seed: int = _setting(0, "Seeds weights, sampling and validation rows.", least=0, below=2**31)
 
     # The paper's model.
@@ -78,6 +93,7 @@ class Settings:
     taste_dim: int = _setting(0, "Width of the summary of longer walks; 0 leaves it out.", least=0)
     exact_taste: bool = _setting(False, "Solve for that summary, so that updates do not shake it.")
     recency: int | None = _setting(0, "Rows in one unit of age; 0 ignores time.", least=0)
+    order: bool | None = _setting(False, "With --recency, read the order of each user's own rows.")
     followers: bool = _setting(False, "Also count those who trust a user as friends.")
     max_related: int = _setting(0, "Most similar items kept for an item; 0 keeps all.", least=0)
     skip: bool = _setting(False, "Give each GAT a direct path from the node's own embedding.")
@@ -150,23 +166,38 @@ class Settings:
             raise DanserError(f"--views={self.views} is more than --folds={self.folds}.")
         if self.walks and self.task == "rating" and not self.views:
             raise DanserError("On ratings, --walks needs --views.")
+        if self.repeats and (self.task != "click" or self.impressions):
+            raise DanserError("--repeats needs --task=click, without --impressions.")
+        needs_order = {
+            "repeats": self.repeats,
+            "horizon=next": self.horizon == "next",
+            "order": self.order,
+        }
+        for flag, asked in needs_order.items():
+            if asked and not (self.walks and self.recency != 0 and self.order is not False):
+                raise DanserError(
+                    f"--{flag} needs the tuned preset, and clicks or likes whose times are read: "
+                    "a timestamp column, and no split by chance."
+                )
 
-    def resolved(self, rows: int, busiest: int = 1) -> "Settings":
+    def resolved(self, rows: int, busiest: int = 1, users: int = 1) -> "Settings":
         """These settings with the training's sizes derived from the number of training rows.
 
-        No node has more than `busiest` rows.
+        No node has more than `busiest` of them, and they are by so many `users`.
         """
         pairs = rows * (1 + self.negatives if draws_negatives(self) else 1)
         views, folds = self.views, self.folds
         if folds is None:
-            folds = max(10 if rows < FEW_RATINGS else 5, views or 0)
+            of_ratings, of_lists = 10 if rows < FEW_RATINGS else 5, 12 if self.recency else 6
+            folds = max(of_ratings if self.task == "rating" else of_lists, views or 0)
+        targets = NEXT_ROWS * users if self.horizon == "next" else rows / folds  # of a view
         if views is None and self.task == "rating" and not self.evidence:
             views = 0
         elif views is None:  # without evidence, the id embeddings need every row
-            enough = round(VIEW_PAIRS * folds / pairs) if self.evidence else folds
+            enough = round(VIEW_PAIRS * rows / pairs / targets) if self.evidence else folds
             views = min(max(enough, 1), folds // 2 if self.recency else folds)
         if views:
-            pairs = math.ceil(pairs / rows * min(rows / folds, most_targets(self, rows)) * views)
+            pairs = math.ceil(pairs / rows * min(targets, most_targets(self, rows)) * views)
         small = rows < FEW_RATINGS if self.task == "rating" else views > 1 or self.recency
         each, total, fewest = EPOCH_STEPS, TOTAL_STEPS, 3
         if self.walks:  # lists gain from finer steps, and a large log little from a third pass
@@ -180,6 +211,7 @@ class Settings:
         derived: dict[str, Any] = {
             "folds": folds,
             "views": views,
+            "order": bool(self.recency),
             "network_decay": SMALL_LOG_DECAY if small else 0.0,
             "batch_size": batch_size,
             "embedding_rate": rate,
@@ -257,12 +289,12 @@ _FOR_LISTS: dict[str, dict[str, Any]] = {
     },
     "tuned": {
         "item_threshold": 0,
-        "folds": 6,
         "patience": 2,
         "walks": True,
         "taste_dim": 64,
         "exact_taste": True,
         "recency": None,
+        "order": None,
         "factor_dim": 12,
         "heads": 2,
         "neighbors": 2,
@@ -299,6 +331,14 @@ def preset(name: str = DEFAULT_PRESET, task: str = "rating", **overrides: Any) -
         values["id_embeddings"] = True
     values["task"] = task
     return Settings(**values | overrides)
+
+
+def check(name: str, task: str | None, overrides: dict[str, Any]) -> None:
+    """Refuse bad settings before the data has said what the task is."""
+    for_clicks = (
+        overrides.get("repeats") or overrides.get("order") or overrides.get("horizon") == "next"
+    )
+    preset(name, task or ("click" if for_clicks else "rating"), **overrides)
 
 
 def view_count(settings: Settings) -> int:

@@ -151,11 +151,11 @@ class Recommender:
     def evaluate(self, ratings: Source, *, read: ReadOptions = DETECT) -> dict[str, float]:
         """The figures on these rows, as training takes them on its test rows.
 
-        Pairs that the model knows already are left out, with a warning.
+        Pairs that the model knows already are left out, with a warning, unless it lists repeats.
 
         >>> model.evaluate("later.csv")
         """
-        rows = arrivals.held_out(self._corpus, ratings, read, self.settings.task)
+        rows = arrivals.held_out(self._corpus, ratings, read, self.settings)
         known = self._corpus.as_of(rows)
         ask = self._scorer if known is self._corpus else self._trained.scorer_of(known)
         return evaluation.evaluate(ask, known, rows)
@@ -170,12 +170,16 @@ class Recommender:
         include_seen: bool = False,
         shortlist: int | None = None,
         reasons: bool = False,
+        only: str | None = None,
     ) -> pd.DataFrame:
         """user, item, rank, score, fallback: the top `k` of the candidates for each user.
 
         By default these are all users and the whole catalogue, less what the user has rated.
         Lists are exact, unless a cheap score is to pick a `shortlist` of so many items first.
         `reasons` adds the `friend` and the `related_item` that raise each score most.
+
+        A model trained with `repeats` lists what was taken before too, and marks it `taken`.
+        `only` narrows lists to "new" items, or to those to take "again".
 
         >>> model.recommend(["u0", "u1"], k=5, exclude=["i2"], shortlist=500)
         """
@@ -185,6 +189,7 @@ class Recommender:
             "include_seen": include_seen,
             "shortlist": shortlist,
             "reasons": reasons,
+            "only": only,
         }
         return pd.concat(self.recommend_batches(users, k, **options), ignore_index=True)
 
@@ -198,13 +203,14 @@ class Recommender:
         include_seen: bool = False,
         shortlist: int | None = None,
         reasons: bool = False,
+        only: str | None = None,
     ) -> Iterator[pd.DataFrame]:
         """`recommend`, a few users at a time, in bounded memory.
 
         >>> rows = sum(len(frame) for frame in model.recommend_batches(shortlist=500))
         """
-        request = self._answers.request(k, shortlist, candidates, exclude, include_seen)
-        if self._trained.lacking and not include_seen:
+        request = self._answers.request(k, shortlist, candidates, exclude, include_seen, only)
+        if self._trained.lacking and not (include_seen or self.settings.repeats):
             warnings.warn(summary.of_lacking(self._trained.lacking), stacklevel=2)
         return self._answers.lists(users, request, reasons)
 
@@ -251,39 +257,43 @@ class Recommender:
         self,
         items: Ids,
         *,
-        ratings: Mapping[Any, float] | None = None,
+        ratings: Mapping[Any, float] | Ids | None = None,
         friends: Ids = (),
-        times: Mapping[Any, Any] | None = None,
+        times: Mapping[Any, Any] | Iterable[Any] | None = None,
+        user: Any = None,
     ) -> pd.DataFrame:
         """item, prediction, [median, std,] fallback for someone the model has not been given.
 
         `ratings` maps items to the visitor's ratings, oldest first; a click is a 1. `times` maps
-        them to dates or Unix times; a row without one happened just now.
+        them to dates or Unix times; a row without one happened just now. Clicks may also be a list
+        of items, with a list of times. A stored `user`'s rows and friends are added to these.
 
         >>> model.predict_visitor(["i3", "i4"], ratings={"i1": 5}, friends=["u0"])
         """
         answers = self._answers
-        return answers.visitor_predictions(answers.visitor(ratings, friends, times), items)
+        return answers.visitor_predictions(answers.visitor(ratings, friends, times, user), items)
 
     def recommend_visitor(
         self,
         k: int = 10,
         *,
-        ratings: Mapping[Any, float] | None = None,
+        ratings: Mapping[Any, float] | Ids | None = None,
         friends: Ids = (),
-        times: Mapping[Any, Any] | None = None,
+        times: Mapping[Any, Any] | Iterable[Any] | None = None,
         candidates: Ids | None = None,
         exclude: Ids = (),
         include_seen: bool = False,
         shortlist: int | None = None,
+        only: str | None = None,
+        user: Any = None,
     ) -> pd.DataFrame:
         """item, rank, score, fallback: `recommend` for a visitor, as in `predict_visitor`.
 
         >>> model.recommend_visitor(k=5, ratings={"i1": 5, "i2": 2}, friends=["u0"])
         """
         answers = self._answers
-        request = answers.request(k, shortlist, candidates, exclude, include_seen)
-        return answers.visitor_list(answers.visitor(ratings, friends, times), request)
+        request = answers.request(k, shortlist, candidates, exclude, include_seen, only)
+        return answers.visitor_list(answers.visitor(ratings, friends, times, user), request)
 
     def restore_ids(self, result: pd.DataFrame) -> pd.DataFrame:
         """A result with integer or float ids in place of text, where the ratings had such ids.
@@ -307,11 +317,11 @@ class Recommender:
 
     @property
     def _scorer(self) -> Scorer:
-        forks.check()
-        with self._first_use:
-            self._trained.scorer.follow_weights()
-            return self._trained.scorer
+        return self._answers.scorer
 
     @property
     def _answers(self) -> Answers:
-        return Answers(self._scorer, self._corpus)
+        forks.check()
+        with self._first_use:
+            self._trained.scorer.follow_weights()
+            return self._trained.answers

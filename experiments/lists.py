@@ -1,4 +1,4 @@
-"""Lists: DANSER beside popularity, EASE and implicit's ALS, on clicks, likes and logs in time."""
+"""Lists: DANSER beside its peers, on clicks, likes and logs in time."""
 
 import sys
 from pathlib import Path
@@ -23,7 +23,11 @@ PEERS: dict[str, dict[str, float]] = {
     "recent": {},
     "ease": {"penalty": 60},
     "als": {},
+    "dan": {},
+    "latest": {},
+    "habit": {},
 }
+LEAST_ROWS = 5  # of a user whose last row is tested
 WINDOW = 0.1  # of a log, to test on
 
 
@@ -32,6 +36,15 @@ class Case(NamedTuple):
     k: int = 10  # the cutoff that is reported
     like: float | None = None  # the lowest rating of a test row that counts
     until: float | None = None  # where the window of test rows ends, as a share of the log
+    last: bool = False  # whether to test on each user's latest new item instead
+    repeats: bool = False  # whether a pair that comes again is a row, and may be listed
+
+    def suits(self, model: str) -> bool:
+        if model == "danser":
+            return True
+        if self.repeats or model == "habit":
+            return self.repeats and model == "habit"
+        return not COMPETITORS[model].timed or self.last or self.until is not None
 
 
 GROUPS = {
@@ -45,6 +58,10 @@ GROUPS = {
         for name in ("ciao", "lastfm_tags", "gowalla")
         for until in (0.9, 1.0)
     },
+    "next": {
+        **{f"{name}_last": Case(name, last=True) for name in ("ciao", "gowalla")},
+        "gowalla_repeats": Case("gowalla", until=1.0, repeats=True),
+    },
 }
 CASES = {name: case for group in GROUPS.values() for name, case in group.items()}
 CASES["demo"] = Case("demo", like=4)
@@ -53,18 +70,19 @@ CASES["demo"] = Case("demo", like=4)
 def split(case: Case, data_dir: str | None) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """Training rows, the test rows that are to be found, and links."""
     data = load_dataset(case.dataset, data_dir, task="like" if case.like else "click")
-    if case.until:  # each pair's first click; test rows whose user and item are known
+    if case.until or case.last:  # test rows whose user and item are known
         log = as_text(data.read.log).sort_values("timestamp", kind="stable")
-        log = log.drop_duplicates(["user", "item"])[["user", "item", "timestamp"]].assign(
-            rating=1.0
-        )
-        cut, end = (int(round(share, 6) * len(log)) for share in (case.until - WINDOW, case.until))
-        train, test = log[:cut], log[cut:end]
-        return (
-            train,
-            test[test["user"].isin(train["user"]) & test["item"].isin(train["item"])],
-            data.links,
-        )
+        log = log if case.repeats else log.drop_duplicates(["user", "item"])
+        log = log[["user", "item", "timestamp"]].assign(rating=1.0)
+        if case.until:
+            cut, end = (int(round(at, 6) * len(log)) for at in (case.until - WINDOW, case.until))
+            train, test = log[:cut], log[cut:end].drop_duplicates(["user", "item"])
+        else:
+            own = log.groupby("user")["item"]
+            last = (own.cumcount(ascending=False) == 0) & (own.transform("size") >= LEAST_ROWS)
+            train, test = log[~last], log[last]
+        known = test["user"].isin(train["user"]) & test["item"].isin(train["item"])
+        return train, test[known], data.links
     rows = data.ratings[["user", "item", "rating"]]
     train, test = split_test(rows, "random") if data.test is None else (rows, data.test)
     return train, test[test["rating"] >= (case.like or 1)], data.links
@@ -75,13 +93,16 @@ def lists(
 ) -> pd.DataFrame:
     if model == "danser":
         task = "like" if case.like else "click"
-        fitted = danser_tf.Recommender.fit(train, links, task=task, split="none", seed=seed)
+        asked: dict = {"horizon": "next" if case.last else "period", "repeats": case.repeats}
+        fitted = danser_tf.Recommender.fit(
+            train, links, task=task, split="none", seed=seed, **asked
+        )
         return fitted.recommend(users, 20, shortlist=SHORTLIST)
     peer = COMPETITORS[model](
         Interactions(train.assign(rating=1.0), links, "click"), seed, **PEERS[model]
     )
     peer.fit()
-    return peer.recommend(users, 20)
+    return peer.recommend(users, 20, case.repeats)
 
 
 def main(argv: list[str]) -> int:
@@ -103,7 +124,7 @@ def main(argv: list[str]) -> int:
         for name in values.cases:
             train, test, links = split(case := CASES[name], values.data_dir)
             users = test["user"].to_numpy(object)
-            for model in [m for m in values.models if m != "recent" or case.until]:
+            for model in filter(case.suits, values.models):
                 ranked = lists(model, case, train, links, pd.unique(users), values.seed)
                 figures = {n: float(s.mean()) for n, s in per_user(test, ranked, case.k).items()}
                 record = {

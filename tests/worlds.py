@@ -20,10 +20,12 @@ STARS = Scale((1.0, 2.0, 3.0, 4.0, 5.0), mean=3.0)
 
 class World:
     def __init__(self, ratings, links, preset, task="rating", **settings):
-        self.corpus = Corpus.build(ratings, links)
+        self.corpus = Corpus.build(ratings, links, repeats=settings.get("repeats", False))
         usual = {"xla": False, "recency": 0, "folds": 3}
         usual["impressions"] = task == "click" and not ratings["rating"].all()
-        self.settings = config.preset(preset, task, **usual | settings).resolved(len(ratings))
+        self.settings = config.preset(preset, task, **usual | settings).resolved(
+            len(ratings), users=len(self.corpus.user_ids)
+        )
         self.scale = Scale() if task == "click" else STARS
         self.data = views.training_set(self.corpus, ratings, self.settings, self.scale)
         self.model = new_model(self.corpus, self.data, self.settings, self.scale)

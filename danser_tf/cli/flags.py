@@ -118,7 +118,9 @@ class Flags:
         for name, value in given.items():
             if isinstance(value, list):
                 given[name] = tuple(int(part) if part.isdecimal() else part for part in value)
-        config.preset(self.preset, **given)
+        config.check(
+            self.preset, self.task, {n: value for n, value in given.items() if n != "task"}
+        )
         return given
 
 

@@ -1,5 +1,5 @@
 """danser predict --model=RUN --pairs=FILE [--out=FILE] [FLAGS]
-danser predict --model=RUN --items=A,B [--rated=A=5,B=3] [--friends=A,B] [--out=FILE]"""
+danser predict --model=RUN --items=A,B [--user=A] [--rated=A=5,B=3] [--friends=A,B] [--out=FILE]"""
 
 import danser_tf
 from danser_tf.cli import output, visitor
@@ -13,12 +13,15 @@ def define(flags: Flags) -> None:
     flags.add("pairs", "FILE", "A table with a user and an item in each row.")
     flags.add("out", "FILE", "The CSV file to write; else standard output.")
     flags.add("items", list, "Items to score for a visitor, in place of --pairs.")
+    flags.add("user", "ID", "A stored user, whose rows and friends the visitor has too.")
     visitor.define(flags)
     flags.add_reading(links=False)
 
 
 def run(flags: Flags) -> None:
-    if (flags.pairs is None) == (flags.items is None) or (flags.pairs and visitor.asked(flags)):
+    if (flags.pairs is None) == (flags.items is None) or (
+        flags.pairs and (visitor.asked(flags) or flags.user)
+    ):
         raise DanserError("Give either --pairs=FILE or, for a visitor, --items=A,B.")
     read = flags.reading()
     with output.opened(flags) as stream:
@@ -26,6 +29,6 @@ def run(flags: Flags) -> None:
         if flags.pairs:
             rows = model.predict(flags.pairs, read=read)
         else:
-            request = visitor.describe(flags, model.settings.task)
-            rows = model.predict_visitor(flags.items, **request)
+            request = visitor.describe(flags, model.settings.task, model.settings.repeats)
+            rows = model.predict_visitor(flags.items, user=flags.user, **request)
         write_csv([rows], stream)

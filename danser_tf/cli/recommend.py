@@ -1,5 +1,5 @@
 """danser recommend --model=RUN [--users=A,B] [--k=10] [--shortlist=N] [--out=FILE] [FLAGS]
-danser recommend --model=RUN [--rated=A=5,B=3] [--friends=A,B] [FLAGS]"""
+danser recommend --model=RUN [--users=A] [--rated=A=5,B=3] [--friends=A,B] [FLAGS]"""
 
 import sys
 
@@ -20,6 +20,7 @@ def define(flags: Flags) -> None:
     flags.add("candidates", list, "Choose among these items only.")
     flags.add("exclude", list, "Never list these items.")
     flags.add("include_seen", bool, "Also list what the user has rated or clicked.", False)
+    flags.add("only", ("new", "again"), "List only new items, or only those to take again.")
     flags.add("reasons", bool, "Add the friend and the item that speak most for each row.", False)
     flags.add("out", "FILE", "The CSV file to write; else standard output.")
     visitor.define(flags)
@@ -27,19 +28,22 @@ def define(flags: Flags) -> None:
 
 def run(flags: Flags) -> None:
     flags.check_positive("k", "shortlist")
-    if flags.users is not None and visitor.asked(flags):
-        raise DanserError("--rated and --friends describe a visitor, so leave --users out.")
+    if flags.users is not None and len(flags.users) != 1 and visitor.asked(flags):
+        raise DanserError(
+            "--rated and --friends describe one visit, so give --users one id or none."
+        )
     if flags.reasons and visitor.asked(flags):
         raise DanserError(
             "--reasons is for stored users; add a visitor with `danser update` first."
         )
-    options = flags.given(["k", "shortlist", "candidates", "exclude", "include_seen"])
+    options = flags.given(["k", "shortlist", "candidates", "exclude", "include_seen", "only"])
     with output.opened(flags) as stream:
         model = danser_tf.Recommender.load(flags.model)
         if model.settings.task == "rating":
             print(_BY_RATING, file=sys.stderr)
         if visitor.asked(flags):
-            options |= visitor.describe(flags, model.settings.task)
+            options |= visitor.describe(flags, model.settings.task, model.settings.repeats)
+            options |= {"user": flags.users[0]} if flags.users else {}
             write_csv([model.recommend_visitor(**options)], stream)
         else:
             write_csv(

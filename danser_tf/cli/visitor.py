@@ -1,4 +1,4 @@
-"""The flags that describe someone whom the model has not been given."""
+"""The flags that describe a visit that the model has not been given."""
 
 from typing import Any
 
@@ -15,9 +15,9 @@ def asked(flags: Flags) -> bool:
     return flags.rated is not None or flags.friends is not None
 
 
-def describe(flags: Flags, task: str) -> dict[str, Any]:
+def describe(flags: Flags, task: str, repeats: bool = False) -> dict[str, Any]:
     """The `ratings` and `friends` of a request."""
-    ratings: dict[str, float] = {}
+    rows = []
     for entry in flags.rated or ():
         item, mark, value = entry.rpartition("=")
         if task == "click" and not (mark and value in ("0", "1")):
@@ -26,6 +26,11 @@ def describe(flags: Flags, task: str) -> dict[str, Any]:
             rating = float(value if mark else "")
         except ValueError:
             raise DanserError(f"--rated takes entries like dune=4.5; got {entry!r}.") from None
+        rows.append((item, rating))
+    ratings: Any = {}
+    for item, rating in rows:
         ratings.pop(item, None)  # rated again, it counts as recent
         ratings[item] = rating
+    if repeats and all(rating for _, rating in rows):
+        ratings = [item for item, _ in rows]
     return {"ratings": ratings, "friends": flags.friends or ()}

@@ -45,10 +45,15 @@ def updated(
     return corpus, notes
 
 
-def held_out(corpus: Corpus, source: Source, options: ReadOptions, task: str) -> pd.DataFrame:
-    """Rows to measure on, as training takes its test rows: merged, and new to the model."""
+def held_out(
+    corpus: Corpus, source: Source, options: ReadOptions, settings: Settings
+) -> pd.DataFrame:
+    """Rows to measure on, as training takes its test rows: merged, and open to its lists."""
+    task = settings.task
     rows = merged(_read(corpus, source, options, task)[0], task == "click")
     spelling.check_known(rows, _ids(corpus), "these rows")
+    if settings.repeats:
+        return rows
     pairs = rows.assign(user=corpus.users(rows["user"]), item=corpus.items(rows["item"]))
     known = splits.are_known(pairs, corpus.rows, task == "click")
     if known.all():

@@ -16,6 +16,7 @@ from danser_tf.reading.repeats import merged
 
 UNKNOWN = 0
 COLUMNS = ("user", "item", "rating", "timestamp", "count")
+CLICK = ["user", "item", "timestamp"]
 _LOG_FIELDS = ("times", "trusted", "both_ways")
 
 
@@ -35,10 +36,15 @@ class Corpus:
     timed: bool = False  # whether the timestamps are real; else they only order the rows
     id_types: tuple[str, ...] = ("str", "str")  # how users and items came: str, int or float
     withheld: np.ndarray | None = None  # hashes of the test pairs that it lacks, if they are known
+    clicks: pd.DataFrame | None = None  # user, item and timestamp of every click, if repeats count
 
     @classmethod
     def build(
-        cls, ratings: pd.DataFrame, links: LinkLog | pd.DataFrame, clicks: bool | None = None
+        cls,
+        ratings: pd.DataFrame,
+        links: LinkLog | pd.DataFrame,
+        clicks: bool | None = None,
+        repeats: bool = False,
     ) -> "Corpus":
         """The corpus of these rows, which may repeat pairs and have `id_types` in their attrs."""
         log = links if isinstance(links, LinkLog) else LinkLog.of(links)
@@ -46,6 +52,8 @@ class Corpus:
         rows = pd.DataFrame({name: [] for name in COLUMNS}).assign(user=no_rows, item=no_rows)
         types = ratings.attrs.get("id_types", ("str", "str"))
         empty = cls(nobody, nobody, rows, pd.DataFrame(), log, is_timed(ratings), types)
+        if repeats:
+            empty = replace(empty, clicks=rows[CLICK])
         return empty.extended(ratings, None, clicks)._with_links(log)
 
     def extended(
@@ -82,8 +90,8 @@ class Corpus:
         return replace(self, withheld=_hashes(rows))
 
     def _with_rows(self, ratings: pd.DataFrame, clicks: bool) -> "Corpus":
-        known, ratings = self._dated(ratings, clicks)
-        ratings = merged(ratings, clicks)
+        known, log = self._dated(ratings, clicks)
+        ratings = merged(log, clicks)
         user_ids, users = _admit(self.user_ids, ratings["user"])
         item_ids, items = _admit(self.item_ids, ratings["item"])
         fresh = {"user": users, "item": items}
@@ -93,7 +101,15 @@ class Corpus:
         withheld = self.withheld
         if withheld is not None and len(withheld):
             withheld = withheld[~np.isin(withheld, _hashes(ratings))]
-        return replace(self, user_ids=user_ids, item_ids=item_ids, rows=rows, withheld=withheld)
+        corpus = replace(self, user_ids=user_ids, item_ids=item_ids, rows=rows, withheld=withheld)
+        if self.clicks is None:
+            return corpus
+        log = log.loc[log["rating"] > 0, CLICK]
+        log = log.assign(user=_indices(user_ids, log["user"]), item=_indices(item_ids, log["item"]))
+        every = pd.concat([self.clicks, log]).sort_values(
+            "timestamp", kind="stable", ignore_index=True
+        )
+        return replace(corpus, clicks=every)
 
     def _with_links(self, log: LinkLog) -> "Corpus":
         links = log.standing()
@@ -153,6 +169,11 @@ class Corpus:
             "log_features": log.rows.iloc[:, 2:].to_numpy(float).T,
             **{f"log_{name}": getattr(log, name) for name in _LOG_FIELDS},
             **({} if self.withheld is None else {"withheld": self.withheld}),
+            **{
+                f"clicks_{name}": self.clicks[name].to_numpy()
+                for name in CLICK
+                if self.clicks is not None
+            },
         }
 
     @classmethod
@@ -173,7 +194,10 @@ class Corpus:
         timed = bool(arrays.get("timed", False))
         types = tuple(bytes(arrays.get("id_types", b"str str")).decode().split())
         withheld = arrays.get("withheld")
-        return cls(users, items, pd.DataFrame(rows), links, log, timed, types, withheld)
+        clicks = None
+        if "clicks_user" in arrays:
+            clicks = pd.DataFrame({name: arrays[f"clicks_{name}"] for name in CLICK})
+        return cls(users, items, pd.DataFrame(rows), links, log, timed, types, withheld, clicks)
 
 
 def is_timed(ratings: pd.DataFrame) -> bool:

@@ -14,6 +14,8 @@ from danser_tf.reading.links import LinkLog, read_links
 from danser_tf.reading.options import DETECT, ReadOptions
 from danser_tf.reading.tables import Ratings, Source, as_text, read_log
 
+MANY_REPEATS = 0.2
+
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
@@ -58,6 +60,13 @@ class Dataset:
             facts["labels"] = f"{(values == 1).sum():,} clicks, {self.non_clicks:,} non-clicks"
             if self.read.refusals:
                 facts["labels"] += f", of which {self.read.refusals:,} are returns or dislikes"
+            clicks = int(self.read.log["rating"].sum())
+            if repeats := clicks - int(values.sum()):
+                facts["repeats"] = (
+                    f"{repeats / clicks:.0%} of the clicks are of a pair clicked before"
+                )
+                if repeats > MANY_REPEATS * clicks and "timestamp" in ratings:
+                    facts["repeats"] += "; to learn and list those too, train with --repeats"
         else:
             facts["ratings"] = f"{values.min():g} to {values.max():g}, mean {values.mean():.3f}"
         facts["time"] = "no timestamps; the order of the rows only orders the histories"

@@ -1,4 +1,4 @@
-"""The ids in a request, however they were given. What would be misread is refused."""
+"""The ids and rows in a request, however they were given. What would be misread is refused."""
 
 import os
 import re
@@ -14,7 +14,7 @@ from danser_tf.data.corpus import UNKNOWN, Corpus
 from danser_tf.errors import DanserError
 from danser_tf.reading.columns import LINKS, PAIRS, matches
 from danser_tf.reading.objects import as_frame
-from danser_tf.reading.tables import as_ids
+from danser_tf.reading.tables import as_ids, as_times
 
 _FILE_NAME = re.compile(r"(?i).+\.(csv|tsv|txt|dat|jsonl?|parquet|xlsx|gz|bz2|xz|zip)")
 _USER, _ITEM = PAIRS.roles["user"], PAIRS.roles["item"]
@@ -60,6 +60,34 @@ def allowed_items(corpus: Corpus, candidates: Any, exclude: Any) -> np.ndarray:
         )
     allowed[excluded] = allowed[UNKNOWN] = False
     return np.flatnonzero(allowed).astype(np.int32)
+
+
+def visit(ratings: Any, times: Any, settings: Settings) -> tuple[np.ndarray, ...]:
+    """The items, ratings and Unix times of a visit. A row without a time gets infinity.
+
+    Both arguments map items to values. Clicks may instead be a list of items, which can repeat, and
+    their times a list as long.
+    """
+    ratings = {} if ratings is None else ratings
+    try:
+        if settings.task == "click" and not hasattr(ratings, "items"):
+            items = as_ids(ratings)
+            values = np.ones(len(items), np.float32)
+        else:
+            ratings = dict(ratings.items())  # a Series has items too
+            items, values = as_ids(list(ratings)), np.array(list(ratings.values()), np.float32)
+    except (AttributeError, TypeError, ValueError):
+        raise DanserError("A visitor's ratings must map each item to a number.") from None
+    if times is None or hasattr(times, "items"):
+        times = {} if times is None else dict(times.items())
+        by_item = dict(zip(as_ids(list(times)), times.values(), strict=True))
+        times = [by_item.get(item) for item in items]
+    times = list(times)
+    if len(times) != len(items):
+        raise DanserError(f"There are {len(times):,} times for {len(items):,} rows.")
+    moments, dated = np.full(len(items), np.inf), [time is not None for time in times]
+    moments[dated] = as_times([time for time in times if time is not None])
+    return items, values, moments
 
 
 def check_social(settings: Settings) -> None:

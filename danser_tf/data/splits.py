@@ -31,20 +31,25 @@ def check(how: str, share: float | None) -> None:
 
 
 def split_test(
-    rows: pd.DataFrame, how: str, seed: int = STANDARD_SEED, share: float | None = None
+    rows: pd.DataFrame,
+    how: str,
+    seed: int = STANDARD_SEED,
+    share: float | None = None,
+    repeats: bool = False,
 ) -> Parts:
     """Return (training, test) rows, each in its original order.
 
     `random` with the standard seed is the authors' own 80/20 split of Epinions. `time` tests on
     the last tenth, as the paper does on WeChat. `user` tests on a random share of each user's
-    pairs and `last` on each user's newest; both leave every user a pair to train on.
+    pairs and `last` on each user's newest; both leave every user a pair to train on. With
+    `repeats`, each row counts as a pair of its own.
     """
     check(how, share)
     if how == "none":
         return rows, rows.iloc[:0]
     if how in ("time", "last") and "timestamp" not in rows:
         raise DanserError(f"--split={how} needs a timestamp column, and the ratings have none.")
-    pair, share = _pairs(rows), share or TEST_SHARES.get(how, 0)
+    pair, share = _pairs(rows, repeats), share or TEST_SHARES.get(how, 0)
     kept = int(round(1 - share, 9) * (pair.max() + 1))
     if how == "random":
         order = list(range(pair.max() + 1))
@@ -61,13 +66,18 @@ def split_test(
 
 
 def split_validation(
-    rows: pd.DataFrame, share: float, seed: int, by_time: bool = False, each_user: bool = False
+    rows: pd.DataFrame,
+    share: float,
+    seed: int,
+    by_time: bool = False,
+    each_user: bool = False,
+    repeats: bool = False,
 ) -> Parts:
     """Return (training, validation) rows: a random `share` of the pairs, or the latest.
 
     With `each_user` too, they are the newest pairs of as many users as the share allows.
     """
-    pair, rng = _pairs(rows), np.random.default_rng(seed)
+    pair, rng = _pairs(rows, repeats), np.random.default_rng(seed)
     pairs = pair.max(initial=-1) + 1
     count = max(1, round(share * pairs))
     if count >= pairs:
@@ -76,13 +86,13 @@ def split_validation(
     if not by_time:
         held = np.isin(pair, shuffled[-count:])
         return rows[~held], rows[held]
-    # Coarse dates in a file sorted by user would otherwise validate on its last users alone.
-    moment = _moments(shuffled[pair], rows["timestamp"].to_numpy())
-    if each_user and (held := _newest(rows, moment, pair)).any():
+    times = rows["timestamp"].to_numpy()
+    if each_user and (held := _newest(rows, _moments(times), pair)).any():
         user = pd.factorize(rows["user"])[0]
         held &= np.isin(user, rng.permutation(np.unique(user[held]))[:count])
     else:
-        held = _after(moment, pair, pairs - count)
+        # Coarse dates in a file sorted by user would otherwise validate on its last users alone.
+        held = _after(_moments(shuffled[pair], times), pair, pairs - count)
     return rows[~held], rows[held]
 
 
@@ -142,8 +152,10 @@ def _end(rows: pd.DataFrame) -> float:
     return rows["timestamp"].quantile(0.98, interpolation="lower")
 
 
-def _pairs(rows: pd.DataFrame) -> np.ndarray:
-    """For each row, the place of its pair among the merged rows."""
+def _pairs(rows: pd.DataFrame, repeats: bool) -> np.ndarray:
+    """For each row, the place of its pair among the merged rows, or with `repeats` its own."""
+    if repeats:
+        return np.arange(len(rows))
     backwards = pd.factorize(pair_keys(rows)[::-1])[0][::-1]
     return backwards.max(initial=0) - backwards
 

@@ -4,6 +4,11 @@ from typing import Any
 
 FALLBACK = "A fallback: the model does not know this user or this item."
 REASONS = 3  # named in the summary
+LATELY = 5  # an item that was taken fewer rows ago is named for what follows it
+_TIMES = {1: "once", 2: "twice"} | {
+    count: f"{word} times"
+    for count, word in enumerate(["three", "four", "five", "six", "seven", "eight", "nine"], 3)
+}
 
 
 def render(why: dict[str, Any]) -> str:
@@ -48,6 +53,12 @@ def summary(why: dict[str, Any]) -> str:
 
 
 def _reason(kind: str, entry: dict[str, Any], why: dict[str, Any]) -> str:
+    if entry["self"] and "times" in entry:
+        times = _TIMES.get(entry["times"], f"{entry['times']} times")
+        return f"habit (took it {times}, last on {day(entry)}, {effect(entry, why)})"
+    if entry.get("followed") and entry["ago"] < LATELY and entry["effect"] > 0:
+        when = {0: "just now", 1: "one row ago"}.get(entry["ago"], f"{entry['ago']} rows ago")
+        return f"order (follows {visible(entry['id'])}, taken {when}, {effect(entry, why)})"
     did = opinion(entry, why["task"])
     did = f"rated {did}" if did and why["task"] != "click" else did
     facts = [f"{did} on {day(entry)}" if day(entry) else did, effect(entry, why)]
@@ -60,7 +71,7 @@ def _least(why: dict[str, Any]) -> float:
 
 
 def effect(entry: dict[str, Any], why: dict[str, Any]) -> str:
-    if entry["self"] or "effect" not in entry:
+    if (entry["self"] and "times" not in entry) or "effect" not in entry:
         return ""
     return f"{entry['effect']:+.3f}" if why["task"] == "rating" else f"{entry['effect']:+.2g}"
 

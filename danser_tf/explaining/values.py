@@ -10,6 +10,8 @@ import pandas as pd
 
 from danser_tf.data.corpus import UNKNOWN, Corpus
 from danser_tf.explaining import page, table
+from danser_tf.graph import adjacency, networks
+from danser_tf.graph.sides import Graph
 from danser_tf.layers.towers import INTERACTIONS
 from danser_tf.reading.tables import as_ids
 from danser_tf.serving import attention
@@ -27,6 +29,10 @@ class Explanation:
     - `effect`: the prediction less what it would be without this neighbour;
     - `rating`: the friend's rating of the item or the user's of the related item, else None;
     - `time`: when that was, in ISO 8601 and UTC, if the model reads times; else None.
+
+    If the model reads order, a related item that the user took also has `ago`, how many of their
+    rows have come since, and `followed`, whether the explained item tends to come after it. With
+    repeats it has `times`, how often they took it.
     """
 
     user: str
@@ -60,6 +66,9 @@ def of_pair(scorer: Scorer, corpus: Corpus, user: Any, item: Any) -> Explanation
     users, items = corpus.users(np.array([user])), corpus.items(np.array([item]))
     columns = scorer.call(attention.explain, users, items, whole=False)
     settings = scorer.model.settings
+    related = _entries(columns, "related", item, corpus.item_ids, bool(settings.recency))
+    if settings.order:
+        _add_order(related, scorer.graph, users, items, columns["related_id"][0])
     return Explanation(
         user,
         item,
@@ -68,8 +77,25 @@ def of_pair(scorer: Scorer, corpus: Corpus, user: Any, item: Any) -> Explanation
         bool(UNKNOWN in (users[0], items[0])),
         dict(zip(INTERACTIONS, columns["policy"][0].tolist(), strict=True)),
         _entries(columns, "friend", user, corpus.user_ids, bool(settings.recency)),
-        _entries(columns, "related", item, corpus.item_ids, bool(settings.recency)),
+        related,
     )
+
+
+def _add_order(
+    entries: list[dict], graph: Graph, user: np.ndarray, item: np.ndarray, related: np.ndarray
+) -> None:
+    _, row = adjacency.find(graph.user.rated, user, related)
+    linked, link = adjacency.find(graph.item.links, item, related)
+    details, overlap = (
+        adjacency.take(graph.user.rated.values, row),
+        adjacency.take(graph.item.overlap, link),
+    )
+    followed = linked & (2 * overlap[:, networks.FOLLOWS] > overlap[:, networks.NEAR])
+    for place, entry in enumerate(entries):
+        if entry["rating"] is not None:
+            entry |= {"ago": int(details.ago[place]), "followed": bool(followed[place])}
+            if details.habit is not None:
+                entry["times"] = round(float(details.habit[place, 0]))
 
 
 def _entries(

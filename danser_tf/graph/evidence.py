@@ -13,6 +13,7 @@ from danser_tf.graph.rows import Details, decays, log_age
 
 # The first columns of a table. OFFSET and SPREAD exist for ratings only.
 COUNT, DEGREE, OFFSET, SPREAD = 0, 1, 2, 3
+AGAIN = -1  # with `repeats`: how many of a node's pairs were taken more than once
 # Imagined rows at the mean that shrink a statistic; the model sees the count and corrects them.
 USER_PRIOR, ITEM_PRIOR, PRIOR = 5.0, 2.0, 3.0
 SWEEPS = 6
@@ -105,7 +106,8 @@ def describe(
         rated: for each row, its node, its details, and the evidence of its other end.
         linked: for each link, its node and the evidence of the neighbour.
     """
-    owners, (ratings, ages), other = rated
+    owners, details, other = rated
+    ratings, ages = details.ratings, details.ages
     link_owners, neighbor = linked
 
     def totals(columns: list[tf.Tensor], by: tf.Tensor) -> list[tf.Tensor]:
@@ -135,4 +137,11 @@ def describe(
         latest = tf.minimum(tf.math.unsorted_segment_min(ages, owners, nodes), 1.0)
         first = tf.math.unsorted_segment_max(ages, owners, nodes)
         columns += [log_age(latest), log_age(tf.clip_by_value(first, latest, 1.0))]
+    if details.lag is not None:  # for a user, the size of the latest basket
+        columns += map(squash, totals([tf.cast(details.lag == 0, tf.float32)], owners))
+    if details.habit is not None:
+        taken, *lately = totals(tf.unstack(details.habit, axis=1), owners)
+        (again,) = totals([tf.cast(details.habit[:, 0] > 1, tf.float32)], owners)
+        columns += [*map(squash, lately), tf.math.log((taken + 1) / (count + 1))]
+        columns.append(tf.math.log((again + 0.2) / (count + 1)) / 2 + 1)
     return tf.stack(columns, axis=1)

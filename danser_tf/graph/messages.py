@@ -17,28 +17,21 @@ from danser_tf.graph.rows import Links, Rows
 
 
 class Message(NamedTuple):
-    """One kind of message. `taste` shows the three functions' arguments."""
+    """One kind of message. `taste` shows the functions' arguments."""
 
-    wanted: Callable[[Settings], bool]
-    columns: int  # that it adds to each side's affinity
+    columns: Callable[[Settings], tuple[int, int]]  # that it adds for GATs II and IV; none if off
     sent: Callable
     received: Callable
     affinity: Callable
 
 
 MESSAGES = [  # A stored model's kernels follow this order, so a new kind goes last.
-    Message(
-        lambda settings: settings.taste_dim > 0,
-        taste.COLUMNS,
-        taste.sent,
-        taste.received,
-        taste.affinity,
-    ),
+    Message(taste.columns, taste.sent, taste.received, taste.affinity),
 ]
 
 
-def columns(settings: Settings) -> int:
-    return sum(kind.columns for kind in _chosen(settings))
+def columns(settings: Settings, social: bool) -> int:
+    return sum(kind.columns(settings)[0 if social else 1] for kind in MESSAGES)
 
 
 def sent(settings: Settings, rated: Adjacency, friends: Adjacency, items: int) -> tuple[Any, Any]:
@@ -65,4 +58,4 @@ def affinities(
 
 
 def _chosen(settings: Settings) -> list[Message]:
-    return [kind for kind in MESSAGES if kind.wanted(settings)]
+    return [kind for kind in MESSAGES if any(kind.columns(settings))]

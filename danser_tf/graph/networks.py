@@ -7,17 +7,21 @@ import pandas as pd
 import scipy.sparse as sp
 
 from danser_tf.config import Settings
+from danser_tf.graph import order
 from danser_tf.graph.adjacency import KEY_BASE, Adjacency
 
 OUTGOING = 0  # with `followers`, the edge feature that says that the user made the link
-NEAR_ROWS, NEAR_WEIGHT = 10, 0.05
+NEAR_WEIGHT = 0.05
+
+FOLLOW_WEIGHT = {"period": 0.05, "next": 0.25}
+NEAR, FOLLOWS = 2, 3  # columns of an item link's values
 BLOCK_WORK = 4_000_000
 
 
 def recent(owners: np.ndarray, members: np.ndarray, nodes: int, length: int) -> np.ndarray:
     """[nodes, length]: each node's latest members first, then zeros. Rows come oldest first."""
     table = np.zeros((nodes, length), np.int32)
-    age = _ages(owners)
+    age = later_rows(owners)
     table[owners[age < length], age[age < length]] = members[age < length]
     return table
 
@@ -50,9 +54,12 @@ def item_network(users: np.ndarray, items: np.ndarray, nodes: int, settings: Set
     With `max_related`, an item keeps only the most similar. With `walks`, it chooses the items that
     it is related to instead, which bounds the work that one row adds to a list.
 
-    The values are the common users, the sum of 1 / their rows and, with times, `_nearness`.
+    The values are the common users and the sum of 1 / their rows. With times they go on with how
+    near together the two were taken, with `order` how far the item follows the related one, and
+    with `repeats` a flag on the link that each item then has to itself.
     """
-    usable = _ages(users) < settings.graph_history
+    follows = order.successions(users, items, nodes) if settings.order else None
+    usable = later_rows(users) < settings.graph_history
     users, items = users[usable], items[usable]
     counts, activity = np.bincount(items, minlength=nodes), np.bincount(users, minlength=1)
     usable = counts[items] > settings.item_threshold
@@ -62,37 +69,47 @@ def item_network(users: np.ndarray, items: np.ndarray, nodes: int, settings: Set
         ((1 + 1j / activity[users]).astype(np.complex64), (users, items)), shape
     )
     by_item = by_user.real.T.tocsr()
-    near = _nearness(users, items, nodes) if settings.walks and settings.recency else None
+    if settings.walks and settings.recency and not settings.order:
+        follows = order.successions(users, items, nodes)
+    pull = None if follows is None else _pull(follows, settings)
     parts = []
     for start, stop in blocks(by_item @ np.diff(by_user.indptr), BLOCK_WORK):
         product = by_item[start:stop] @ by_user
-        if near is not None:
-            product += np.complex64(NEAR_WEIGHT * 1j) * near[start:stop]
+        if pull is not None:
+            product += np.complex64(1j) * pull[start:stop]
         owners = np.repeat(np.arange(start, stop, dtype=np.int32), np.diff(product.indptr))
-        kept = (product.data.real > settings.item_threshold) & (owners != product.indices)
+        if settings.order:  # a succession may lie beyond its user's `graph_history`
+            product.data.real = np.maximum(product.data.real, 1)
+        kept = product.data.real > settings.item_threshold
+        if not settings.repeats:
+            kept &= owners != product.indices
         owners, members, sums = owners[kept], product.indices[kept], product.data[kept]
         if settings.max_related:
             weakness = _weakness(owners, members, sums, counts, settings.walks)
+            weakness[owners == members] = 0  # an item always keeps a link to itself
             kept = _lowest(owners - start, weakness, settings.max_related)
             owners, members, sums = owners[kept], members[kept], sums[kept]
         parts.append((owners, members, sums))
     owners, members, sums = map(np.concatenate, zip(*parts, strict=True))
     if settings.walks:
-        order = transposed(np.bincount(owners, minlength=nodes), members).data
-        owners, members, sums = members[order], owners[order], sums[order]
-    overlap = [sums.real, sums.imag] + ([] if near is None else [_cells(near, owners, members)])
+        turned = transposed(np.bincount(owners, minlength=nodes), members).data
+        owners, members, sums = members[turned], owners[turned], sums[turned]
+    overlap = [sums.real, sums.imag]
+    if follows is not None:
+        overlap.append(_cells(follows + follows.T, owners, members))
+    if settings.order:
+        overlap.append(_cells(follows, owners, members))
+    if settings.repeats:
+        overlap.append(owners == members)
     return Adjacency.of(owners, members, np.column_stack(overlap), nodes)
 
 
-def _nearness(users: np.ndarray, items: np.ndarray, nodes: int) -> sp.csr_array:
-    """For two items, the sum of 1 / root(gap) over the users who took them a few rows apart."""
-    order = np.argsort(users, kind="stable")
-    users, items, total = users[order], items[order], sp.csr_array((nodes, nodes), dtype=np.float32)
-    for gap in range(1, NEAR_ROWS + 1):
-        same = users[gap:] == users[:-gap]
-        weights = np.full(same.sum(), gap**-0.5, np.float32)
-        total += sp.csr_array((weights, (items[gap:][same], items[:-gap][same])), total.shape)
-    return total + total.T
+def _pull(follows: sp.csr_array, settings: Settings) -> sp.csr_array:
+    """What successions add to the weight of [item, item that it may speak for]."""
+    near = follows + follows.T
+    if not settings.order:
+        return NEAR_WEIGHT * near
+    return FOLLOW_WEIGHT[settings.horizon] * (near + follows.T).tocsr()
 
 
 def _cells(matrix: sp.csr_array, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -121,6 +138,7 @@ def _weakness(
     if not walks:
         return owners + 1 / (2 + sums.real / np.sqrt(counts[members]))
     strength = np.sqrt(sums.real * sums.imag / np.maximum(counts, 1).astype(np.float32)[members])
+    assert strength.dtype == np.float32
     leading_bits = (2**31 - 1 - strength.view(np.int32)) >> 11  # 20 of them, as it is positive
     tie_break = members * 40503 & 2**20 - 1  # indices follow popularity, hidden rows included
     return leading_bits.astype(np.int64) << 20 | tie_break
@@ -145,6 +163,6 @@ def blocks(work: np.ndarray, budget: int) -> Iterator[tuple[int, int]]:
     return zip([0, *cuts], [*cuts, len(work)], strict=True)
 
 
-def _ages(owners: np.ndarray) -> np.ndarray:
+def later_rows(owners: np.ndarray) -> np.ndarray:
     """For each row, how many later rows have the same owner."""
     return pd.Series(owners).groupby(owners).cumcount(ascending=False).to_numpy()

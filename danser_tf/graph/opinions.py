@@ -11,10 +11,10 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from danser_tf.config import Settings
-from danser_tf.graph import adjacency, rows
+from danser_tf.graph import adjacency, order, rows
 from danser_tf.graph.adjacency import Found, take
 from danser_tf.graph.batch import Opinions
-from danser_tf.graph.evidence import COUNT, DEGREE, OFFSET, PRIOR, SPREAD, squash
+from danser_tf.graph.evidence import AGAIN, COUNT, DEGREE, OFFSET, PRIOR, SPREAD, squash
 from danser_tf.graph.rows import Details
 from danser_tf.graph.sides import Graph, Side
 
@@ -62,12 +62,15 @@ def features(
 ) -> tf.Tensor:
     """[opinions, features]. The first is the verdict: the residual rating, or 1 for a click.
 
+    With repeats, the last flags the user's row with the candidate itself.
+
     Args:
         row: the details of the neighbour's row with the candidate.
         candidate: the candidate's evidence. Neither is read if the settings are `by_link_alone`.
     """
     node, neighbor = link.node, link.neighbor
     common, *sums = tf.unstack(link.overlap, axis=1)
+    itself = sums.pop() if settings.repeats and link.edges is None else tf.zeros_like(common)
     log_common = squash(common)
     log_cosine = 2 * log_common - node[:, COUNT] - neighbor[:, COUNT]
     columns = [log_common - 1, log_cosine / 2 + 1, 3 * tf.exp(log_cosine)]
@@ -75,6 +78,8 @@ def features(
     if settings.walks:
         weight, *nearness = sums
         columns += [tf.math.log(weight + 1e-3) / 2 + 1.5, *map(tf.math.log1p, nearness)]
+        if settings.order and nearness:  # the share of the sender's rows that the node followed
+            columns.append(tf.math.log(nearness[1] + 0.1) / 2 - neighbor[:, COUNT] / 2)
     else:
         assert candidate is not None
         columns.append(candidate[:, COUNT] - 1.5)
@@ -93,7 +98,10 @@ def features(
     if link.edges is not None:
         columns += tf.unstack(link.edges, axis=1)[:-1]  # the last is the self-link's
     if row is not None and row.ages is not None:
-        columns.append(rows.log_age(row.ages))
+        columns += [rows.log_age(row.ages), *order.columns(row)]
+    if settings.repeats:
+        assert candidate is not None
+        columns += [neighbor[:, AGAIN], candidate[:, AGAIN], itself]
     return tf.transpose(tf.stack(columns))
 
 

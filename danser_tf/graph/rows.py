@@ -15,6 +15,9 @@ class Details(NamedTuple):
 
     ratings: Array  # standard
     ages: Array = None  # if the model reads times
+    ago: Array = None  # with `order`: how many of its user's rows came later
+    lag: Array = None  # and its age when that user's latest row came: 0 within the latest basket
+    habit: Array = None  # with `repeats`: [rows, 4] from `order.habit`
 
 
 class Rows(NamedTuple):

@@ -7,12 +7,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import tensorflow as tf
 
 from danser_tf.config import Settings
 from danser_tf.data.corpus import Corpus
 from danser_tf.data.scale import Scale
-from danser_tf.graph import adjacency, evidence, messages, networks, overlap, rows
+from danser_tf.graph import adjacency, evidence, messages, networks, order, overlap, rows
 from danser_tf.graph.adjacency import Adjacency, each
 from danser_tf.graph.placement import on_host
 from danser_tf.graph.rows import Details, Links, Rows
@@ -59,12 +60,7 @@ def build_graph(corpus: Corpus, settings: Settings, scale: Scale) -> Graph:
     table, non_clicks = corpus.rows[kept], corpus.rows[~kept]
     users, items = table["user"].to_numpy(), table["item"].to_numpy()
     clock = tf.constant(table["timestamp"].to_numpy(float)) if settings.recency else None
-    # A rating that came after training may lie off the scale.
-    ratings = table["rating"].to_numpy().clip(scale.levels[0], scale.levels[-1])
-    details = Details(
-        scale.standard(ratings).astype(np.float32),
-        rows.ages(clock, clock, settings.recency).numpy() if settings.recency else None,
-    )
+    details = _details(corpus, table, clock, settings, scale)
     user_count, item_count = len(corpus.user_ids) + 1, len(corpus.item_ids) + 1
     friends = corpus.links.iloc[:0] if settings.user_graph == "none" else corpus.links
     social = networks.social_network(friends, user_count, settings.followers)
@@ -102,6 +98,27 @@ def build_graph(corpus: Corpus, settings: Settings, scale: Scale) -> Graph:
         item = item._replace(overlap=related.values)
     graph = Graph(user, item, (), related.values[:, 1], clock, refused)
     return _completed(as_tensors(graph), settings)
+
+
+def _details(
+    corpus: Corpus, table: pd.DataFrame, clock: tf.Tensor | None, settings: Settings, scale: Scale
+) -> Details:
+    """Those of the rows in `table`."""
+    # A rating that came after training may lie off the scale.
+    ratings = table["rating"].to_numpy().clip(scale.levels[0], scale.levels[-1])
+    details, users = Details(scale.standard(ratings).astype(np.float32)), table["user"].to_numpy()
+    if settings.recency:
+        details = details._replace(ages=rows.ages(clock, clock, settings.recency))
+    if settings.order:
+        details = order.with_order(
+            details, users, networks.later_rows(users), len(corpus.user_ids) + 1
+        )
+    if settings.repeats:
+        assert corpus.clicks is not None and settings.recency
+        clicks = corpus.clicks.merge(table[["user", "item"]].assign(row=np.arange(len(table))))
+        ages = rows.ages(clock, clicks["timestamp"].to_numpy(float), settings.recency)
+        details = details._replace(habit=order.habit(ages, clicks["row"].to_numpy(), len(table)))
+    return each(np.asarray, details)
 
 
 def _completed(graph: Graph, settings: Settings) -> Graph:

@@ -11,14 +11,20 @@ import tensorflow as tf
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from danser_tf.config import Settings
-from danser_tf.graph.adjacency import Adjacency, Array
+from danser_tf.graph import order
+from danser_tf.graph.adjacency import Adjacency, Array, take
 from danser_tf.graph.rows import Links, Rows
 
-COLUMNS = 2  # columns of `affinity`
+LATEST = 3.0  # the half-life, in own rows, of the taste of a user's latest rows
 DAMPING = 0.25  # a node's lines weigh its degree to the minus this
 FRIEND_WEIGHT = 0.5
 SWEEPS = 3
 DENSE_SIDE = 400  # a matrix with no more lines or columns than this is solved as a dense one
+
+
+def columns(settings: Settings) -> tuple[int, int]:
+    """Two for each taste: that of the friends; those of the rows and, in order, the latest rows."""
+    return (2, 4 if settings.order else 2) if settings.taste_dim else (0, 0)
 
 
 def sent(settings: Settings, rated: Adjacency, friends: Adjacency, items: int) -> list[Array]:
@@ -48,17 +54,23 @@ def sent(settings: Settings, rated: Adjacency, friends: Adjacency, items: int) -
 def received(
     by_users: tf.Tensor, by_items: tf.Tensor, rows: Rows, links: Links, count: int
 ) -> tf.Tensor:
-    """[count, 2, dim + 1]: the directions of each user's friends and of their rows, then a zero."""
+    """[count, tastes, dim + 1]: the direction of each taste, and then a zero."""
     sums = [
         tf.sparse.segment_sum(by_users, links.friends, links.owners, num_segments=count),
         tf.sparse.segment_sum(by_items, rows.items, rows.owners, num_segments=count),
     ]
+    if rows.details.ago is not None:
+        weights = order.fading(rows.details.ago, LATEST)
+        latest = tf.where(weights > 1e-3)[:, 0]
+        owners, items, weights = take([rows.owners, rows.items, weights], latest)
+        faded = weights[:, None] * tf.gather(by_items, items)
+        sums.append(tf.math.unsorted_segment_sum(faded, owners, count))
     directions = tf.math.l2_normalize(tf.stack(sums, axis=1)[..., :-1], axis=2)
     return tf.pad(directions, [[0, 0], [0, 0], [0, 1]])
 
 
 def affinity(tastes: tf.Tensor, candidates: tf.Tensor) -> list[tf.Tensor]:
-    """Twice [users, n, COLUMNS], from what users received and [users or 1, n] candidates sent."""
+    """Twice [users, n, columns], from what users received and [users or 1, n] candidates sent."""
     users, (groups, count, width) = tf.shape(tastes)[0], tf.unstack(tf.shape(candidates), 3)
     lengths = candidates[..., -1] + 1e-6
 
@@ -68,7 +80,8 @@ def affinity(tastes: tf.Tensor, candidates: tf.Tensor) -> list[tf.Tensor]:
         squashed = 4 * products * tf.math.rsqrt(1 + 4 * tf.abs(products))
         return tf.stack([3 * products / lengths, squashed], axis=-1)
 
-    return [nearness(taste) for taste in tf.unstack(tastes, 2, axis=1)]
+    of_friends, *of_rows = map(nearness, tf.unstack(tastes, axis=1))
+    return [of_friends, tf.concat(of_rows, -1)]
 
 
 def _leading(matrix: sp.csr_matrix, dim: int) -> np.ndarray:

@@ -49,9 +49,10 @@ class DualGAT(Layer):
         self.homophily = static(*shared, name="homophily")
         self.influence = dynamic(*shared, name="influence")
         self.influence.score = self.homophily.score  # the paper has one attn function a domain
+        self.influence._repeats = settings.repeats and not social
         edges, own = (sizes.edges,) if social else None, (self.size,) if self.skip else None
         self.homophily.build((settings.dim + min(sizes.evidence, SHARED_EVIDENCE),), edges, own)
-        affinity = messages.columns(settings)
+        affinity = messages.columns(settings, social)
         self.influence.build(
             (settings.dim,),
             edges,

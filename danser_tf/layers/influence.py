@@ -19,12 +19,15 @@ class InfluenceAttention(GraphAttention):
 
     An opinion with features f gets the unnormalised weight `exp(g(f))`, where g is a small
     network. The slots together get 1, so a few weak opinions move the result less than many
-    strong ones, however many silent neighbours there are.
+    strong ones, however many silent neighbours there are. With repeats, the user's row with the
+    candidate itself also passes by that sum, so that no number of other opinions drowns it.
 
     Further call arguments:
         opinions: an `Opinions` list, optional.
         affinity: [batch, columns], optional; the summed message of nodes further away.
     """
+
+    _repeats = False
 
     def build(  # type: ignore[override]
         self,
@@ -43,6 +46,8 @@ class InfluenceAttention(GraphAttention):
             self.scorer = self.add_weight((HIDDEN, MESSAGE), "random_normal", name="judge")
             self.scorer_bias = self.add_weight((MESSAGE,), "zeros", name="judge_bias")
             self.opinion_kernel = self.add_weight((MESSAGE + 1, self.width), name="opinion_kernel")
+            if self._repeats:
+                self.repeat_kernel = self.add_weight((HIDDEN, self.width), name="repeat_kernel")
         if affinity_shape is not None:
             self.affinity_kernel = self.add_weight(
                 (affinity_shape[-1], self.width), name="affinity_kernel"
@@ -83,6 +88,9 @@ class InfluenceAttention(GraphAttention):
         """[..., width] from the slots' `message` and the `sums` of `weigh`. All can broadcast."""
         total, result = 1.0, self._base(own)
         if sums is not None:
+            if self._repeats:
+                sums, repeat = tf.split(sums, [MESSAGE, HIDDEN], axis=-1)
+                result = result + project(repeat, self.repeat_kernel.value)
             total = 1 + sums[..., WEIGHT, None]
             summary = tf.concat([sums / total, tf.math.log(total)], axis=-1)
             result = result + project(summary, self.opinion_kernel.value)
@@ -97,7 +105,8 @@ class InfluenceAttention(GraphAttention):
         score, gate, rest = tf.split(scored, [1, 1, MESSAGE - 2], axis=1)
         weight = tf.exp(tf.minimum(2 * score - 2, 20.0)) if self.attend else tf.ones_like(score)
         verdict = features[:, VERDICT, None] * (1 + gate)
-        return weight * tf.concat([tf.ones_like(score), verdict, rest], axis=1)
+        weighed = weight * tf.concat([tf.ones_like(score), verdict, rest], axis=1)
+        return tf.concat([weighed, features[:, -1:] * hidden], 1) if self._repeats else weighed
 
     def across(
         self,

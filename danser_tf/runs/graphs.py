@@ -59,7 +59,7 @@ def read(path: Path, model: Danser, corpus: Corpus) -> Graph | None:
 
 def _digest(model: Danser, corpus: Corpus) -> int:
     digest = zlib.crc32(json.dumps([LAYOUT, model.get_config()]).encode())
-    for table in (corpus.rows, corpus.links):
+    for table in (corpus.rows, corpus.links, *([] if corpus.clicks is None else [corpus.clicks])):
         for name in table:
             digest = zlib.crc32(table[name].to_numpy().tobytes(), digest)
     return digest

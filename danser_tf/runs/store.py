@@ -18,6 +18,7 @@ from danser_tf.graph.placement import on_host
 from danser_tf.graph.sides import Graph, build_graph
 from danser_tf.model import Danser
 from danser_tf.runs import archives, graphs, migrations, weights
+from danser_tf.serving.answers import Answers
 from danser_tf.serving.scorer import Scorer
 
 FORMAT = 3
@@ -42,6 +43,10 @@ class Trained:
     def scorer(self) -> Scorer:
         model = self.model
         return Scorer(model, self.graph() or build_graph(self.corpus, model.settings, model.scale))
+
+    @functools.cached_property
+    def answers(self) -> Answers:
+        return Answers(self.scorer, self.corpus)
 
     @property
     def lacking(self) -> int:

@@ -1,7 +1,8 @@
 """From a request on raw ids, through the scorer, to the table that answers it."""
 
+import functools
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,11 @@ import pandas as pd
 from danser_tf.data import requests
 from danser_tf.data.corpus import UNKNOWN, Corpus
 from danser_tf.errors import DanserError
-from danser_tf.reading.tables import as_ids, as_times
+from danser_tf.graph.sides import as_tensors
+from danser_tf.reading.tables import as_ids
 from danser_tf.serving import attention, queries
 from danser_tf.serving.profiles import Visitor
+from danser_tf.serving.returning import UserLogs
 from danser_tf.serving.rules import ListRequest
 from danser_tf.serving.scorer import Scorer
 
@@ -32,33 +35,35 @@ class Answers:
         candidates: Any = None,
         exclude: Any = (),
         include_seen: bool = False,
+        only: str | None = None,
     ) -> ListRequest:
         for name, value in {"k": k, "shortlist": 1 if shortlist is None else shortlist}.items():
             if not isinstance(value, int | np.integer) or value < 1:
                 raise DanserError(f"--{name} must be a whole number, at least 1; got {value!r}.")
+        if only not in (None, "new", "again") or (only and include_seen):
+            raise DanserError(f"--only must be new or again, without --include_seen; got {only!r}.")
         allowed = requests.allowed_items(self.corpus, candidates, exclude)
-        return self.scorer.request(k, shortlist, allowed, bool(include_seen))
+        return self.scorer.request(k, shortlist, allowed, bool(include_seen), only or "")
 
-    def visitor(self, ratings: Mapping | None, friends: Any, times: Mapping | None) -> Visitor:
-        try:
-            ratings = {} if ratings is None else dict(ratings.items())  # a Series has items too
-            values = np.array(list(ratings.values()), np.float32)
-        except (AttributeError, TypeError, ValueError):
-            raise DanserError("A visitor's ratings must map each item to a number.") from None
-        corpus, model, items = self.corpus, self.scorer.model, as_ids(list(ratings))
+    @functools.cached_property
+    def logs(self) -> UserLogs:
+        return UserLogs.of(self.corpus, self.scorer.model.scale)
+
+    def visitor(self, ratings: Any, friends: Any, times: Any, user: Any) -> Visitor:
+        corpus, model = self.corpus, self.scorer.model
+        items, values, moments = requests.visit(ratings, times, model.settings)
         users = corpus.users(requests.ids(friends, "friends", corpus.user_ids))
         if len(users):
             requests.check_social(model.settings)
-        times = {} if times is None else dict(times.items())
-        when = dict(zip(as_ids(list(times)), as_times(list(times.values())), strict=True))
-        moments = np.array([when.get(item, np.inf) for item in items], float)
         visitor = Visitor(corpus.items(items), values, moments, users)
         for value in visitor.off_scale(model.scale).numpy():
             low, *_, high = model.scale.levels
             raise DanserError(
                 f"The rating {value:g} is off the model's scale, {low:g} to {high:g}."
             )
-        return visitor
+        if user is None:
+            return visitor
+        return self.logs.followed_by(*as_tensors((corpus.users(as_ids([user])), visitor)))
 
     def predictions(self, pairs: pd.DataFrame) -> pd.DataFrame:
         users, items = self.corpus.users(pairs["user"]), self.corpus.items(pairs["item"])
@@ -89,6 +94,7 @@ class Answers:
             items, scores = self.scorer.lists(indices, request, len(everyone))
             owner, listed = self._listed(items, scores, indices == UNKNOWN)
             listed.insert(0, "user", ids[owner])
+            listed = self._marked(listed, indices, items)
             if reasons:
                 return listed.assign(**self._reasons(indices[owner], items[items > 0]))
             return listed
@@ -97,7 +103,8 @@ class Answers:
 
     def visitor_list(self, visitor: Visitor, request: ListRequest) -> pd.DataFrame:
         items, scores = self.scorer.lists(visitor, request)
-        return self._listed(items, scores, np.array([visitor.is_stranger()]))[1]
+        _, listed = self._listed(items, scores, np.array([visitor.is_stranger()]))
+        return self._marked(listed, visitor, items)
 
     def similar(self, items: Any, k: int) -> pd.DataFrame:
         ids, k = requests.ids(items, "items", self.corpus.item_ids), self.request(k).k
@@ -122,6 +129,12 @@ class Answers:
             "fallback": fallback[owner],
         }
         return owner, pd.DataFrame(columns)
+
+    def _marked(self, listed: pd.DataFrame, whom: Any, items: np.ndarray) -> pd.DataFrame:
+        """With a column `taken`, if the model lists repeats."""
+        if not self.scorer.model.settings.repeats:
+            return listed
+        return listed.assign(taken=self.scorer.call(queries.taken, whom, items, calls=0)[items > 0])
 
     def _reasons(self, users: np.ndarray, items: np.ndarray) -> dict[str, np.ndarray]:
         friends, related = [], []

@@ -106,11 +106,14 @@ def _columns(model: Danser, tables: Tables, scored: ScoredPairs, side: int) -> d
     times = tf.zeros_like(ratings, tf.float64)
     if unit := model.settings.recency:
         times = rows.times(tables.graph.clock, tf.gather(rated.values.ages, position), unit)
+    effects = _effects(model, tables, scored, side, found)
+    if not (side == ITEM and model.settings.repeats):  # where an item has an opinion of itself
+        effects = tf.where(itself, 0.0, effects)
     flat = {
         "id": nodes,
         "homophily": found.homophily,
         "influence": found.influence,
-        "effect": tf.where(itself, 0.0, _effects(model, tables, scored, side, found)),
+        "effect": effects,
         "time": tf.where(has_row, times, tf.constant(0, tf.float64)),
         "rated": has_row,
         "rating": tf.where(has_row, ratings, 0.0),

@@ -1,6 +1,7 @@
 """What anyone would try first. A model's figures mean little without these beside them."""
 
 import numpy as np
+import pandas as pd
 
 from danser_tf.config import Settings, lowest_positive
 from danser_tf.data.corpus import Corpus
@@ -50,7 +51,7 @@ class Popularity:
     def predict(self, users: np.ndarray, items: np.ndarray) -> dict[str, np.ndarray]:
         return {"prediction": self._scores[items]}
 
-    def top(self, users: np.ndarray, k: int) -> np.ndarray:
+    def top(self, users: np.ndarray, k: int, only: str = "") -> np.ndarray:
         order = np.append(1 + np.argsort(-self._scores[1:], kind="stable"), 0)
         owners = users.astype(np.int64) * KEY_BASE
         sizes = (
@@ -63,10 +64,44 @@ class Popularity:
         return items[fresh][firsts[:, None] + np.arange(k)]
 
 
+class WithRepeats(Popularity):
+    """Popularity that lists taken items too. If `by_habit`, the user's most frequent come first."""
+
+    def __init__(self, corpus: Corpus, settings: Settings, recent: bool, by_habit: bool) -> None:
+        super().__init__(corpus, settings, recent)
+        assert corpus.clicks is not None
+        own = corpus.clicks.value_counts(["user", "item"]).reset_index(name="score")
+        lead = own["score"] * (self._scores.max() + 1) if by_habit else 0
+        self._own = own.assign(score=lead + self._scores[own["item"]])
+
+    def predict(self, users: np.ndarray, items: np.ndarray) -> dict[str, np.ndarray]:
+        own = pd.DataFrame({"user": users, "item": items}).merge(self._own, how="left")["score"]
+        return {"prediction": np.where(own.isna(), self._scores[items], own)}
+
+    def top(self, users: np.ndarray, k: int, only: str = "") -> np.ndarray:
+        owners, items = np.arange(len(users)), super().top(users, k).ravel()
+        kinds = {
+            "new": pd.DataFrame(
+                {"owner": owners.repeat(k), "item": items, "score": self._scores[items]}
+            ),
+            "again": pd.DataFrame({"owner": owners, "user": users}).merge(self._own),
+        }
+        rows = kinds[only] if only else pd.concat(kinds.values())
+        rows = rows.sort_values("score", ascending=False, kind="stable").groupby("owner").head(k)
+        lists = np.zeros((len(users), k), int)
+        lists[rows["owner"], rows.groupby("owner").cumcount()] = rows["item"]
+        return lists
+
+
 def of(corpus: Corpus, settings: Settings) -> dict[str, Offsets | Popularity]:
     if settings.task == "rating":
         return {"offsets": Offsets(corpus)}
     kinds = {"popularity": False} | ({"recent popularity": True} if corpus.timed else {})
+    if settings.repeats:
+        popular = {
+            name: WithRepeats(corpus, settings, recent, False) for name, recent in kinds.items()
+        }
+        return {**popular, "own most frequent": WithRepeats(corpus, settings, False, True)}
     return {name: Popularity(corpus, settings, recent) for name, recent in kinds.items()}
 
 

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from danser_tf.graph import adjacency, rows
+from danser_tf.config import Settings
+from danser_tf.graph import adjacency, order, rows
 from danser_tf.graph.adjacency import take
 from danser_tf.serving import rules, tracing, walks
 from danser_tf.serving.profiles import Profiles
@@ -12,6 +13,9 @@ from danser_tf.serving.rules import ListRequest
 from danser_tf.serving.tables import Tables
 from danser_tf.serving.walks import Steps, Walks
 
+LATEST = 3.0  # own rows in which the weight of what follows a row halves
+HABIT = 2.0  # the weight of each time that the user took the item itself
+SUCCESSORS = {"period": 0.02, "next": 0.2}  # the weight of what follows those rows
 REACH = 500  # rows of one friend in the cheap score; each of a busier friend's says little
 
 
@@ -29,7 +33,9 @@ def given(tables: Tables, who: Profiles, items: tf.Tensor) -> Candidates:
 
 
 @tracing.shared
-def shortlist(tables: Tables, who: Profiles, request: ListRequest) -> Candidates:
+def shortlist(
+    settings: Settings, tables: Tables, who: Profiles, request: ListRequest
+) -> Candidates:
     """The items that the rules allow with the best cheap scores, best first.
 
     Popular items fill a list that the walks leave short.
@@ -51,18 +57,15 @@ def shortlist(tables: Tables, who: Profiles, request: ListRequest) -> Candidates
     fillers = tf.pad(popular[: count + rules.most_hidden(who)], [[0, 1]])
     found = walks.walk(tables, who, fillers, REACH)
     boost, floor = take([boost, index.floor], found.items)
-    scores = (_cheap_scores(tables, who, found) + floor) * boost
-    hidden, width = rules.hidden_cells(found, request), tf.shape(scores)[1]
-    flat = tf.tensor_scatter_nd_update(
-        tf.reshape(scores, [-1]), hidden[:, None], tf.zeros_like(hidden, tf.float32)
-    )
+    scores = (_cheap_scores(settings, tables, who, found) + floor) * boost
+    flat, width = rules.hide(tf.reshape(scores, [-1]), found, request), tf.shape(scores)[1]
     best, columns = tf.math.top_k(tf.reshape(flat, (users, width)), tf.minimum(count, width))
     cells = tf.range(users)[:, None] * width + columns
     items = tf.gather(tf.reshape(found.items, [-1]), cells % tf.size(found.items))
     return Candidates(tf.where(best > 0, items, 0), cells, found)
 
 
-def _cheap_scores(tables: Tables, who: Profiles, found: Walks) -> tf.Tensor:
+def _cheap_scores(settings: Settings, tables: Tables, who: Profiles, found: Walks) -> tf.Tensor:
     """[users, columns]: the steps' weights added up, before each item's own factor."""
     index, users, links = tables.retrieval, tf.shape(who.around.nodes)[0], who.links
 
@@ -81,6 +84,16 @@ def _cheap_scores(tables: Tables, who: Profiles, found: Walks) -> tf.Tensor:
         spread(share(links.owners) * tf.gather(index.friends, links.friends), found.social),
         spread(by_row, found.related) * tf.gather(index.strengths, found.related.positions),
     ]
-    cells, width = tf.concat([found.social.cells, found.related.cells], 0), tf.shape(found.items)[1]
-    sums = tf.math.unsorted_segment_sum(tf.concat(weights, 0), cells, users * width)
+    if who.rows.details.ago is not None:
+        latest = spread(order.fading(who.rows.details.ago, LATEST), found.related)
+        weights[1] += (
+            SUCCESSORS[settings.horizon]
+            * latest
+            * tf.gather(index.successors, found.related.positions)
+        )
+    cells, width = [found.social.cells, found.related.cells], tf.shape(found.items)[1]
+    if who.rows.details.habit is not None:
+        cells.append(found.taken)
+        weights.append(HABIT * by_row * who.rows.details.habit[:, -1])
+    sums = tf.math.unsorted_segment_sum(tf.concat(weights, 0), tf.concat(cells, 0), users * width)
     return tf.reshape(sums, (users, width))

@@ -7,6 +7,7 @@ import pandas as pd
 
 from danser_tf import metrics
 from danser_tf.config import LEAST_IMPRESSIONS, SHORTLIST, Settings, lowest_positive
+from danser_tf.data import splits
 from danser_tf.data.corpus import UNKNOWN, Corpus
 from danser_tf.graph.adjacency import KEY_BASE
 from danser_tf.serving import baselines
@@ -27,8 +28,8 @@ class _Model(NamedTuple):
     def predict(self, users: np.ndarray, items: np.ndarray) -> dict[str, np.ndarray]:
         return self.scorer.predict(users, items)
 
-    def top(self, users: np.ndarray, k: int) -> np.ndarray:
-        return self.scorer.lists(users, self.scorer.request(k, SHORTLIST))[0]
+    def top(self, users: np.ndarray, k: int, only: str = "") -> np.ndarray:
+        return self.scorer.lists(users, self.scorer.request(k, SHORTLIST, only=only))[0]
 
 
 def evaluate(scorer: Scorer, corpus: Corpus, rows: pd.DataFrame) -> dict[str, float]:
@@ -111,7 +112,24 @@ def _figures(
     if deep:
         name = f"ndcg@{DEEP}"
         figures[name] = metrics.ranking_scores(owners, items[positive], lists, [DEEP])[name]
+    if settings.repeats and not deep:
+        figures |= _by_kind(model, corpus, rows[positive])
     return figures | {"ranked_users": len(ids)}
+
+
+def _by_kind(model: Any, corpus: Corpus, clicks: pd.DataFrame) -> dict[str, float]:
+    """The NDCG of lists of new items on the first clicks, and of "take again" lists on repeats."""
+    pairs = clicks.assign(user=corpus.users(clicks["user"]), item=corpus.items(clicks["item"]))
+    again, figures = splits.are_known(pairs, corpus.rows, clicks=True), {}
+    for kind, chosen in (("new", ~again), ("again", again)):
+        if chosen.any():
+            owners, ids = pd.factorize(clicks["user"][chosen])
+            lists = model.top(corpus.users(ids), metrics.TOP, kind)
+            scores = metrics.ranking_scores(
+                owners, pairs["item"].to_numpy()[chosen], lists, [metrics.TOP]
+            )
+            figures[f"ndcg@{metrics.TOP}_{kind}"] = scores[f"ndcg@{metrics.TOP}"]
+    return figures
 
 
 def _has_impressions(settings: Settings, corpus: Corpus, clicked: np.ndarray) -> bool:

@@ -10,8 +10,9 @@ import tensorflow as tf
 from danser_tf.config import SHORTLIST
 from danser_tf.data.corpus import UNKNOWN, Corpus
 from danser_tf.graph.placement import Resident, on_host
-from danser_tf.serving import attention, queries, scorer, tracing, warmup
+from danser_tf.serving import attention, queries, rules, scorer, tracing, warmup
 from danser_tf.serving.profiles import Visitor
+from danser_tf.serving.returning import UserLogs
 from danser_tf.serving.rules import ListRequest
 from danser_tf.serving.tables import Tables
 
@@ -25,6 +26,8 @@ _SPECS = {
     "shortlist": tf.TensorSpec([], tf.int32, "shortlist"),
     "k": tf.TensorSpec([], tf.int32, "k"),
     "include_seen": tf.TensorSpec([], tf.bool, "include_seen"),
+    "all_items": tf.TensorSpec([], tf.bool, "all_items"),
+    "only": tf.TensorSpec([], tf.string, "only"),
 }
 
 
@@ -59,9 +62,10 @@ class _Service:
         # These two are lists of candidates, which TensorFlow handles on the host.
         self._popular = tf.Variable(tables.retrieval.popular, trainable=False)
         self._everything = tf.Variable(tf.range(1, len(corpus.item_ids) + 1), trainable=False)
+        self._logs = Resident(UserLogs.of(corpus, self.model.scale))
         self.root = tf.Module()
         self.root.ids = [self.users, self.items, self._popular, self._everything]
-        self.root.tables = tracing.tensors_of(self._resident.variables)
+        self.root.tables = tracing.tensors_of([self._resident.variables, self._logs.variables])
         self.root.weights = [variable.value for variable in self.model.trainable_weights]
 
     @property
@@ -81,6 +85,7 @@ class _Service:
             self.predict_visitor_timed,
             self.recommend_visitor,
             self.recommend_visitor_shortlist,
+            self.lists,
         )
         with tracing.sharing(lambda: self.tables):
             named = {body.__name__: _signature(body) for body in bodies}  # type: ignore[attr-defined]
@@ -187,6 +192,45 @@ class _Service:
         request = self._request(k, shortlist, candidates, exclude, include_seen)
         return self._lists(queries.short_lists, visitor, request) | {"fallback": stranger[None]}
 
+    def lists(
+        self,
+        user: tf.Tensor,
+        rated_items: tf.Tensor,
+        ratings: tf.Tensor,
+        times: tf.Tensor,
+        friends: tf.Tensor,
+        k: tf.Tensor,
+        shortlist: tf.Tensor,
+        all_items: tf.Tensor,
+        candidates: tf.Tensor,
+        exclude: tf.Tensor,
+        include_seen: tf.Tensor,
+        only: tf.Tensor,
+    ) -> dict:
+        """The general signature: a list for each stored user, or one for a visit by at most one."""
+        fresh, _ = self._visitor(rated_items, ratings, times, friends)
+        visits = tf.size(rated_items) + tf.size(friends) > 0
+        sound = (only == "") | (((only == "new") | (only == "again")) & ~include_seen)
+        checks = [
+            tf.Assert(~visits | (tf.size(user) < 2), ["a visit is by one `user` or none"]),
+            tf.Assert(sound, ["`only` must be empty, or new or again without `include_seen`"]),
+        ]
+        with tf.control_dependencies(checks):
+            users = self.users.index(user)
+            shortlist = tf.where(shortlist == 0, self.items.ids.shape[0], shortlist)
+        request = self._request(k, shortlist, candidates, exclude, include_seen, all_items, only)
+
+        def of(whom: tf.Tensor | Visitor, fallback: tf.Tensor) -> dict:
+            items, scores = queries.short_lists(self.model, self.tables, whom, request)
+            taken = queries.taken(self.model, self.tables, whom, items)
+            return self._named(items, scores) | {"taken": taken, "fallback": fallback}
+
+        def of_visit() -> dict:
+            visitor = self._logs.read().followed_by(users, fresh)
+            return of(visitor, visitor.is_stranger()[None])
+
+        return tf.cond(visits, of_visit, lambda: of(users, users == UNKNOWN))
+
     def _pairs(self, user: tf.Tensor, item: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         rule = "`user` and `item` must be equally long"
         with tf.control_dependencies([tf.Assert(tf.size(user) == tf.size(item), [rule])]):
@@ -214,25 +258,35 @@ class _Service:
         candidates: tf.Tensor,
         exclude: tf.Tensor,
         include_seen: tf.Tensor,
+        all_items: tf.Tensor | None = None,
+        only: tf.Tensor | str = "",
     ) -> ListRequest:
-        """The known candidates, or with none given the whole catalogue, less the excluded."""
+        """`all_items` or the known candidates, less the excluded. By default, none means all."""
         size = self.items.ids.shape[0]
+        all_items = tf.size(candidates) == 0 if all_items is None else all_items
 
         def marked(ids: tf.Tensor) -> tf.Tensor:
             ones = tf.ones_like(ids, tf.int32)
             return tf.scatter_nd(self.items.index(ids)[:, None], ones, [size]) > 0
 
         def narrowed() -> tf.Tensor:
-            allowed = (marked(candidates) | (tf.size(candidates) == 0)) & ~marked(exclude)
+            allowed = (marked(candidates) | all_items) & ~marked(exclude)
             return tf.cast(tf.where(allowed[1:])[:, 0], tf.int32) + 1
 
-        restricted = tf.size(candidates) + tf.size(exclude) > 0
+        restricted = tf.logical_not(all_items) | (tf.size(exclude) > 0)
         allowed = tf.cond(restricted, narrowed, self._everything.read_value)
         with tf.control_dependencies([k := _positive(k, "k")]):
-            return ListRequest(allowed, k, _positive(shortlist, "shortlist"), include_seen)
+            return ListRequest(
+                allowed,
+                k,
+                _positive(shortlist, "shortlist"),
+                *rules.kinds(self.model.settings, include_seen, only),
+            )
 
     def _lists(self, query: Callable, *arguments: Any) -> dict:
-        items, scores = query(self.model, self.tables, *arguments)
+        return self._named(*query(self.model, self.tables, *arguments))
+
+    def _named(self, items: tf.Tensor, scores: tf.Tensor) -> dict:
         return {
             "item": self.items.id(items),
             "score": scores,
@@ -267,5 +321,7 @@ def write_saved_model(source: scorer.Scorer, corpus: Corpus, folder: Path) -> No
         "candidates": [],
         "exclude": [],
         "include_seen": False,
+        "all_items": True,
+        "only": "",
     }
     warmup.write(folder, signatures, {"user": user, "item": item, "times": []} | visitor | lists)

@@ -7,7 +7,7 @@ import tensorflow as tf
 from danser_tf.config import Settings
 from danser_tf.data.corpus import UNKNOWN
 from danser_tf.data.scale import Scale
-from danser_tf.graph import adjacency, evidence, messages, overlap, rows, sampling
+from danser_tf.graph import adjacency, evidence, messages, order, overlap, rows, sampling
 from danser_tf.graph.adjacency import take
 from danser_tf.graph.batch import Neighborhood
 from danser_tf.graph.rows import Details, Links, Rows
@@ -27,6 +27,11 @@ class Visitor(NamedTuple):
         """The ratings that a model of this scale cannot take."""
         ratings = tf.convert_to_tensor(self.ratings)
         return ratings[~((ratings >= scale.levels[0]) & (ratings <= scale.levels[-1]))]
+
+    def all_times(self) -> tf.Tensor:
+        """A time for each item. Those without one happened just now."""
+        size = tf.size(self.items)
+        return tf.pad(self.times, [[0, size]], constant_values=float("inf"))[:size]
 
     def is_stranger(self) -> tf.Tensor:
         """Whether the model knows none of the items and friends."""
@@ -68,7 +73,7 @@ def stored(settings: Settings, tables: Tables, users: tf.Tensor) -> Profiles:
 def visiting(model: Danser, tables: Tables, visitor: Visitor) -> Profiles:
     """One user who is not in the graph.
 
-    Unknown items and friends are passed over; of an item rated twice, the last rating counts.
+    Unknown items and friends are passed over; repeats are merged as a corpus merges them.
     """
     settings, graph = model.settings, tables.graph
     mine, count = _rows(model, graph, visitor), sampling.slot_counts(settings)[0]
@@ -105,23 +110,37 @@ def visiting(model: Danser, tables: Tables, visitor: Visitor) -> Profiles:
     received = messages.received(settings, graph.user.sent, graph.item.sent, mine, links, 1)
     refuses = settings.task == "click" and not settings.impressions
     refused = visitor.items[(visitor.ratings <= 0) & refuses]
+    refused = refused[~among(refused, mine.items)]
     return Profiles(around, mine, links, received, (tf.zeros_like(refused), refused))
 
 
+def among(items: tf.Tensor, others: tf.Tensor) -> tf.Tensor:
+    """Which of the `items`, of any shape, are among the `others`."""
+    distinct = tf.unique(others)[0]
+    places = tf.unique(tf.concat([distinct, tf.reshape(items, [-1])], 0))[1][tf.size(distinct) :]
+    return tf.reshape(places < tf.size(distinct), tf.shape(items))
+
+
 def _rows(model: Danser, graph: Graph, visitor: Visitor) -> Rows:
-    """The visitor's usable rows, latest first. Those without times happened just now."""
-    settings, size = model.settings, tf.size(visitor.items)
-    times = tf.pad(visitor.times, [[0, size]], constant_values=float("inf"))[:size]
-    order = tf.argsort(times, stable=True)[::-1]
-    items, place = tf.unique(tf.gather(visitor.items, order))
-    latest = tf.math.unsorted_segment_min(tf.range(size), place, tf.size(items))
-    ratings, times = take([visitor.ratings, times], tf.gather(order, latest))
-    details = Details(
-        model.scale.standard(ratings),
-        rows.ages(graph.clock, times, settings.recency) if settings.recency else None,
+    """The visitor's usable rows, latest first."""
+    settings, times = model.settings, visitor.all_times()
+    log = take([visitor.items, visitor.ratings, times], tf.argsort(times, stable=True)[::-1])
+    usable = (log[0] > 0) & (log[1] > 0) if settings.task == "click" else log[0] > 0
+    every, ratings, times = take(log, tf.where(usable)[:, 0])
+    items, pair = tf.unique(every)
+    latest = tf.math.unsorted_segment_min(tf.range(tf.size(every)), pair, tf.size(items))
+    owners, details = (
+        tf.zeros_like(items),
+        Details(model.scale.standard(tf.gather(ratings, latest))),
     )
-    usable = (items > 0) & (ratings > 0) if settings.task == "click" else items > 0
-    return take(Rows(tf.zeros_like(items), items, details), tf.where(usable)[:, 0])
+    if settings.recency:
+        ages = rows.ages(graph.clock, times, settings.recency)
+        details = details._replace(ages=tf.gather(ages, latest))
+    if settings.order:
+        details = order.with_order(details, owners, tf.range(tf.size(items)), 1)
+    if settings.repeats:
+        details = details._replace(habit=order.habit(ages, pair, tf.size(items)))
+    return Rows(owners, items, details)
 
 
 def _overlap(graph: Graph, mine: Rows, friends: tf.Tensor, walks: bool) -> tf.Tensor:

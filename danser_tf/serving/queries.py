@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from danser_tf.graph import opinions, sampling
+from danser_tf.graph import adjacency, opinions, sampling
 from danser_tf.graph.adjacency import each
 from danser_tf.graph.batch import Batch
 from danser_tf.graph.sides import Graph
@@ -80,7 +80,7 @@ def short_lists(
     """The best of a shortlist of the allowed items, for stored users or one visitor."""
 
     def lists(who: Profiles) -> Lists:
-        chosen = candidates.shortlist(tables, who, request)
+        chosen = candidates.shortlist(model.settings, tables, who, request)
         sent = messages.pushed(model, tables, who, chosen)
         logits = scores.logits(model, tables, who.around, chosen.items, sent)
         return _best(model, logits, chosen.items, request)
@@ -96,6 +96,16 @@ def _best(model: Danser, logits: tf.Tensor, listable: tf.Tensor, request: ListRe
     return items, best
 
 
+def taken(model: Danser, tables: Tables, whom: tf.Tensor | Visitor, items: tf.Tensor) -> tf.Tensor:
+    """Which of the items in these lists their user has taken before."""
+    if isinstance(whom, Visitor):
+        own = whom.items[(whom.ratings > 0) | (model.settings.task != "click")]
+        return profiles.among(items, own) & (items > 0)
+    owners = tf.reshape(whom[:, None] + 0 * items, [-1])
+    found, _ = adjacency.find(tables.graph.user.rated, owners, tf.reshape(items, [-1]))
+    return tf.reshape(found, tf.shape(items))
+
+
 def similar(model: Danser, tables: Tables, items: tf.Tensor, k: tf.Tensor) -> Lists:
     """The items whose predictions this one raises most, for a stranger who rates it top.
 
@@ -104,14 +114,16 @@ def similar(model: Danser, tables: Tables, items: tf.Tensor, k: tf.Tensor) -> Li
     the root of the base, or popular items would be similar to everything.
     """
     count = tf.constant(SIMILAR_SHORTLIST)
-    request = ListRequest(tables.retrieval.popular, k, count, tf.constant(False))
+    request = ListRequest(
+        tables.retrieval.popular, k, count, *rules.kinds(model.settings, False, "new")
+    )
     top = tf.constant(model.scale.levels[-1:], tf.float32)
     nobody, untimed = tf.zeros([0], tf.int32), tf.zeros([0], tf.float64)
 
     def part(n: tf.Tensor) -> Lists:
         item = tf.pad(items, [[0, 1]])[n : n + 1]
         who = profiles.visiting(model, tables, Visitor(item, top, untimed, nobody))
-        chosen = candidates.shortlist(tables, who, request)
+        chosen = candidates.shortlist(model.settings, tables, who, request)
         sent = messages.pushed(model, tables, who, chosen)
         muted = who.around._replace(envelopes=each(tf.zeros_like, who.around.envelopes))
         after, before = (

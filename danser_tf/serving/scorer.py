@@ -13,7 +13,7 @@ from danser_tf.graph.adjacency import each
 from danser_tf.graph.placement import on_host
 from danser_tf.graph.sides import Graph, as_tensors, in_parallel
 from danser_tf.model import Danser
-from danser_tf.serving import queries, scores, tables, tracing
+from danser_tf.serving import queries, rules, scores, tables, tracing
 from danser_tf.serving.profiles import Visitor
 from danser_tf.serving.rules import ListRequest
 from danser_tf.serving.tables import Tables
@@ -84,13 +84,17 @@ class Scorer:
         shortlist: int | None = None,
         allowed: np.ndarray | None = None,
         include_seen: bool = False,
+        only: str = "",
     ) -> ListRequest:
         """By default over the whole catalogue. A shortlist that would hold it all becomes 0."""
         if allowed is None:
             allowed = np.arange(1, len(self.graph.item.recent), dtype=np.int32)
         count = shortlist if shortlist and max(shortlist, k) < len(allowed) else 0
         return ListRequest(
-            allowed, np.int32(min(k, len(allowed))), np.int32(count), np.bool_(include_seen)
+            allowed,
+            np.int32(min(k, len(allowed))),
+            np.int32(count),
+            *rules.kinds(self.model.settings, include_seen, only),
         )
 
     def lists(

@@ -13,6 +13,7 @@ from danser_tf.graph.sides import Graph, as_tensors
 from danser_tf.model import Danser
 
 BLOCK = 16384  # nodes or links in one call
+
 FRIENDS, POPULARITY = 0.1, 1.5  # their weights in the cheap score
 
 
@@ -33,6 +34,7 @@ class Retrieval(NamedTuple):
     items: tf.Tensor  # [links]
     links: tf.Tensor  # [links] the position of that link in the item network
     strengths: tf.Tensor  # [links]
+    successors: tf.Tensor | None  # [links] the same from a user's latest rows, if order is read
     friends: tf.Tensor  # [users] what one row of this friend is worth
     boost: tf.Tensor  # [items] the factor on an item's sum, for its trend; 0 for the unknown item
     floor: tf.Tensor  # [items] what an item gets for its popularity alone
@@ -82,7 +84,11 @@ def retrieval(graph: Graph) -> Retrieval:
         np.diff(lists.starts).astype(np.float32) + 1
         for lists in (rated, graph.user.rated, graph.user.links)
     )
-    strengths = graph.strengths.numpy()[turned.data] * np.repeat(1 / clicks, np.diff(turned.indptr))
+    per_row = np.repeat(1 / clicks, np.diff(turned.indptr))
+    strengths, successors = graph.strengths.numpy()[turned.data] * per_row, None
+    if rated.values.ago is not None:
+        links = graph.item.overlap.numpy()[turned.data]
+        successors = (links[:, networks.NEAR] + links[:, networks.FOLLOWS]) * per_row
     heat = clicks
     if rated.values.ages is not None:
         recent = tf.add_n(rows.decays(rated.values.ages[:-1])).numpy()
@@ -95,6 +101,7 @@ def retrieval(graph: Graph) -> Retrieval:
             turned.indices.astype(np.int32),
             turned.data,
             strengths,
+            successors,
             FRIENDS / np.sqrt(activity * friends),
             boost,
             floor,

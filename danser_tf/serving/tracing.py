@@ -1,6 +1,7 @@
 """Turning the functions of inference into graphs, as seldom as possible.
 
-Each takes `Tables`, perhaps after a model, and then tensors or nested tuples of tensors and None.
+Each takes `Tables`, perhaps after a model or its settings, and then tensors or nested tuples of
+tensors and None.
 """
 
 import contextlib

@@ -29,7 +29,8 @@ class Walks(NamedTuple):
     social: Steps
     related: Steps
     items: tf.Tensor  # [users, columns], or one row that all share; 0 in a spare cell
-    seen: tf.Tensor  # the cells of the users' own rows, and of what they refused
+    taken: tf.Tensor  # the cells of the users' own rows
+    refused: tf.Tensor  # and of what they returned or disliked
     wanted: tf.Tensor  # [users, n] the cells of the items that were asked for
 
 
@@ -55,9 +56,8 @@ def walk(tables: Tables, profiles: Profiles, wanted: tf.Tensor, reach: int = 2**
     if size > MOST_COLUMNS:
         items, cells = _narrowed(cells, users, size)
     asked, taken, refused, by_friends, by_rows = cells
-    seen = tf.concat([taken, refused], 0)
     steps = Steps(spans[0][1], social, by_friends), Steps(spans[1][1], related, by_rows)
-    return Walks(*steps, items, seen, tf.reshape(asked, (users, -1)))
+    return Walks(*steps, items, taken, refused, tf.reshape(asked, (users, -1)))
 
 
 def most_users(tables: Tables) -> int:

@@ -18,6 +18,7 @@ class Negatives:
 
     def __init__(self, data: TrainingSet, settings: Settings) -> None:
         self._users, self._power = data.graph.user, settings.negative_power
+        self._repeats = settings.repeats
         self._hard = (
             0 if data.shortlists is None else int(settings.shortlist_negatives * settings.negatives)
         )
@@ -58,6 +59,7 @@ class Negatives:
             rates = self._hard * (tf.sqrt(ranks + 1) - tf.sqrt(tf.maximum(ranks, 0))) / length**0.5
         rates += self._easy * tf.gather(self._chances, views * self._items + items)
         owners = tf.reshape(self._users.place(views, users) + 0 * items, [-1])
-        seen, _ = adjacency.find(self._users.rated, owners, items := tf.reshape(items, [-1]))
-        usable = tf.cast(~seen & (items > 0), tf.float32)
+        items = tf.reshape(items, [-1])
+        listable = self._repeats or ~adjacency.find(self._users.rated, owners, items)[0]
+        usable = tf.cast(listable & (items > 0), tf.float32)
         return items, usable, -tf.math.log(tf.reshape(rates, [-1])) * usable

@@ -76,11 +76,12 @@ def plan(
     overrides: dict[str, Any],
     progress: bool,
 ) -> Job:
-    config.preset(preset, task or "rating", **overrides)  # refuse bad settings before any reading
+    config.check(preset, task, overrides)
     if sources.test_ratings is not None and split not in (None, "none"):
         raise DanserError(f"--test_ratings takes the place of --split={split}; give only one.")
     splits.check(
-        split or ("random" if sources.test_ratings is None else "none"), sources.test_share
+        split or (_usual_split(overrides) if sources.test_ratings is None else "none"),
+        sources.test_share,
     )
     data = _read(sources, task)
     if progress:
@@ -93,12 +94,17 @@ def plan(
 
     asked = any(x is not None for x in (split, sources.test_share, sources.test_ratings))
     log, given = _given(data, sources, resplit=bool(split or sources.test_share))
-    split = split or ("none" if "test" in given else "random")
+    split = split or ("none" if "test" in given else _usual_split(overrides))
     fingerprints = {"ratings": fingerprint(log), "links": fingerprint(data.links)}
     if "timestamp" in log:
         log = log.assign(timestamp=sound_times(log, clicks))
-    rows, test = splits.split_test(log, split, share=sources.test_share)
+    rows, test = splits.split_test(log, split, share=sources.test_share, repeats=settings.repeats)
     test, forecast = given.get("test", test), _is_forecast(rows, given, split, data.task)
+    in_order = settings.order is not False and settings.recency != 0
+    if split == "last" and forecast and in_order and "horizon" not in overrides:
+        settings = dataclasses.replace(settings, horizon="next")
+    if settings.horizon == "next" and split == "none":  # its held-out rows lie all over the log
+        forecast = splits.has_real_times(rows)
     if "test" in given or sources.test_share not in (None, splits.TEST_SHARES.get(split)):
         fingerprints["test_ratings"] = fingerprint(test)
     test_log = None if asked or sources.dataset else test
@@ -109,11 +115,17 @@ def plan(
         fingerprints["ratings"] += fingerprint(held)
     else:
         share, seed = settings.validation_share, settings.seed
-        train, held = splits.split_validation(rows, share, seed, forecast, split == "last")
+        each_user = split == "last" or settings.horizon == "next"
+        train, held = splits.split_validation(
+            rows, share, seed, forecast, each_user, settings.repeats
+        )
 
-    known = pd.concat([train, held])
-    validation = _held_out("validation", held, train, "validation" in given, clicks, progress)
-    test = _held_out("test", test, known, "test" in given, clicks, progress)
+    if settings.repeats:
+        validation, test = merged(held, clicks), merged(test, clicks)
+    else:
+        known = pd.concat([train, held])
+        validation = _held_out("validation", held, train, "validation" in given, clicks, progress)
+        test = _held_out("test", test, known, "test" in given, clicks, progress)
     if clicks and not train["rating"].any():
         raise DanserError("The training rows hold no click to learn from.")
     scale = Scale() if clicks else Scale.of(merged(rows, clicks)["rating"].to_numpy())
@@ -141,6 +153,13 @@ def plan(
     )
 
 
+def _usual_split(overrides: dict[str, Any]) -> str:
+    """The test of a user who asks for none."""
+    if overrides.get("horizon") == "next":
+        return "last"
+    return "time" if overrides.get("repeats") else "random"
+
+
 def _with_impressions(settings: config.Settings, data: Dataset) -> config.Settings:
     if settings.impressions and not data.non_clicks:
         raise DanserError(
@@ -148,7 +167,9 @@ def _with_impressions(settings: config.Settings, data: Dataset) -> config.Settin
             "them with --non_click_events, or give a column of labels."
         )
     if settings.impressions is None and data.task == "click":
-        return dataclasses.replace(settings, impressions=data.has_impressions)
+        return dataclasses.replace(
+            settings, impressions=data.has_impressions and not settings.repeats
+        )
     return settings
 
 
@@ -183,9 +204,9 @@ def _resolved(
             raise DanserError(f"No training rating reaches --like_threshold={threshold:g}.")
         settings = dataclasses.replace(settings, like_threshold=threshold)
     if settings.embedding_rate is not None:  # the only setting that follows the busiest node
-        return settings.resolved(len(rows))
+        return settings.resolved(len(rows), users=rows["user"].nunique())
     busiest = max(np.bincount(pd.factorize(rows[name])[0]).max() for name in ("user", "item"))
-    return settings.resolved(len(rows), int(busiest))
+    return settings.resolved(len(rows), int(busiest), rows["user"].nunique())
 
 
 def _usual_threshold(scale: Scale) -> float:

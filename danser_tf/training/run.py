@@ -85,7 +85,7 @@ class _Corpora(NamedTuple):
     @classmethod
     def of(cls, job: Job) -> "_Corpora":
         clicks = job.settings.task == "click"
-        training = Corpus.build(job.train, job.links, clicks)
+        training = Corpus.build(job.train, job.links, clicks, job.settings.repeats)
         validated = training.extended(job.validation_log, None, clicks).lacking(job.test)
         served = (
             validated if job.test_log is None else validated.extended(job.test_log, None, clicks)

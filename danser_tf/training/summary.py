@@ -64,7 +64,7 @@ def table(metrics: dict[str, Any]) -> str:
     names = dict.fromkeys(name for figures in parts.values() for name in figures)
     rows = [["", *parts], *([n, *(cell(part.get(n)) for part in parts.values())] for n in names)]
     widths = [max(12, len(part) + 2) for part in parts]
-    lines = [f"{name:<14}" + "".join(map(str.rjust, cells, widths)) for name, *cells in rows]
+    lines = [f"{name:<15}" + "".join(map(str.rjust, cells, widths)) for name, *cells in rows]
     return "\n".join([*lines, *_notes(metrics, "ranked_users" in names)])
 
 

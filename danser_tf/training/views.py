@@ -1,11 +1,11 @@
 """What the model trains on: rows, each with a graph that does not know it.
 
 A view is a graph built from some rows by the code that builds the served graph, and target rows
-that are not among them: without times a random fold, and with times what came next.
+that are not among them: without times a random fold, and with times what came next, in the log or
+for each user.
 """
 
 import dataclasses
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ import pandas as pd
 import tensorflow as tf
 
 from danser_tf.config import (
+    NEXT_ROWS,
     Settings,
     draws_negatives,
     lowest_positive,
@@ -20,11 +21,11 @@ from danser_tf.config import (
     view_count,
 )
 from danser_tf.data import splits
-from danser_tf.data.corpus import Corpus
+from danser_tf.data.corpus import CLICK, Corpus
 from danser_tf.data.scale import Scale
 from danser_tf.graph.sides import Graph, build_graph, in_parallel, stacked
 from danser_tf.reading.repeats import merged
-from danser_tf.serving import candidates, profiles, tables, tracing, walks
+from danser_tf.serving import candidates, profiles, rules, tables, tracing, walks
 from danser_tf.serving.rules import ListRequest
 from danser_tf.training import shared
 
@@ -105,22 +106,44 @@ def _by_time(
     """The latest stretches of the log, each with the rows and links that came before it."""
     raw, clicks = log.sort_values("timestamp", kind="stable"), settings.task == "click"
     log = raw.assign(user=corpus.users(raw["user"]), item=corpus.items(raw["item"]))
-    cuts = np.linspace(len(log), 0, (settings.folds or 0) + 1).astype(int)
-    parts = []
-    for end, cut in itertools.pairwise(cuts[: 1 + view_count(settings)]):
-        known = merged(log[:cut], clicks).sort_values("timestamp", kind="stable")
-        past = dataclasses.replace(corpus, rows=known).as_of(raw[cut:end])
-        parts.append((past, splits.new_pairs(log[cut:end], known, clicks)[0]))
+    stretch, parts = _stretches(log, settings), []
+    for number in range(view_count(settings)):
+        before, during = log[stretch > number], log[stretch == number]
+        known = merged(before, clicks).sort_values("timestamp", kind="stable")
+        every = before.loc[before["rating"] > 0, CLICK] if settings.repeats else None
+        past = dataclasses.replace(corpus, rows=known, clicks=every).as_of(raw[stretch == number])
+        targets = (
+            merged(during, clicks)
+            if settings.repeats
+            else splits.new_pairs(during, known, clicks)[0]
+        )
+        parts.append((past, targets))
     return parts
+
+
+def _stretches(log: pd.DataFrame, settings: Settings) -> np.ndarray:
+    """For each row in time order, how many stretches before the end it lies.
+
+    A stretch is a fold of the log or, for the next row, a few new pairs of each user's. A user's
+    first row is then in none.
+    """
+    assert settings.folds
+    if settings.horizon == "period":
+        cuts = np.linspace(0, len(log), settings.folds + 1).astype(int)
+        return settings.folds - np.searchsorted(cuts, np.arange(len(log)), "right")
+    counted = pd.Series(settings.repeats | ~log.duplicated(["user", "item"]).to_numpy())
+    by_user = counted.groupby(log["user"].to_numpy())
+    so_far, total = by_user.cumsum().to_numpy(), by_user.transform("sum").to_numpy()
+    return np.where(so_far > 1, (total - so_far) // NEXT_ROWS, settings.folds)
 
 
 def _shortlists(graph: Graph, settings: Settings, users: np.ndarray) -> np.ndarray:
     known = tables.Tables(graph, retrieval=tables.retrieval(graph))
-    request = ListRequest(known.retrieval.popular, 1, SHORTLIST, tf.constant(False))
+    request = ListRequest(known.retrieval.popular, 1, SHORTLIST, *rules.kinds(settings, False))
 
     def pick(some: tf.Tensor) -> tf.Tensor:
         people = profiles.stored(settings, known, some)
-        items = candidates.shortlist(known, people, request).items
+        items = candidates.shortlist(settings, known, people, request).items
         return tf.pad(items, [[0, 0], [0, SHORTLIST - tf.shape(items)[1]]])
 
     if not len(users):

@@ -1,7 +1,8 @@
 """The paper's seven competitors, simple baselines and outside checks, by command-line name."""
 
-from experiments.competitors import baselines, outside
+from experiments.competitors import baselines, outside, sequences
 from experiments.competitors.base import Competitor
+from experiments.competitors.dan import Dan
 from experiments.competitors.delf import Delf
 from experiments.competitors.ease import Ease
 from experiments.competitors.nscr import Nscr
@@ -17,6 +18,9 @@ COMPETITORS: dict[str, type[Competitor]] = {
     "popularity": baselines.Popularity,
     "recent": baselines.RecentPopularity,
     "ease": Ease,
+    "dan": Dan,
+    "latest": sequences.Latest,
+    "habit": sequences.Habit,
     "svdpp": SvdPlusPlus,
     "delf": Delf,
     "trustpro": TrustPro,

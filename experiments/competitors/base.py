@@ -66,13 +66,14 @@ class Competitor:
         blocks = np.array_split(np.arange(count), len(users) * count // 2**17 + 1)
         return np.hstack([self.score(users[:, None], block[None]) for block in blocks])
 
-    def recommend(self, users: np.ndarray, k: int) -> pd.DataFrame:
-        """The best `k` of all training items for each user, less those that the user has seen."""
+    def recommend(self, users: np.ndarray, k: int, repeats: bool = False) -> pd.DataFrame:
+        """The best `k` of all training items for each user, less the seen unless `repeats`."""
         data, parts = self.data, []
         for ids in np.array_split(users, len(users) // LIST_USERS + 1):
             numbers = data.user_ids.get_indexer(ids) % data.n_users
             costs = np.ascontiguousarray(-self.catalogue(numbers))
-            costs[data.seen[numbers].nonzero()] = np.inf
+            if not repeats:
+                costs[data.seen[numbers].nonzero()] = np.inf
             best = np.sort(np.argpartition(costs, min(k, costs.shape[1] - 1), axis=1)[:, :k])
             costs = np.take_along_axis(costs, best, axis=1)
             best = np.take_along_axis(best, np.argsort(costs, axis=1, kind="stable"), axis=1)

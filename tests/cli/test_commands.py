@@ -73,7 +73,7 @@ def test_every_setting_and_read_option_is_a_flag_of_train(danser):
     text = danser("train", "--help").out
     everyday, research = text.split("\n\n")[2], text.split("Research settings")[1]
     assert f"embeddings. {widths}" in research
-    assert "--task" in everyday and "--epochs" in everyday and everyday.count("\n  --") < 15
+    assert "--task" in everyday and "--epochs" in everyday and everyday.count("\n  --") < 16
 
 
 @pytest.mark.parametrize(
@@ -91,6 +91,8 @@ def test_every_setting_and_read_option_is_a_flag_of_train(danser):
         ("train --out=r --dataset=demo --towers=8,x", "--towers must be a whole number"),
         ("train --out=r --dataset=demo --noxla=1", "does not take an argument"),
         ("train --out=r --dataset=demo --resume --overwrite", "not both"),
+        ("train --out=r --dataset=demo --repeats --task=like", "--repeats needs --task=click"),
+        ("train --out=r --dataset=demo --horizon=next --preset=paper", "needs the tuned preset"),
         ("train --out= --dataset=demo", "--out is empty"),
         ("train --flagfile=absent", "Unable to open flagfile"),
         ("inspect ratings.csv", "Unexpected argument 'ratings.csv'"),
@@ -100,7 +102,7 @@ def test_every_setting_and_read_option_is_a_flag_of_train(danser):
         ("predict --model=m --pairs=p --friends=a", "Give either --pairs"),
         ("recommend --model=m --k=0", "--k must be at least 1"),
         ("recommend --model=m --epochs=1", "no flag --epochs"),
-        ("recommend --model=m --users=a --friends=b", "leave --users out"),
+        ("recommend --model=m --users=a,c --friends=b", "--users one id or none"),
         ("recommend --model=m --out=.", "Is a directory"),
         ("update --model=m --out=n", "Give --ratings"),
         ("update --model=m --out=./m/ --ratings=r --overwrite", "leaves --model as it is"),
@@ -190,6 +192,10 @@ def test_visitors(danser, model):
     assert_holds(danser("recommend", *flags).out, model.recommend_visitor(**visitor))
     printed = danser("predict", *flags, "--items=i7,i8")
     assert_holds(printed.out, model.predict_visitor(["i7", "i8"], **visitor))
+    printed = danser("recommend", *flags, "--users=u5", "--only=again")
+    assert_holds(printed.out, model.recommend_visitor(**visitor, user="u5", only="again"))
+    printed = danser("predict", *flags, "--items=i7", "--user=u5")
+    assert_holds(printed.out, model.predict_visitor(["i7"], **visitor, user="u5"))
     assert "dune=4.5" in danser("recommend", "--model=run", "--rated=5", status=2).err
     assert "off the model's scale" in danser("recommend", *flags, "--rated=i1=9", status=2).err
 
@@ -198,6 +204,8 @@ def test_a_visitors_clicks_need_no_value():
     flags = cli.flags_of("recommend").parse(["--model=m", "--rated=a,b=0,page?id=7,c=1,1"])
     clicks = {"a": 1, "b": 0, "page?id=7": 1, "c": 1, "1": 1}
     assert cli.visitor.describe(flags, "click") == {"ratings": clicks, "friends": ()}
+    flags = cli.flags_of("recommend").parse(["--model=m", "--rated=a,b,a"])
+    assert cli.visitor.describe(flags, "click", repeats=True)["ratings"] == [*"aba"]
 
 
 def test_explain_chooses_its_format(danser, model, tmp_path):

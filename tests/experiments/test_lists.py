@@ -1,9 +1,10 @@
 import json
 
+import numpy as np
 import pandas as pd
 
 from experiments import lists, report
-from experiments.competitors import COMPETITORS
+from experiments.competitors import COMPETITORS, dan
 from experiments.competitors.base import Interactions
 
 
@@ -29,3 +30,35 @@ def test_recent_popularity_prefers_the_late_click():
     model = COMPETITORS["recent"](Interactions(rows, rows[:0].assign(friend=""), "click"), 0)
     model.fit()
     assert model.recommend(pd.array(["new"], object), 2)["item"].tolist() == ["y", "x"]
+
+
+def fitted(name, text, friends="ab"):
+    rows = pd.DataFrame(map(list, text.split()), columns=["user", "item"]).assign(rating=1.0)
+    links = pd.DataFrame([list(friends)], columns=["user", "friend"])
+    model = COMPETITORS[name](Interactions(rows, links, "click"), 0)
+    model.fit()
+    return model
+
+
+def test_latest_follows_the_last_row_and_habit_the_most_frequent():
+    users = pd.array(["c"], object)
+    assert fitted("latest", "aw ax ay bv bz cz cx").recommend(users, 3)["item"].tolist() == [*"ywv"]
+    listed = fitted("habit", "ax ay cx cx cx cz bw").recommend(users, 3, repeats=True)
+    assert sorted(listed["item"][:2]) == [*"xz"] and listed["item"][2] == "y"
+
+
+def test_dan_equals_its_closed_form_in_item_space():
+    model = fitted("dan", "ax ay bx bz cy cz cw dw")
+    seen, trust = model.data.seen.toarray(), model.data.trust.toarray()
+    x = np.hstack([seen, dan.FRIEND_WEIGHT * (trust + trust.T)])
+    sums, weights = np.maximum(x.sum(0), 1), np.maximum(seen.sum(1), 1) ** -dan.USER_POWER
+    gram, ridge = x.T * weights @ x, dan.PENALTY + dan.DROPOUT / (1 - dan.DROPOUT) * sums
+    tilt = sums**dan.ITEM_POWER
+    expected = x * tilt @ np.linalg.solve(gram + np.diag(ridge), gram) / tilt
+    np.testing.assert_allclose(model.catalogue(np.arange(4)), expected[:4, :4], atol=1e-6)
+
+
+def test_the_last_rows_are_each_users_newest():
+    train, test, _ = lists.split(lists.Case("demo", last=True), None)
+    latest = train.groupby("user")["timestamp"].max()[test["user"]].to_numpy()
+    assert test["user"].is_unique and (test["timestamp"] >= latest).all()

@@ -285,3 +285,6 @@ def test_nearness_is_read_for_each_link():
     network = networks.item_network(users, items, 4, config.preset("tuned", "click", recency=5))
     assert network.members[:2].tolist() == [2, 3]
     np.testing.assert_allclose(network.values[:2, 2], [1, 1 + 2**-0.5])
+    ordered = config.preset("tuned", "click", recency=5, order=True)
+    follows = networks.item_network(users, items, 4, ordered).values[:-1, networks.FOLLOWS]
+    np.testing.assert_allclose(follows, [0, 1, 1, 0, 2**-0.5, 1])  # 1 after 2, 1 after 3, ...

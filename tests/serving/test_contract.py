@@ -23,6 +23,8 @@ KINDS += [
     ("tuned", "click", {"item_graph": "none", "user_graph": "none", "negatives": 1}),
     ("tuned", "click", {"opinions": False, "evidence": False, "skip": False}),
     ("tuned", "click", {"history": 3, "min_rows": 5, "item_graph": "mean", "recency": 1000}),
+    ("tuned", "click", {"recency": 500, "horizon": "next"}),
+    ("tuned", "click", {"recency": 500, "repeats": True}),
     ("tuned", "rating", {"history": 3, "fusion": "concat"}),
 ]
 
@@ -30,6 +32,8 @@ KINDS += [
 def recommender(preset, task, **changes):
     """With random weights. A visitor's links are made by them alone, so none has followers."""
     rows, links, _ = planted(30, 40, task="click" if task == "click" else "rating")
+    if changes.get("repeats"):
+        rows = pd.concat([rows, rows[::3].assign(timestamp=rows["timestamp"] + 9e5)])
     usual = {"views": 1, "followers": False, "like_threshold": 4.0, "shortlist_negatives": 0.0}
     world = World(rows, links, preset, task, **usual | changes).scramble(0.3)
     return Recommender(store.Trained(world.model, world.corpus, {}, {})), rows, links
@@ -58,14 +62,18 @@ def assert_all_agree(model, rows, links):
     # On a scale, a visitor's offset is also half a sweep further along than a stored user's.
     user, visitor, rtol = "nobody", {}, 2e-4 if model.settings.task == "click" else 2e-3
     if not model.settings.id_embeddings:
-        user, mine = "u3", rows[rows["user"] == "u3"].set_index("item")
+        user, mine = "u3", rows[rows["user"] == "u3"]
         friends = links["friend"][links["user"] == user]
-        visitor = {"ratings": mine["rating"], "times": mine["timestamp"]}
+        ratings = list(mine["item"]) if model.settings.repeats else mine.set_index("item")["rating"]
+        visitor = {"ratings": ratings, "times": list(mine["timestamp"])}
         visitor["friends"] = () if model.settings.user_graph == "none" else friends
     for listed in (model.recommend_visitor(6, shortlist=n, **visitor) for n in (None, 9)):
         check(listed["score"], listed.assign(user=user), rtol)
     items = model.predict_visitor(["i1", "nothing", "i1"], **visitor)
     check(items["prediction"], items.assign(user=user), rtol)
+    if visitor:
+        returning = model.recommend_visitor(6, user=user)
+        check(returning["score"], returning.assign(user=user), rtol)
 
 
 @pytest.mark.parametrize(("preset", "task", "changes"), KINDS, ids=str)
@@ -87,7 +95,7 @@ def test_a_new_message_needs_no_change_to_serving(monkeypatch):
         gap = candidates - usual[:, None]
         return 0 * gap, gap
 
-    kind = messages.Message(lambda settings: True, 1, sent, received, affinity)
+    kind = messages.Message(lambda settings: (1, 1), sent, received, affinity)
     monkeypatch.setattr(messages, "MESSAGES", [*messages.MESSAGES, kind])
     model, rows, links = recommender("tuned", "click")
     assert_all_agree(model, rows, links)

@@ -13,6 +13,7 @@ from google.protobuf.unknown_fields import UnknownFieldSet
 from tensorflow.core.framework.tensor_pb2 import TensorProto
 from tensorflow.core.protobuf.saved_model_pb2 import SavedModel
 
+from danser_tf.data.splits import split_test
 from danser_tf.runs import exports
 from tests import test_surface as surface
 
@@ -43,7 +44,21 @@ def requests(task):
     lists["empty"] = few | {"candidates": ["nothing"]}
     short = {name: options | {"shortlist": 12} for name, options in lists.items()}
     timed = visitor | {"times": [1.61e9, 1.6e9, 1.63e9]}
+    general = (
+        short["all"] | stranger | {"user": USERS[:4], "times": [], "all_items": True, "only": ""}
+    )
+    returning = general | timed | {"user": ["u1"]}
     asked = {
+        "lists": {
+            "stored": general,
+            "exact": general | few | {"all_items": False, "shortlist": 0},
+            "no candidates": general | {"all_items": False},
+            "again": general | {"only": "again"},
+            "returning": returning | {"include_seen": True},
+            "visitor": general | visitor | {"user": []},
+            "wrong users": returning | {"user": USERS[:2]},
+            "wrong only": general | {"only": "old"},
+        },
         "recommend_shortlist": {name: {"user": USERS, **options} for name, options in short.items()}
         | {"wrong shortlist": short["all"] | {"user": ["u1"], "shortlist": 0}},
         "recommend_visitor_shortlist": {name: timed | options for name, options in short.items()},
@@ -177,6 +192,29 @@ def test_lists_equal_python(trained, which, cases):
 
 
 @each_loader
+@pytest.mark.filterwarnings("ignore:.*unknown candidate")
+def test_the_general_signature_equals_python(trained, tiny, which, cases):
+    model, rows = trained(*which), split_test(tiny(which[1])[0], "random")[0]
+    for inputs, outputs in cases("lists"):
+        options = {name: inputs[name] for name in ("k", "exclude", "include_seen")}
+        options |= {name: inputs[name] or None for name in ("shortlist", "only")}
+        options["candidates"] = None if inputs["all_items"] else inputs["candidates"]
+        if inputs["rated_items"]:
+            user = next(iter(inputs["user"]), None)
+            expected = model.recommend_visitor(**options, **visitor_of(inputs), user=user)
+            expected = expected.assign(user=user)
+        else:
+            expected = model.recommend(inputs["user"], **options)
+        listed = outputs["item"] != ""
+        assert outputs["item"][listed].tolist() == expected["item"].tolist()
+        np.testing.assert_allclose(outputs["score"][listed], expected["score"], **CLOSE)
+        seen = set(zip(rows["user"], rows["item"], strict=True))
+        pairs = zip(expected["user"], expected["item"], strict=True)
+        taken = [pair in seen or pair[1] in inputs["rated_items"] for pair in pairs]
+        assert outputs["taken"][listed].tolist() == taken
+
+
+@each_loader
 @pytest.mark.filterwarnings("ignore:.*unknown item")
 def test_similar_items_equal_python(trained, which, cases):
     for inputs, outputs in cases("similar"):
@@ -220,6 +258,8 @@ def test_a_wrong_request_is_refused_with_its_rule(answered, way, which):
     assert "must be at least 1" in answers["recommend wrong k"]
     assert "`shortlist` must be at least 1" in answers["recommend_shortlist wrong shortlist"]
     assert "one Unix time for each" in answers["predict_visitor_timed wrong times"]
+    assert "one `user` or none" in answers["lists wrong users"]
+    assert "`only` must be" in answers["lists wrong only"]
     assert "must hold one value from" in answers["predict_visitor wrong scale"]
 
 

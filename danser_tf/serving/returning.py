@@ -1,0 +1,50 @@
+"""A stored user who comes back with fresh rows, as a visitor who has the old ones too."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import tensorflow as tf
+
+from danser_tf.data.corpus import Corpus
+from danser_tf.data.scale import Scale
+from danser_tf.graph import adjacency
+from danser_tf.graph.adjacency import take
+from danser_tf.graph.sides import as_tensors
+from danser_tf.serving.profiles import Visitor
+
+
+class _ByUser(NamedTuple):
+    starts: tf.Tensor  # [users + 1]
+    columns: list[tf.Tensor]
+
+
+class UserLogs(NamedTuple):
+    """What each stored user would say as a visitor."""
+
+    rows: _ByUser  # items, ratings and times, oldest first
+    links: _ByUser  # friends
+
+    @classmethod
+    def of(cls, corpus: Corpus, scale: Scale) -> "UserLogs":
+        def by_user(table: pd.DataFrame, **types: type) -> _ByUser:
+            table = table.sort_values("user", kind="stable")
+            starts = np.searchsorted(table["user"], np.arange(len(corpus.user_ids) + 2))
+            columns = [table[name].to_numpy(kind) for name, kind in types.items()]
+            return _ByUser(starts.astype(np.int32), columns)
+
+        rows = corpus.rows.assign(
+            rating=corpus.rows["rating"].clip(scale.levels[0], scale.levels[-1])
+        )
+        if corpus.clicks is not None:
+            rows = pd.concat([rows[rows["rating"] == 0], corpus.clicks.assign(rating=1.0)])
+        taken = by_user(rows, item=np.int32, rating=np.float32, timestamp=np.float64)
+        return as_tensors(cls(taken, by_user(corpus.links, friend=np.int32)))
+
+    def followed_by(self, users: tf.Tensor, fresh: Visitor) -> Visitor:
+        """The rows and friends of these users, of whom there is one or none, and the fresh ones."""
+        (items, ratings, times), (friends,) = (
+            take(part.columns, adjacency.entries(part, users)[1]) for part in self
+        )
+        both = Visitor(items, ratings, times, friends), fresh._replace(times=fresh.all_times())
+        return adjacency.each(lambda *parts: tf.concat(parts, 0), *both)
