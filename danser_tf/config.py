@@ -312,6 +312,7 @@ _FOR_LISTS: dict[str, dict[str, Any]] = {
     },
 }
 _WITHOUT_OPINIONS = {"id_embeddings": True, "dim": 8, "history": 4}  # else all users look alike
+_FOR_REPEATS = {"factor_dim": 24, "towers": (24,), "folds": 20}  # habits need room, and change fast
 DEFAULT_PRESET = "tuned"
 
 
@@ -327,6 +328,8 @@ def preset(name: str = DEFAULT_PRESET, task: str = "rating", **overrides: Any) -
     values = PRESETS[name] | (_FOR_LISTS[name] if task != "rating" else {})
     if name == "tuned" and not overrides.get("opinions", True):
         values |= _WITHOUT_OPINIONS
+    if name == "tuned" and overrides.get("repeats"):
+        values |= _FOR_REPEATS
     if "min_rows" in overrides or overrides.get("history") or overrides.get("regularization"):
         values["id_embeddings"] = True
     values["task"] = task
