@@ -180,12 +180,15 @@ class Settings:
                     "a timestamp column, and no split by chance."
                 )
 
-    def resolved(self, rows: int, busiest: int = 1, users: int = 1) -> "Settings":
+    def resolved(
+        self, rows: int, labelled: bool = False, busiest: int = 1, users: int = 1
+    ) -> "Settings":
         """These settings with the training's sizes derived from the number of training rows.
 
-        No node has more than `busiest` of them, and they are by so many `users`.
+        Clicks that are `labelled` bring their own negatives, as impressions do. No node has more
+        than `busiest` rows, and they are by so many `users`.
         """
-        pairs = rows * (1 + self.negatives if draws_negatives(self) else 1)
+        pairs = rows * (1 + self.negatives if draws_negatives(self) and not labelled else 1)
         views, folds = self.views, self.folds
         if folds is None:
             of_ratings, of_lists = 10 if rows < FEW_RATINGS else 5, 12 if self.recency else 6
@@ -211,7 +214,7 @@ class Settings:
         derived: dict[str, Any] = {
             "folds": folds,
             "views": views,
-            "order": bool(self.recency),
+            "order": bool(self.recency and self.walks),
             "network_decay": SMALL_LOG_DECAY if small else 0.0,
             "batch_size": batch_size,
             "embedding_rate": rate,

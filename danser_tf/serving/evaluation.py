@@ -139,8 +139,8 @@ def _has_impressions(settings: Settings, corpus: Corpus, clicked: np.ndarray) ->
     """
     if settings.task != "click" or clicked.all():
         return False
-    usual = np.mean(corpus.rows["rating"].to_numpy() == 0)
-    return bool(settings.impressions or usual < LEAST_IMPRESSIONS / 2 < np.mean(~clicked) / 2)
+    few_in_training = np.mean(corpus.rows["rating"].to_numpy() == 0) < LEAST_IMPRESSIONS / 2
+    return bool(settings.impressions or (few_in_training and np.mean(~clicked) > LEAST_IMPRESSIONS))
 
 
 def _with_negatives(

@@ -174,7 +174,9 @@ class _Service:
     ) -> dict:
         visitor, stranger = self._visitor(rated_items, ratings, tf.zeros([0], tf.float64), friends)
         request = self._request(k, k, candidates, exclude, include_seen)
-        return self._lists(queries.exact_lists, visitor, request) | {"fallback": stranger[None]}
+        lists = self._lists(queries.exact_lists, visitor, request)
+        lists["score"] = tf.ensure_shape(lists["score"], (1, None))
+        return lists | {"fallback": stranger[None]}
 
     def recommend_visitor_shortlist(
         self,

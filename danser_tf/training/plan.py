@@ -100,7 +100,7 @@ def plan(
         log = log.assign(timestamp=sound_times(log, clicks))
     rows, test = splits.split_test(log, split, share=sources.test_share, repeats=settings.repeats)
     test, forecast = given.get("test", test), _is_forecast(rows, given, split, data.task)
-    in_order = settings.order is not False and settings.recency != 0
+    in_order = settings.walks and settings.order is not False and settings.recency != 0
     if split == "last" and forecast and in_order and "horizon" not in overrides:
         settings = dataclasses.replace(settings, horizon="next")
     if settings.horizon == "next" and split == "none":  # its held-out rows lie all over the log
@@ -206,7 +206,7 @@ def _resolved(
     if settings.embedding_rate is not None:  # the only setting that follows the busiest node
         return settings.resolved(len(rows), users=rows["user"].nunique())
     busiest = max(np.bincount(pd.factorize(rows[name])[0]).max() for name in ("user", "item"))
-    return settings.resolved(len(rows), int(busiest), rows["user"].nunique())
+    return settings.resolved(len(rows), busiest=int(busiest), users=rows["user"].nunique())
 
 
 def _usual_threshold(scale: Scale) -> float:

@@ -20,8 +20,13 @@ KINDS = [
     (preset, task, {}) for preset in ("paper", "tuned") for task in ("rating", "click", "like")
 ]
 KINDS += [
-    ("tuned", "click", {"item_graph": "none", "user_graph": "none", "negatives": 1}),
-    ("tuned", "click", {"opinions": False, "evidence": False, "skip": False}),
+    (
+        "tuned",
+        "click",
+        {"item_graph": "none", "user_graph": "none", "negatives": 1, "recency": 500},
+    ),
+    ("tuned", "click", {"opinions": False, "evidence": False, "skip": False, "recency": 500}),
+    ("tuned", "like", {"walks": False, "recency": 500}),
     ("tuned", "click", {"history": 3, "min_rows": 5, "item_graph": "mean", "recency": 1000}),
     ("tuned", "click", {"recency": 500, "horizon": "next"}),
     ("tuned", "click", {"recency": 500, "repeats": True}),
