@@ -207,6 +207,8 @@ class Settings:
             each, total, fewest = 2 * EPOCH_STEPS, 900, 2 if views == 1 else 3
         sgd = self.optimizer == "sgd"
         each, least = (SGD_EPOCH_STEPS, 64) if sgd else (each, 256)  # SGD needs more steps
+        if self.repeats:  # in a tiny log, a habit is learned only with many steps
+            least = 32
         batch_size = self.batch_size or min(max(2 ** round(math.log2(pairs / each)), least), 16384)
         steps, rate, decay = math.ceil(pairs / batch_size), UNRESOLVED_RATES["adam"], 0.1
         if sgd:  # a longer step would overshoot for the busiest node, which is often in a batch
