@@ -29,7 +29,7 @@ _SPOILED = (
     (r"\A(?!').*[\r\n]", "which runs over a line end. Look for a stray quote"),
     (rf"\A{ROUNDED.pattern}", "a long id that a spreadsheet has rounded. Export the ids as text"),
 )
-_NULLS = ("NULL", "null", "\\N", "NaN", "nan", "NA", "N/A", "#N/A", "None", "<NA>")
+_NULLS = ("NULL", "null", "\\N", "NaN", "nan", "NA", "N/A", "n/a", "#N/A", "None", "<NA>")
 _NO_MONTH = re.compile(r"\d{4}\D(1[3-9]|[2-9]\d)")
 
 

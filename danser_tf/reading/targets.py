@@ -61,7 +61,7 @@ def refusals(table: Table) -> np.ndarray:
     for role in ("event", "count", "rating"):
         if table.has(role):
             codes, distinct = pd.factorize(table.column(table.place(role)), use_na_sentinel=False)
-            pattern = _REFUSAL if role == "event" else r"\A\s*-"
+            pattern = _REFUSAL if role == "event" else "\\A\\s*[-\N{MINUS SIGN}]"
             marked = [bool(re.search(pattern, cells.spell(cell).lower())) for cell in distinct]
             found |= np.array(marked)[codes]
     return found

@@ -23,7 +23,7 @@ def save(tmp_path):
     return write
 
 
-@pytest.mark.parametrize("guest", ["", " ", "NULL", "\\N", "NA"])
+@pytest.mark.parametrize("guest", ["", " ", "NULL", "\\N", "NA", "n/a"])
 def test_rows_without_a_user_are_skipped_and_counted(save, guest):
     text = f"item,customer,qty\na,7,1\nb,{guest},oops\nc,8,2\n"
     data = read_dataset(save(text), task="click")
@@ -59,6 +59,7 @@ def test_a_column_with_next_to_no_users_is_refused_unless_it_is_named():
         ("label", 1, 0, 0.5, True),
         ("label", 1, -1, 0.5, True),
         ("quantity", 2, -2, 0.5, False),
+        ("quantity", "2", "\N{MINUS SIGN}2", 0.5, False),
         ("rating", 1, -1, 0.5, False),
         ("event", "click", "Dislike", 0.5, False),
         ("event", "click", "shown", 0.02, False),
