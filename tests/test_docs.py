@@ -2,6 +2,7 @@
 
 import contextlib
 import doctest
+import functools
 import inspect
 import re
 import shlex
@@ -68,7 +69,7 @@ def stand_ins(shop, trained, monkeypatch):
         shutil.copytree(shop[0] / "models/1", folder, dirs_exist_ok=True)
 
     model = trained()
-    monkeypatch.setattr(Recommender, "load", lambda path: model)
+    monkeypatch.setattr(Recommender, "load", functools.wraps(Recommender.load)(lambda path: model))
     monkeypatch.setattr(exports, "write_saved_model", copy)
     monkeypatch.setattr("tensorflow.saved_model.load", lambda path: shop[1]["served"])
     monkeypatch.setattr(run, "train", lambda *_: model._trained)
