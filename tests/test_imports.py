@@ -22,8 +22,9 @@ LAYOUT = [
     ("model", "layers"),
     ("graph",),
     ("data",),
+    ("attributes",),
     ("reading",),
-    ("config", "errors", "files", "metrics"),
+    ("config", "errors", "files", "metrics", "progress"),
 ]
 LEVELS = {place: level for level, places in enumerate(LAYOUT) for place in places}
 ROOT = Path(danser_tf.__file__).parent

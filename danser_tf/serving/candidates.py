@@ -59,6 +59,9 @@ def shortlist(
     boost, floor = take([boost, index.floor], found.items)
     scores = (_cheap_scores(settings, tables, who, found) + floor) * boost
     flat, width = rules.hide(tf.reshape(scores, [-1]), found, request), tf.shape(scores)[1]
+    if index.recurring is not None:
+        again = tf.gather(flat, found.taken) * tf.gather(index.recurring, who.rows.items)
+        flat = tf.tensor_scatter_nd_update(flat, found.taken[:, None], again)
     best, columns = tf.math.top_k(tf.reshape(flat, (users, width)), tf.minimum(count, width))
     cells = tf.range(users)[:, None] * width + columns
     items = tf.gather(tf.reshape(found.items, [-1]), cells % tf.size(found.items))

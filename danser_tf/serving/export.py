@@ -51,11 +51,8 @@ class _Service:
     """The signatures' bodies. The Keras model stays out of `root`, which is all that is saved."""
 
     def __init__(self, source: scorer.Scorer, corpus: Corpus) -> None:
-        self.model, self.users, self.items = (
-            source.model,
-            _Ids(corpus.user_ids),
-            _Ids(corpus.item_ids),
-        )
+        self.model = source.model
+        self.users, self.items = _Ids(corpus.user_ids), _Ids(corpus.item_ids)
         tables = source.tables()
         retrieval = tables.retrieval._replace(popular=None)
         self._resident = Resident(tables._replace(retrieval=retrieval))
@@ -115,10 +112,8 @@ class _Service:
         exclude: tf.Tensor,
         include_seen: tf.Tensor,
     ) -> dict:
-        users, request = (
-            self.users.index(user),
-            self._request(k, k, candidates, exclude, include_seen),
-        )
+        users = self.users.index(user)
+        request = self._request(k, k, candidates, exclude, include_seen)
         return self._lists(queries.exact_lists, users, request) | {"fallback": users == UNKNOWN}
 
     def recommend_shortlist(
@@ -130,10 +125,8 @@ class _Service:
         exclude: tf.Tensor,
         include_seen: tf.Tensor,
     ) -> dict:
-        users, request = (
-            self.users.index(user),
-            self._request(k, shortlist, candidates, exclude, include_seen),
-        )
+        users = self.users.index(user)
+        request = self._request(k, shortlist, candidates, exclude, include_seen)
         return self._lists(queries.short_lists, users, request) | {"fallback": users == UNKNOWN}
 
     def similar(self, item: tf.Tensor, k: tf.Tensor) -> dict:
@@ -157,10 +150,10 @@ class _Service:
         friends: tf.Tensor,
         item: tf.Tensor,
     ) -> dict:
-        visitor, stranger = self._visitor(rated_items, ratings, times, friends)
+        visitor = self._visitor(rated_items, ratings, times, friends)
         items = self.items.index(item)
         columns = queries.predict_visitor(self.model, self.tables, visitor, items)
-        return columns | {"fallback": stranger | (items == UNKNOWN)}
+        return columns | {"fallback": visitor.is_stranger() | (items == UNKNOWN)}
 
     def recommend_visitor(
         self,
@@ -172,11 +165,12 @@ class _Service:
         exclude: tf.Tensor,
         include_seen: tf.Tensor,
     ) -> dict:
-        visitor, stranger = self._visitor(rated_items, ratings, tf.zeros([0], tf.float64), friends)
+        visitor = self._visitor(rated_items, ratings, tf.zeros([0], tf.float64), friends)
         request = self._request(k, k, candidates, exclude, include_seen)
         lists = self._lists(queries.exact_lists, visitor, request)
+        # The signature promises this shape, which a trace that is shared with `recommend` loses.
         lists["score"] = tf.ensure_shape(lists["score"], (1, None))
-        return lists | {"fallback": stranger[None]}
+        return lists | {"fallback": visitor.is_stranger()[None]}
 
     def recommend_visitor_shortlist(
         self,
@@ -190,9 +184,11 @@ class _Service:
         exclude: tf.Tensor,
         include_seen: tf.Tensor,
     ) -> dict:
-        visitor, stranger = self._visitor(rated_items, ratings, times, friends)
+        visitor = self._visitor(rated_items, ratings, times, friends)
         request = self._request(k, shortlist, candidates, exclude, include_seen)
-        return self._lists(queries.short_lists, visitor, request) | {"fallback": stranger[None]}
+        return self._lists(queries.short_lists, visitor, request) | {
+            "fallback": visitor.is_stranger()[None]
+        }
 
     def lists(
         self,
@@ -210,7 +206,7 @@ class _Service:
         only: tf.Tensor,
     ) -> dict:
         """The general signature: a list for each stored user, or one for a visit by at most one."""
-        fresh, _ = self._visitor(rated_items, ratings, times, friends)
+        fresh = self._visitor(rated_items, ratings, times, friends)
         visits = tf.size(rated_items) + tf.size(friends) > 0
         sound = (only == "") | (((only == "new") | (only == "again")) & ~include_seen)
         checks = [
@@ -240,8 +236,7 @@ class _Service:
 
     def _visitor(
         self, rated_items: tf.Tensor, ratings: tf.Tensor, times: tf.Tensor, friends: tf.Tensor
-    ) -> tuple:
-        """The visitor in indices, and whether nothing of it is known."""
+    ) -> Visitor:
         visitor = Visitor(self.items.index(rated_items), ratings, times, self.users.index(friends))
         low, high = self.model.scale.levels[0], self.model.scale.levels[-1]
         sound = tf.size(rated_items) == tf.size(ratings)
@@ -251,7 +246,7 @@ class _Service:
         timed &= ~tf.reduce_any(tf.math.is_nan(times))
         timing = "`times` must be empty, or hold one Unix time for each of `rated_items`"
         with tf.control_dependencies([tf.Assert(sound, [rule]), tf.Assert(timed, [timing])]):
-            return Visitor(*map(tf.identity, visitor)), visitor.is_stranger()
+            return Visitor(*map(tf.identity, visitor))
 
     def _request(
         self,

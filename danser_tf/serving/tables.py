@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from danser_tf.graph import networks, rows, sampling
-from danser_tf.graph.adjacency import take
+from danser_tf.graph.adjacency import Adjacency, take
 from danser_tf.graph.batch import Neighborhood
 from danser_tf.graph.sides import Graph, as_tensors
 from danser_tf.model import Danser
@@ -15,6 +15,7 @@ from danser_tf.model import Danser
 BLOCK = 16384  # nodes or links in one call
 
 FRIENDS, POPULARITY = 0.1, 1.5  # their weights in the cheap score
+RARELY = 0.05  # an item of whose takers fewer come back is seldom shortlisted for them
 
 
 class Items(NamedTuple):
@@ -38,6 +39,7 @@ class Retrieval(NamedTuple):
     friends: tf.Tensor  # [users] what one row of this friend is worth
     boost: tf.Tensor  # [items] the factor on an item's sum, for its trend; 0 for the unknown item
     floor: tf.Tensor  # [items] what an item gets for its popularity alone
+    recurring: tf.Tensor | None  # [items] with repeats, a further factor where the user took it
     popular: tf.Tensor  # the items by falling `floor` times `boost`
 
 
@@ -105,9 +107,17 @@ def retrieval(graph: Graph) -> Retrieval:
             FRIENDS / np.sqrt(activity * friends),
             boost,
             floor,
+            _recurring(rated, clicks),
             (1 + np.argsort(-(floor * boost)[1:], kind="stable")).astype(np.int32),
         )
     )
+
+
+def _recurring(rated: Adjacency, takers: np.ndarray) -> np.ndarray | None:
+    if rated.values.habit is None:
+        return None
+    again = np.bincount(rated.owners(), rated.values.habit[:-1, 0] > 1, len(takers))
+    return np.minimum((again + 0.2) / takers / RARELY, 1).astype(np.float32) ** 2
 
 
 def usual_edge(graph: Graph, followers: bool) -> tf.Tensor:

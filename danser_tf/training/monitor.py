@@ -13,6 +13,7 @@ from danser_tf import files
 from danser_tf.data.corpus import Corpus
 from danser_tf.errors import DanserError
 from danser_tf.model import Danser
+from danser_tf.progress import Progress
 from danser_tf.runs import store, weights
 from danser_tf.runs.checkpoint import Checkpoint
 from danser_tf.serving import evaluation
@@ -21,7 +22,6 @@ from danser_tf.training import strategies, summary
 from danser_tf.training.board import Board
 from danser_tf.training.pipeline import Pipeline
 from danser_tf.training.plan import Job
-from danser_tf.training.progress import Progress
 from danser_tf.training.signals import HeldSignals
 
 POINTS = 12  # of the training curves in an epoch

@@ -20,6 +20,7 @@ from danser_tf.errors import DanserError
 from danser_tf.graph.placement import on_host
 from danser_tf.graph.sides import build_graph
 from danser_tf.model import Danser
+from danser_tf.progress import Progress
 from danser_tf.reading.repeats import merged
 from danser_tf.runs import graphs, migrations, store, weights
 from danser_tf.runs.checkpoint import Checkpoint, check_same, inherited
@@ -31,7 +32,6 @@ from danser_tf.training.board import Board
 from danser_tf.training.monitor import Monitor
 from danser_tf.training.pipeline import Pipeline
 from danser_tf.training.plan import Job
-from danser_tf.training.progress import Progress
 
 FEW_LINKS = 0.1
 

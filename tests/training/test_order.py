@@ -95,8 +95,8 @@ def test_a_staple_comes_first_and_a_book_does_not_come_again(shop):
     lists = shop.recommend(shortlist=20)
     first = lists[lists["rank"] == 1]
     assert (first["item"] == "staple" + (first["user"].astype(int) % 20).astype(str)).all()
-    exact = shop.recommend()  # a shortlist of 20 may hold too few new items to fill a list
-    assert exact["taken"].tolist() == (exact["rank"] == 1).tolist()
+    for listed in (shop.recommend(shortlist=20), shop.recommend()):
+        assert listed["taken"].tolist() == (listed["rank"] == 1).tolist()
     for only, size in (("again", 11), ("new", 49)):
         some = shop.recommend(["3"], k=99, only=only)
         assert len(some) == size and set(some["taken"]) == {only == "again"}

@@ -9,11 +9,11 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 from tensorboard.plugins.hparams import api_pb2, metadata
 
 from danser_tf import Recommender, Settings
+from danser_tf.progress import Progress
 from danser_tf.runs import weights
 from danser_tf.serving import evaluation
 from danser_tf.serving.scorer import Scorer
 from danser_tf.training import board, summary
-from danser_tf.training.progress import Progress
 from tests import tiny_job
 from tests.tiny_job import EPOCHS, RATINGS, STEPS, fit, weights_of
 from tests.worlds import World, awkward
