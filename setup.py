@@ -5,6 +5,7 @@ from setuptools import find_packages, setup
 
 HERE = Path(__file__).parent
 README = HERE / "README.md"
+TEXT = ["onnxruntime", "tokenizers", "huggingface_hub"]
 
 setup(
     name="danser-tf",
@@ -22,8 +23,9 @@ setup(
     extras_require={
         "gpu": ["tensorflow[and-cuda]"],
         "formats": ["pyarrow", "openpyxl"],
+        "text": TEXT,
         "experiments": ["matplotlib"],
-        "peers": ["scikit-surprise", "myfm", "implicit"],
+        "peers": ["scikit-surprise", "myfm", "implicit", "lightfm-next", "scikit-learn"],
         "test": [
             "pytest",
             "pytest-xdist",
@@ -33,6 +35,7 @@ setup(
             "polars",
             "networkx",
             "joblib",
+            *TEXT,
         ],
     },
     entry_points={"console_scripts": ["danser = danser_tf.cli:launch"]},

@@ -22,6 +22,7 @@ SMALL_LOG_DECAY = 0.15  # a large log needs none
 FEW_RATINGS = 100_000  # their views must leave out little, and are cheap
 NEXT_ROWS = 2  # of each user, which a view hides to learn the very next one
 VIEW_PAIRS = 500_000  # a small network learns no more from further views
+HELD_OUT_WHOLE = 0.1  # of the items or users with attributes, by a view of a log without times
 LEAST_IMPRESSIONS = 0.25  # of the pairs; a log of what was shown has mostly non-clicks
 EVERYDAY = (
     "task",
@@ -106,6 +107,11 @@ class Settings:
         True, "Learn vectors for ids. --min_rows, --history and --regularization imply it."
     )
     min_rows: int = _setting(0, "Rows a node needs to get embeddings of its own.", least=0)
+
+    # What the tables of attributes bring. These follow from the data, and are no flags.
+    new_items: bool = _setting(False, "Whether items without rows are learned.", derived=True)
+    item_groups: int = _setting(0, "Groups of item columns that are read.", least=0, derived=True)
+    user_groups: int = _setting(0, "Groups of user columns that are read.", least=0, derived=True)
 
     # Training.
     epochs: int | None = _setting(4, "Most passes over the training rows.", least=1)
@@ -321,11 +327,16 @@ _FOR_REPEATS = {"factor_dim": 24, "towers": (24,), "folds": 20}  # habits need r
 DEFAULT_PRESET = "tuned"
 
 
+def choosable() -> list[dataclasses.Field]:
+    """The settings that a user can give."""
+    return [field for field in dataclasses.fields(Settings) if "derived" not in field.metadata]
+
+
 def preset(name: str = DEFAULT_PRESET, task: str = "rating", **overrides: Any) -> Settings:
     """The settings of a preset, with any of them overridden."""
     if name not in PRESETS:
         raise DanserError(f"--preset must be one of {', '.join(PRESETS)}; got {name!r}.")
-    known = [field.name for field in dataclasses.fields(Settings)]
+    known = [field.name for field in choosable()]
     for unknown in sorted(set(overrides) - set(known)):
         close = difflib.get_close_matches(unknown, known, n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""

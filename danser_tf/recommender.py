@@ -13,8 +13,10 @@ import pandas as pd
 from danser_tf import config
 from danser_tf.data import arrivals
 from danser_tf.data.corpus import Corpus
+from danser_tf.errors import DanserError
 from danser_tf.explaining.values import Explanation, of_pair
 from danser_tf.model import Danser
+from danser_tf.progress import Progress
 from danser_tf.reading.options import DETECT, ReadOptions
 from danser_tf.reading.tables import Source, read_pairs
 from danser_tf.runs import exports, packing, store
@@ -61,6 +63,9 @@ class Recommender:
         ratings: Source | None = None,
         social: Source | None = None,
         *,
+        item_features: Source | None = None,
+        user_features: Source | None = None,
+        text_encoder: str | None = None,
         dataset: str | None = None,
         data_dir: Path | None = None,
         test_ratings: Source | None = None,
@@ -82,6 +87,10 @@ class Recommender:
         >>> model = Recommender.fit("ratings.csv", "friends.csv", task="like")
 
         Args:
+            item_features, user_features: tables of an id and its attributes. An id that is in one
+                is known to the model, with rows or without.
+            text_encoder: a folder, or the name of an ONNX model to download from Hugging Face,
+                that reads their text. By default words are counted.
             test_ratings: rows to test on, in place of a split.
             validation_ratings: rows that choose the epoch, in place of a share of the ratings.
             split: "random", "time", "user" (a share of each user's rows), "last" (each user's
@@ -97,7 +106,17 @@ class Recommender:
         """
         forks.check()
         source = plan.Sources(
-            ratings, social, dataset, data_dir, test_ratings, read, validation_ratings, test_share
+            ratings,
+            social,
+            dataset,
+            data_dir,
+            test_ratings,
+            read,
+            validation_ratings,
+            test_share,
+            item_features,
+            user_features,
+            text_encoder,
         )
         job = plan.plan(source, split, task, preset, settings, progress)
         return cls(run.train(job, out, resume, overwrite, strategy, progress))
@@ -236,21 +255,29 @@ class Recommender:
         ratings: Source | None = None,
         social: Source | None = None,
         *,
+        item_features: Source | None = None,
+        user_features: Source | None = None,
+        text_encoder: str | None = None,
         read: ReadOptions = DETECT,
         progress: bool = False,
     ) -> "Recommender":
-        """A new recommender that knows these rows and links too. No weight changes.
+        """A new recommender that knows these rows, links and attributes too. No weight changes.
 
+        New text goes through the run's encoder, which must be on this machine unless
+        `text_encoder` names it again.
         With `progress`, what was read and merged is reported to standard error.
 
         >>> model.update("later.csv").save("runs/tomorrow")
         """
-        model = self._trained.model
-        corpus, notes = arrivals.updated(
-            self._corpus, ratings, social, read, model.settings, model.scale
+        model, features = self._trained.model, {"item": item_features, "user": user_features}
+        if all(source is None for source in (ratings, social, *features.values())):
+            raise DanserError("An update needs ratings, links or features.")
+        corpus, notes = arrivals.with_features(
+            self._corpus, features, read, text_encoder, Progress(progress)
         )
+        corpus, more = arrivals.updated(corpus, ratings, social, read, model.settings, model.scale)
         if progress:
-            print(*notes, sep="\n", file=sys.stderr)
+            print(*notes, *more, sep="\n", file=sys.stderr)
         return Recommender(self._trained.updated(corpus))
 
     def predict_visitor(
@@ -294,6 +321,13 @@ class Recommender:
         answers = self._answers
         request = answers.request(k, shortlist, candidates, exclude, include_seen, only)
         return answers.visitor_list(answers.visitor(ratings, friends, times, user), request)
+
+    def with_titles(self, result: pd.DataFrame) -> pd.DataFrame:
+        """A result with a `title` for each item, from the item features.
+
+        >>> model.with_titles(model.recommend(["u0"]))
+        """
+        return self._corpus.titled(result)
 
     def restore_ids(self, result: pd.DataFrame) -> pd.DataFrame:
         """A result with integer or float ids in place of text, where the ratings had such ids.

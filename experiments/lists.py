@@ -1,10 +1,9 @@
-"""Lists: DANSER beside its peers, on clicks, likes and logs in time."""
+"""Lists: DANSER beside its peers, on clicks, likes, logs in time and new items."""
 
 import sys
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 from absl import flags
 
@@ -12,8 +11,7 @@ import danser_tf
 from danser_tf.config import SHORTLIST
 from danser_tf.data.public import load_dataset
 from danser_tf.data.splits import split_test
-from danser_tf.reading.tables import as_text
-from experiments import records, runner
+from experiments import catalogues, records, runner
 from experiments.competitors import COMPETITORS
 from experiments.competitors.base import Interactions
 from experiments.scoring import per_user
@@ -26,6 +24,16 @@ PEERS: dict[str, dict[str, float]] = {
     "dan": {},
     "latest": {},
     "habit": {},
+    "content": {},
+    "lightfm": {},
+}
+ENCODER = "Xenova/all-MiniLM-L6-v2"
+FUSIONS = {f"danser-{name[0]}": name for name in ("weights", "max", "average", "concat")}
+VARIANTS: dict[str, dict] = {  # of DANSER
+    "danser-plain": {"item_features": None},
+    "danser": {},
+    "danser-encoder": {"text_encoder": ENCODER},
+    **{name: {"fusion": fusion} for name, fusion in FUSIONS.items()},
 }
 LEAST_ROWS = 5  # of a user whose last row is tested
 WINDOW = 0.1  # of a log, to test on
@@ -38,13 +46,29 @@ class Case(NamedTuple):
     until: float | None = None  # where the window of test rows ends, as a share of the log
     last: bool = False  # whether to test on each user's latest new item instead
     repeats: bool = False  # whether a pair that comes again is a row, and may be listed
+    items: str | None = None  # read attributes, and list the "old" items, the "new" ones or "all"
+    figure: str = "ndcg"
+    fused: bool = False  # whether the policy is set beside the plain fusions here
 
     def suits(self, model: str) -> bool:
-        if model == "danser":
-            return True
+        if model in VARIANTS:
+            return {
+                "danser": True,
+                "danser-plain": self.items in ("old", "all"),
+                "danser-encoder": self.dataset in ("citeulike", "travel"),
+            }.get(model, self.fused)
         if self.repeats or model == "habit":
             return self.repeats and model == "habit"
+        if COMPETITORS[model].described or self.items == "new":
+            return COMPETITORS[model].described and self.items is not None
         return not COMPETITORS[model].timed or self.last or self.until is not None
+
+
+class Split(NamedTuple):
+    train: pd.DataFrame
+    test: pd.DataFrame  # the rows that are to be found
+    links: pd.DataFrame
+    items: pd.DataFrame | None = None
 
 
 GROUPS = {
@@ -59,50 +83,66 @@ GROUPS = {
         for until in (0.9, 1.0)
     },
     "next": {
-        **{f"{name}_last": Case(name, last=True) for name in ("ciao", "gowalla")},
+        **{f"{name}_last": Case(name, last=True) for name in ("ciao", "gowalla", "retail")},
         "gowalla_repeats": Case("gowalla", until=1.0, repeats=True),
+        "retail_repeats": Case("retail", until=1.0, repeats=True, fused=True),
+    },
+    "cold": {
+        "citeulike_cold": Case("citeulike", 20, items="new", figure="recall"),
+        **{f"{name}_cold": Case(name, until=1.0, items="new") for name in ("travel", "gowalla")},
+    },
+    "open": {
+        "travel_open": Case("travel", until=1.0, items="all"),
+        "gowalla_open": Case("gowalla", until=1.0, items="all", fused=True),
+        "gowalla_old": Case("gowalla", until=1.0, items="old"),
     },
 }
 CASES = {name: case for group in GROUPS.values() for name, case in group.items()}
 CASES["demo"] = Case("demo", like=4)
 
 
-def split(case: Case, data_dir: str | None) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
-    """Training rows, the test rows that are to be found, and links."""
-    data = load_dataset(case.dataset, data_dir, task="like" if case.like else "click")
-    if case.until or case.last:  # test rows whose user and item are known
-        log = as_text(data.read.log).sort_values("timestamp", kind="stable")
-        log = log if case.repeats else log.drop_duplicates(["user", "item"])
-        log = log[["user", "item", "timestamp"]].assign(rating=1.0)
-        if case.until:
-            cut, end = (int(round(at, 6) * len(log)) for at in (case.until - WINDOW, case.until))
-            train, test = log[:cut], log[cut:end].drop_duplicates(["user", "item"])
-        else:
-            own = log.groupby("user")["item"]
-            last = (own.cumcount(ascending=False) == 0) & (own.transform("size") >= LEAST_ROWS)
-            train, test = log[~last], log[last]
-        known = test["user"].isin(train["user"]) & test["item"].isin(train["item"])
-        return train, test[known], data.links
-    rows = data.ratings[["user", "item", "rating"]]
-    train, test = split_test(rows, "random") if data.test is None else (rows, data.test)
-    return train, test[test["rating"] >= (case.like or 1)], data.links
+def split(case: Case, data_dir: str | None) -> Split:
+    if not (case.until or case.last or case.items):
+        data = load_dataset(case.dataset, data_dir, task="like" if case.like else "click")
+        rows = data.ratings[["user", "item", "rating"]]
+        train, test = split_test(rows, "random") if data.test is None else (rows, data.test)
+        return Split(train, test[test["rating"] >= (case.like or 1)], data.links)
+    log, items, links, test = catalogues.load(case.dataset, data_dir)
+    train, test = _in_time(case, log) if test is None else (log, test)
+    train, test = train.assign(rating=1.0), test.assign(rating=1.0)
+    old, known = test["item"].isin(train["item"]), test["user"].isin(train["user"])
+    if items is None or not case.items:
+        return Split(train, test[known & old], links)
+    catalogue = pd.concat([train] if case.items == "old" else [train, test])["item"]
+    wanted = {"old": old, "new": ~old, "all": True}[case.items]
+    return Split(train, test[known & wanted], links, items[items["item"].isin(catalogue)])
 
 
-def lists(
-    model: str, case: Case, train: pd.DataFrame, links: pd.DataFrame, users: np.ndarray, seed: int
-) -> pd.DataFrame:
-    if model == "danser":
-        task = "like" if case.like else "click"
-        asked: dict = {"horizon": "next" if case.last else "period", "repeats": case.repeats}
-        fitted = danser_tf.Recommender.fit(
-            train, links, task=task, split="none", seed=seed, **asked
-        )
-        return fitted.recommend(users, 20, shortlist=SHORTLIST)
-    peer = COMPETITORS[model](
-        Interactions(train.assign(rating=1.0), links, "click"), seed, **PEERS[model]
-    )
-    peer.fit()
-    return peer.recommend(users, 20, case.repeats)
+def _in_time(case: Case, log: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    log = log.sort_values("timestamp", kind="stable")
+    log = log if case.repeats else log.drop_duplicates(["user", "item"])
+    if case.until:
+        cut, end = (int(round(at, 6) * len(log)) for at in (case.until - WINDOW, case.until))
+        return log[:cut], log[cut:end].drop_duplicates(["user", "item"])
+    own = log.groupby("user")["item"]
+    last = (own.cumcount(ascending=False) == 0) & (own.transform("size") >= LEAST_ROWS)
+    return log[~last], log[last]
+
+
+def lists(model: str, case: Case, data: Split, seed: int) -> pd.DataFrame:
+    (train, test, links, items), only_new = data, case.items == "new"
+    users = pd.unique(test["user"].to_numpy(object))
+    if model in PEERS:
+        rows = Interactions(train.assign(rating=1.0), links, "click", items, only_new)
+        peer = COMPETITORS[model](rows, seed, **PEERS[model])
+        peer.fit()
+        return peer.recommend(users, 20, case.repeats)
+    asked: dict = {"task": "like" if case.like else "click", "item_features": items, "seed": seed}
+    asked |= {"horizon": "next" if case.last else "period", "repeats": case.repeats}
+    friends = links if len(links) else None
+    fitted = danser_tf.Recommender.fit(train, friends, split="none", **asked | VARIANTS[model])
+    new = items[~items["item"].isin(train["item"])] if items is not None and only_new else None
+    return fitted.recommend(users, 20, candidates=new, shortlist=SHORTLIST)
 
 
 def main(argv: list[str]) -> int:
@@ -113,20 +153,21 @@ def main(argv: list[str]) -> int:
     flags.DEFINE_string("results_dir", None, "For the records; else experiments/results.", values)
     flags.DEFINE_string("lists_dir", None, "A folder to keep the lists in.", values)
     flags.DEFINE_list("cases", list(CASES)[:-1], f"Of {', '.join(CASES)}.", values)
-    flags.DEFINE_list("models", ["danser", *PEERS], "DANSER and its peers.", values)
+    flags.DEFINE_list("models", [*VARIANTS, *PEERS], "DANSER and its peers.", values)
     flags.DEFINE_integer("seed", 0, "Of the models.", flag_values=values)
 
     def act() -> None:
         runner.check("cases", values.cases, CASES)
-        runner.check("models", values.models, ["danser", *PEERS])
+        runner.check("models", values.models, [*VARIANTS, *PEERS])
         folder = Path(values.results_dir or records.RESULTS) / "lists"
         folder.mkdir(parents=True, exist_ok=True)
         for name in values.cases:
-            train, test, links = split(case := CASES[name], values.data_dir)
-            users = test["user"].to_numpy(object)
+            data = split(case := CASES[name], values.data_dir)
             for model in filter(case.suits, values.models):
-                ranked = lists(model, case, train, links, pd.unique(users), values.seed)
-                figures = {n: float(s.mean()) for n, s in per_user(test, ranked, case.k).items()}
+                ranked = lists(model, case, data, values.seed)
+                figures = {
+                    n: float(s.mean()) for n, s in per_user(data.test, ranked, case.k).items()
+                }
                 record = {
                     "case": name,
                     "model": model,

@@ -1,6 +1,10 @@
 """The names and figures of the paper's tables 2 and 3."""
 
 NAMES = {
+    "content": "TF-IDF cosine",
+    "lightfm": "LightFM",
+    "danser-plain": "DANSER without attributes",
+    "danser-encoder": "DANSER with the encoder",
     "mean": "global mean",
     "recent": "recent popularity",
     "ease": "EASE",
@@ -40,6 +44,8 @@ LISTS = {
     "LightGCN": {"yelp": 0.0623, "epinions_clicks": 0.0385, "douban": 0.1283},
     "GBSR": {"yelp": 0.0724, "epinions_clicks": 0.0464, "douban": 0.1523},
     "SGIL": {"yelp": 0.0787, "epinions_clicks": 0.0489, "douban": 0.1627},
+    "DropoutNet": {"citeulike_cold": 0.3275},
+    "Heater": {"citeulike_cold": 0.3727},
 }
 TABLE3 = {
     "danser": (0.7787, 1.0292),

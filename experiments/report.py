@@ -125,28 +125,41 @@ def verdicts(results: Results) -> list[str]:
 
 
 def list_tables(folder: Path) -> dict[str, list[str]]:
-    """NDCG by model and case, as a mean over the stored seeds."""
-    stored = [records.read(path) for path in sorted(folder.glob("lists/*.json"))]
-    tables = {}
-    for group, cases in lists.GROUPS.items():
-        rows: dict[str, dict[str, float]] = {
-            f"{name}, as published": figures for name, figures in published.LISTS.items()
-        }
-        for model in (*lists.PEERS, "danser"):
-            mine = [run for run in stored if run["model"] == model and run["case"] in cases]
-            found = [(run["case"], run["test"][f"ndcg@{cases[run['case']].k}"]) for run in mine]
-            rows[NAMES.get(model, model)] = {
-                name: float(np.mean([value for case, value in found if case == name]))
-                for name, _ in found
-            }
+    """Each case's figure by model, as a mean over the stored seeds."""
+    seeds: dict[str, dict[str, list[float]]] = {}
+    for path in sorted(folder.glob("lists/*.json")):
+        run = records.read(path)
+        case = lists.CASES[run["case"]]
+        figure = run["test"][f"{case.figure}@{case.k}"]
+        seeds.setdefault(run["model"], {}).setdefault(run["case"], []).append(figure)
+
+    def table(rows: dict[str, dict[str, str]], cases: dict[str, lists.Case]) -> list[str]:
         lines = [
-            [model, *(f"{row[name]:.4f}" if name in row else "" for name in cases)]
+            [model, *(row.get(name, "") for name in cases)]
             for model, row in rows.items()
             if row.keys() & cases
         ]
-        header = ["model", *(f"{name} @{case.k}" for name, case in cases.items())]
-        tables[f"lists_{group}"] = [markdown(header, lines)] * bool(lines)
-    return tables
+        kinds = {"ndcg": "", "recall": "recall"}
+        header = [f"{name} {kinds[case.figure]}@{case.k}" for name, case in cases.items()]
+        return [markdown(["model", *header], lines)] * bool(lines)
+
+    def by_model(models: list[str], spread: bool = False) -> dict[str, dict[str, str]]:
+        return {
+            NAMES.get(model, model): {
+                name: f"{np.mean(values):.4f}" + (f" ± {np.ptp(values) / 2:.4f}" if spread else "")
+                for name, values in seeds.get(model, {}).items()
+            }
+            for model in models
+        }
+
+    rows = {
+        f"{name}, as published": {case: f"{value:.4f}" for case, value in figures.items()}
+        for name, figures in published.LISTS.items()
+    }
+    rows |= by_model([*lists.PEERS, *(n for n in lists.VARIANTS if n not in lists.FUSIONS)])
+    tables = {f"lists_{group}": table(rows, cases) for group, cases in lists.GROUPS.items()}
+    fused = {name: case for name, case in lists.CASES.items() if case.fused}
+    return tables | {"lists_fusions": table(by_model(["danser", *lists.FUSIONS], True), fused)}
 
 
 def sections(results: Results) -> dict[str, list[str]]:
@@ -224,7 +237,13 @@ def main(argv: list[str]) -> int:
     def act() -> None:
         usual = [
             records.ROOT / "docs" / name
-            for name in ("reproduction.md", "performance.md", "lists.md", "model.md")
+            for name in (
+                "reproduction.md",
+                "performance.md",
+                "lists.md",
+                "attributes.md",
+                "model.md",
+            )
         ]
         for page in [values.page] if values.page else usual:
             write(Path(values.results_dir or records.RESULTS), Path(page))

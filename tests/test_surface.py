@@ -93,7 +93,7 @@ def settings_page():
     ]
     everyday = ["", "## Everyday settings", "", EVERYDAY_FLAGS, *header]
     research = ["", "## Research settings", "", "[model.md](model.md) explains them.", *header]
-    for field in dataclasses.fields(config.Settings):
+    for field in config.choosable():
         rules, values = field.metadata, flags.preset_values(field.name)
         allowed = [f"`{choice}`" for choice in rules.get("choices", ())]
         allowed += [f"{sign} {rules[rule]}" for rule, sign in bounds.items() if rule in rules]

@@ -1,5 +1,6 @@
 """A corpus with its graph, model and pipeline, as a run assembles them."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -7,10 +8,15 @@ import pandas as pd
 import tensorflow as tf
 
 from danser_tf import config
+from danser_tf.attributes import features, groups
+from danser_tf.attributes.table import Attributes
 from danser_tf.data.corpus import Corpus
+from danser_tf.data.described import NO_FEATURES, Features
 from danser_tf.data.scale import Scale
 from danser_tf.graph import opinions, sampling
 from danser_tf.graph.sides import build_graph
+from danser_tf.reading.attributes import read_attributes
+from danser_tf.reading.options import DETECT
 from danser_tf.training import shared, views
 from danser_tf.training.assembly import new_model
 from danser_tf.training.pipeline import Pipeline
@@ -19,13 +25,19 @@ STARS = Scale((1.0, 2.0, 3.0, 4.0, 5.0), mean=3.0)
 
 
 class World:
-    def __init__(self, ratings, links, preset, task="rating", **settings):
+    def __init__(self, ratings, links, preset, task="rating", features=NO_FEATURES, **settings):
         self.corpus = Corpus.build(ratings, links, repeats=settings.get("repeats", False))
         usual = {"xla": False, "recency": 0, "folds": 3}
         usual["impressions"] = task == "click" and not ratings["rating"].all()
         self.settings = config.preset(preset, task, **usual | settings).resolved(
             len(ratings), users=len(self.corpus.user_ids)
         )
+        if features.given():
+            self.corpus = self.corpus.with_features(features)
+            of_users, of_items = map(groups.count, features)
+            self.settings = dataclasses.replace(
+                self.settings, user_groups=of_users, item_groups=of_items, new_items=True
+            )
         self.scale = Scale() if task == "click" else STARS
         self.data = views.training_set(self.corpus, ratings, self.settings, self.scale)
         self.model = new_model(self.corpus, self.data, self.settings, self.scale)
@@ -53,6 +65,26 @@ class World:
         asked = opinions.ask(graph, pairs, self.settings) if self.settings.opinions else None
         batch = sampling.sample(graph, self.settings, sampling.Request(pairs, asked, None))
         return batch if config.view_count(self.settings) else shared.without_targets(batch)
+
+
+def described(rows):
+    """Random attributes in every group, all of which count. Each side has five new ids."""
+    rng, tables = np.random.default_rng(0), {}
+    for side in ("user", "item"):
+        ids = [*sorted(set(rows[side]))[1:], *(f"new{n}" for n in range(5))]
+        cells = {
+            side: ids,
+            "title": [" ".join(rng.choice(["red", "old", "tea", "cup", "big"], 2)) for _ in ids],
+            "brand": rng.choice([*"abcd", None], len(ids)),
+            "price": rng.integers(1, 40, len(ids)),
+            "lat": rng.normal(50, 0.05, len(ids)),
+            "lon": rng.normal(8, 0.05, len(ids)),
+            "image": list(rng.normal(size=(len(ids), 5))),
+        }
+        table = Attributes.of(read_attributes(pd.DataFrame(cells), side, DETECT))
+        weights = {source.name: 1.0 for source in features.sources(table)}
+        tables[side] = dataclasses.replace(table, weights=weights)
+    return Features(**tables)
 
 
 def awkward(task="rating"):

@@ -21,7 +21,7 @@ _DEFINERS: dict[type, Any] = {
     list: flags.DEFINE_list,
     str: flags.DEFINE_string,
 }
-_LINK_OPTIONS = ("social_columns", "social_header", "social_lists", "undirected", "negative_links")
+_OF_OTHER_FILES = ("social_", "undirected", "negative_links", "item_", "user_")  # reading flags
 
 
 class Flags:
@@ -53,10 +53,19 @@ class Flags:
     def add_model(self) -> None:
         self.add("model", "RUN", "A run folder.", need=True)
 
+    def add_features(self, encoder: bool) -> None:
+        self.add("item_features", "FILE", "Items and their attributes. An item may have no rows.")
+        self.add("user_features", "FILE", "Users and their attributes.")
+        if encoder:
+            text = (
+                "A folder, or an ONNX model on Hugging Face, to read their text. Else words count."
+            )
+            self.add("text_encoder", "NAME", text)
+
     def add_reading(self, links: bool) -> None:
         self.add_heading("Reading files (detected unless given)")
         for field in dataclasses.fields(ReadOptions):
-            if links or field.name not in _LINK_OPTIONS:
+            if links or not field.name.startswith(_OF_OTHER_FILES):
                 self.add(field.name, _form(field), field.metadata["help"], field.default)
 
     def add_heading(self, text: str) -> None:
@@ -64,7 +73,7 @@ class Flags:
 
     def add_settings(self, everyday: bool) -> None:
         """The few settings that a user may need, or those for research."""
-        for field in dataclasses.fields(config.Settings):
+        for field in config.choosable():
             if field.name not in self.values and everyday == (field.name in config.EVERYDAY):
                 values = preset_values(field.name).items()
                 presets = "; ".join(f"{preset}: {value}" for preset, value in values)

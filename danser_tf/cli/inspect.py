@@ -9,6 +9,7 @@ from danser_tf.errors import DanserError
 
 def define(flags: Flags) -> None:
     define_files(flags)
+    flags.add_features(encoder=False)
     define_named(flags)
     flags.add_reading(links=True)
 
@@ -19,7 +20,7 @@ def run(flags: Flags) -> None:
         data = load_dataset(flags.dataset, flags.data_dir, flags.reading(), flags.task)
     else:
         data = read_dataset(flags.ratings, flags.social, flags.reading(), flags.task)
-    print(data.describe())
+    print(data.with_features(flags.user_features, flags.item_features, flags.reading()).describe())
 
 
 def define_files(flags: Flags) -> None:

@@ -3,13 +3,16 @@
 import contextlib
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
+
+import pandas as pd
 
 from danser_tf import files
 from danser_tf.cli.flags import Flags
 from danser_tf.errors import DanserError
+from danser_tf.reading.writing import write_csv
 
 _RUN_FILES = ("run.json", "metrics.json", "*.npz", "saved_model/**/*")
 
@@ -32,6 +35,15 @@ def opened(flags: Flags) -> Iterator[TextIO]:
         )
     with files.text_file(path) as stream:
         yield stream
+
+
+def define_table(flags: Flags) -> None:
+    flags.add("titles", bool, "Add each item's title, from the item features.", False)
+    flags.add("out", "FILE", "The CSV file to write; else standard output.")
+
+
+def write_table(flags: Flags, model: Any, frames: Iterable[pd.DataFrame], stream: TextIO) -> None:
+    write_csv(map(model.with_titles, frames) if flags.titles else frames, stream)
 
 
 def _inputs(flags: Flags) -> list[Path]:

@@ -5,13 +5,12 @@ import danser_tf
 from danser_tf.cli import output, visitor
 from danser_tf.cli.flags import Flags
 from danser_tf.errors import DanserError
-from danser_tf.reading.writing import write_csv
 
 
 def define(flags: Flags) -> None:
     flags.add_model()
     flags.add("pairs", "FILE", "A table with a user and an item in each row.")
-    flags.add("out", "FILE", "The CSV file to write; else standard output.")
+    output.define_table(flags)
     flags.add("items", list, "Items to score for a visitor, in place of --pairs.")
     flags.add("user", "ID", "A stored user, whose rows and friends the visitor has too.")
     visitor.define(flags)
@@ -31,4 +30,4 @@ def run(flags: Flags) -> None:
         else:
             request = visitor.describe(flags, model.settings.task, model.settings.repeats)
             rows = model.predict_visitor(flags.items, user=flags.user, **request)
-        write_csv([rows], stream)
+        output.write_table(flags, model, [rows], stream)

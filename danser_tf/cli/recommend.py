@@ -7,7 +7,6 @@ import danser_tf
 from danser_tf.cli import output, visitor
 from danser_tf.cli.flags import Flags
 from danser_tf.errors import DanserError
-from danser_tf.reading.writing import write_csv
 
 _BY_RATING = "Sorting by predicted rating favours rare items. For lists, train with --task=like."
 
@@ -22,7 +21,7 @@ def define(flags: Flags) -> None:
     flags.add("include_seen", bool, "Also list what the user has rated or clicked.", False)
     flags.add("only", ("new", "again"), "List only new items, or only those to take again.")
     flags.add("reasons", bool, "Add the friend and the item that speak most for each row.", False)
-    flags.add("out", "FILE", "The CSV file to write; else standard output.")
+    output.define_table(flags)
     visitor.define(flags)
 
 
@@ -44,8 +43,11 @@ def run(flags: Flags) -> None:
         if visitor.asked(flags):
             options |= visitor.describe(flags, model.settings.task, model.settings.repeats)
             options |= {"user": flags.users[0]} if flags.users else {}
-            write_csv([model.recommend_visitor(**options)], stream)
+            output.write_table(flags, model, [model.recommend_visitor(**options)], stream)
         else:
-            write_csv(
-                model.recommend_batches(flags.users, reasons=flags.reasons, **options), stream
+            output.write_table(
+                flags,
+                model,
+                model.recommend_batches(flags.users, reasons=flags.reasons, **options),
+                stream,
             )

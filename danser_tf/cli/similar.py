@@ -3,17 +3,17 @@
 import danser_tf
 from danser_tf.cli import output
 from danser_tf.cli.flags import Flags
-from danser_tf.reading.writing import write_csv
 
 
 def define(flags: Flags) -> None:
     flags.add_model()
     flags.add("items", list, "The items to find others for.", need=True)
     flags.add("k", int, "Items in each list.", 10)
-    flags.add("out", "FILE", "The CSV file to write; else standard output.")
+    output.define_table(flags)
 
 
 def run(flags: Flags) -> None:
     flags.check_positive("k")
     with output.opened(flags) as stream:
-        write_csv([danser_tf.Recommender.load(flags.model).similar(flags.items, flags.k)], stream)
+        model = danser_tf.Recommender.load(flags.model)
+        output.write_table(flags, model, [model.similar(flags.items, flags.k)], stream)

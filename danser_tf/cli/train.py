@@ -11,11 +11,13 @@ from danser_tf.data import splits
 from danser_tf.errors import DanserError
 
 _PASSED_ON = ("ratings", "social", "dataset", "data_dir", "preset")
+_FEATURES = ("item_features", "user_features", "text_encoder")
 _HELD_OUT = ("test_ratings", "validation_ratings", "split", "test_share")
 
 
 def define(flags: Flags) -> None:
     inspect.define_files(flags)
+    flags.add_features(encoder=True)
     flags.add("out", "RUN", "The run folder to write.", need=True)
     flags.add(
         "split",
@@ -50,7 +52,9 @@ def run(flags: Flags) -> None:
     splits.check(flags.split or "random", flags.test_share)
     if flags.resume and flags.overwrite:
         raise DanserError("Give --resume or --overwrite, not both.")
-    options = flags.given([*_PASSED_ON, *_HELD_OUT, "out", "resume", "overwrite", "strategy"])
+    options = flags.given(
+        [*_PASSED_ON, *_FEATURES, *_HELD_OUT, "out", "resume", "overwrite", "strategy"]
+    )
     options |= flags.settings() | {"read": flags.reading(), "progress": True}
     model = danser_tf.Recommender.fit(**options)
     from danser_tf.training import strategies, summary  # only now, as they load TensorFlow

@@ -13,19 +13,21 @@ def define(flags: Flags) -> None:
     flags.add_model()
     flags.add("ratings", "FILE", "Further ratings or clicks; users and items may be new.")
     flags.add("social", "FILE", "Further links.")
+    flags.add_features(encoder=True)
     flags.add("out", "RUN", "The new run folder to write.", need=True)
     flags.add("overwrite", bool, "Replace the run in --out.", False)
     flags.add_reading(links=True)
 
 
 def run(flags: Flags) -> None:
-    if not (flags.ratings or flags.social):
-        raise DanserError("Give --ratings=FILE, --social=FILE or both.")
+    changes = flags.given(["ratings", "social", "item_features", "user_features"])
+    if not changes:
+        raise DanserError("Give --ratings=FILE, --social=FILE, --item_features=FILE or the like.")
     old, new = (Path(os.path.realpath(path)) for path in (flags.model, flags.out))
     if old.is_relative_to(new) or new.is_relative_to(old):
         raise DanserError("An update leaves --model as it is, so --out must lie apart from it.")
     read = flags.reading()
     model = danser_tf.Recommender.load(flags.model)
-    model = model.update(flags.ratings, flags.social, read=read, progress=True)
+    model = model.update(**changes, text_encoder=flags.text_encoder, read=read, progress=True)
     model.save(flags.out, overwrite=flags.overwrite)
     print(f"The updated run is in {flags.out}.", file=sys.stderr)

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from danser_tf.config import Settings
-from danser_tf.data import requests, spelling, splits
+from danser_tf.data import described, requests, spelling, splits
 from danser_tf.data.corpus import Corpus
 from danser_tf.data.scale import Scale
 from danser_tf.errors import DanserError
+from danser_tf.progress import Progress
 from danser_tf.reading import tables
 from danser_tf.reading.errors import NoRows
 from danser_tf.reading.links import LinkLog, read_links_if_any
@@ -27,8 +28,6 @@ def updated(
     scale: Scale,
 ) -> tuple[Corpus, Notes]:
     """The corpus with a day's rows and links, of which a quiet day has none."""
-    if ratings is None and social is None:
-        raise DanserError("An update needs ratings, links or both.")
     clicks, notes = settings.task == "click", Notes()
     if ratings is not None:
         try:
@@ -43,6 +42,27 @@ def updated(
         links, more = read_links_if_any(social, options)
         corpus, notes = _with_links(corpus, links, settings), notes + more
     return corpus, notes
+
+
+def with_features(
+    corpus: Corpus,
+    sources: dict[str, Source | None],
+    options: ReadOptions,
+    encoder: str | None,
+    progress: Progress,
+) -> tuple[Corpus, Notes]:
+    """The corpus with a day's attributes of the "user" and the "item" side."""
+    tables, notes = corpus.features._asdict(), Notes()
+    if encoder and not any(table and table.encoder for table in tables.values()):
+        raise DanserError("The model was trained without --text_encoder; train again to use one.")
+    for side, source in sources.items():
+        if source is not None:
+            known = _ids(corpus)[side]
+            tables[side], more = described.updated(
+                tables[side], source, side, known, options, encoder, progress
+            )
+            notes += more
+    return corpus.with_features(described.Features(**tables)), notes
 
 
 def held_out(

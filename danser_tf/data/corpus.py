@@ -8,11 +8,16 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from danser_tf.attributes.groups import Described
+from danser_tf.attributes.table import Attributes
 from danser_tf.data import splits
+from danser_tf.data.described import NO_FEATURES, Features
 from danser_tf.data.spelling import aliases, as_numbers, respelled
+from danser_tf.errors import DanserError
 from danser_tf.reading import clock
 from danser_tf.reading.links import ENDS, LinkLog
 from danser_tf.reading.repeats import merged
+from danser_tf.reading.tables import as_ids
 
 UNKNOWN = 0
 COLUMNS = ("user", "item", "rating", "timestamp", "count")
@@ -37,6 +42,8 @@ class Corpus:
     id_types: tuple[str, ...] = ("str", "str")  # how users and items came: str, int or float
     withheld: np.ndarray | None = None  # hashes of the test pairs that it lacks, if they are known
     clicks: pd.DataFrame | None = None  # user, item and timestamp of every click, if repeats count
+    features: Features = NO_FEATURES
+    described: Described | None = None  # what those come to, if that has been worked out
 
     @classmethod
     def build(
@@ -64,7 +71,7 @@ class Corpus:
         Rows of one pair are merged as `clicks` or as ratings; by default as clicks if all are 0
         or 1. Rows with a `position` in place of a timestamp take that place in an untimed corpus.
         """
-        corpus = self
+        corpus = replace(self, described=None)
         if ratings is not None:
             if clicks is None:
                 clicks = all(table["rating"].isin((0, 1)).all() for table in (self.rows, ratings))
@@ -72,6 +79,14 @@ class Corpus:
         if links is not None:
             corpus = corpus._with_links(self.link_log.followed_by(links))
         return corpus
+
+    def with_features(self, features: Features) -> "Corpus":
+        """A corpus with these tables of attributes, whose ids it then knows."""
+        ids = {
+            f"{side}_ids": _admit(getattr(self, f"{side}_ids"), table.ids.to_series())[0]
+            for side, table in features.given().items()
+        }
+        return replace(self, features=features, described=None, **ids)  # type: ignore[arg-type]
 
     def as_of(self, held: pd.DataFrame) -> "Corpus":
         """The same nodes and rows, with the links as they stood before these held-out rows."""
@@ -143,6 +158,11 @@ class Corpus:
         return _indices(self.item_ids, respelled(ids, self.item_ids, self._aliases[1]))
 
     @cached_property
+    def has_rows(self) -> np.ndarray:
+        """For each item."""
+        return np.bincount(self.rows["item"], minlength=len(self.item_ids) + 1) > 0
+
+    @cached_property
     def _aliases(self) -> list[dict[str, str]]:
         return [aliases(ids.tolist()) for ids in (self.user_ids, self.item_ids)]
 
@@ -153,12 +173,33 @@ class Corpus:
         numeric = [name for name in types if name in table and types[name] != "str"]
         return table.assign(**{name: _typed(table[name], types[name]) for name in numeric})
 
+    def titled(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The table with a `title` after its listed items, and one after any related item."""
+        items, table = self.features.item, table.copy()
+        if not (items and items.title):
+            raise DanserError(
+                "The model has no titles. Give it --item_features with a column of text, or name "
+                "one with --item_columns=title=NAME."
+            )
+        names = {
+            "similar" if "similar" in table else "item": "title",
+            "related_item": "related_title",
+        }
+        for name in table.columns.intersection(list(names)):
+            given, titles = table[name].notna().to_numpy(), np.full(len(table), None)
+            known = self.item_ids.insert(0, "")[self.items(as_ids(table[name][given]))]
+            titles[given] = items.titles(known.to_numpy())
+            table.insert(table.columns.get_loc(name) + 1, names[name], titles)
+        return table
+
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Plain numeric arrays, for `numpy.savez`; the text travels as JSON bytes."""
         text = [self.user_ids.tolist(), self.item_ids.tolist(), self.links.columns.tolist()]
-        log = self.link_log
+        log, features = self.link_log, dict[str, np.ndarray]()
+        for side, table in self.features.given().items():
+            features |= table.to_arrays(f"{side}_features")
         ends, log_ids = pd.factorize(np.concatenate([log.rows[end] for end in ENDS]))
-        return {
+        return features | {
             "text": np.frombuffer(json.dumps(text).encode(), np.uint8),
             "id_types": np.frombuffer(" ".join(self.id_types).encode(), np.uint8),
             "timed": np.array(self.timed),
@@ -197,7 +238,12 @@ class Corpus:
         clicks = None
         if "clicks_user" in arrays:
             clicks = pd.DataFrame({name: arrays[f"clicks_{name}"] for name in CLICK})
-        return cls(users, items, pd.DataFrame(rows), links, log, timed, types, withheld, clicks)
+        features = Features(
+            *(Attributes.from_arrays(arrays, f"{n}_features") for n in Features._fields)
+        )
+        return cls(
+            users, items, pd.DataFrame(rows), links, log, timed, types, withheld, clicks, features
+        )
 
 
 def is_timed(ratings: pd.DataFrame) -> bool:

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from danser_tf.config import LEAST_IMPRESSIONS
-from danser_tf.data import spelling
+from danser_tf.data import described, spelling
+from danser_tf.data.described import NO_FEATURES, Features
 from danser_tf.errors import DanserError
 from danser_tf.reading.links import LinkLog, read_links
 from danser_tf.reading.options import DETECT, ReadOptions
@@ -26,6 +27,18 @@ class Dataset:
     task: str
     notes: tuple[str, ...] = ()
     test: pd.DataFrame | None = None
+    features: Features = NO_FEATURES
+
+    def with_features(
+        self, user: Source | None, item: Source | None, options: ReadOptions
+    ) -> "Dataset":
+        """With these tables of attributes, of which either may be None."""
+        tables, notes = self.features.given(), self.notes
+        for side, source in {"item": item, "user": user}.items():
+            if source is not None:
+                tables[side], more = described.read(source, side, self.ratings, options)
+                notes += more
+        return replace(self, features=Features(**tables), notes=notes)
 
     @cached_property
     def ratings(self) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from danser_tf import files
 from danser_tf.data import published
 from danser_tf.data.dataset import Dataset, read_dataset
 from danser_tf.data.registry import PUBLIC, File
-from danser_tf.data.synthetic import planted
+from danser_tf.data.synthetic import books, planted
 from danser_tf.errors import DanserError
 from danser_tf.reading.options import DETECT, ReadOptions
 from danser_tf.reading.tables import Source, read_ratings
@@ -39,34 +39,42 @@ def load_dataset(
     if name == "demo":
         ratings, links, _ = planted()
         dataset = read_dataset(ratings, links, options, task)
+        rated = books()[lambda table: table["item"].isin(ratings["item"])]
+        dataset = dataset.with_features(None, rated, options)
         return replace(dataset, notes=("The demo data is synthetic.", *dataset.notes))
     public = PUBLIC[name]
     if task in ("rating", "like") and "rating" not in public.columns:
         raise DanserError(f"{name} has no ratings; use --task=click.")
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "danser-tf"
-    folder = Path(data_dir or cache).expanduser() / name
-    if data_dir and name == "lastfm_tags" and not folder.exists():  # one archive holds both sets
-        folder = folder.with_name("lastfm")
-    notes = [f"Credit for {name}: {public.credit}."]
     parts = [file for file in (public.ratings, public.social, public.test) if file]
-    wrong = [file for file in parts if not _intact(folder / file.name, file)]
-    for file in wrong:
-        path = folder / file.name
-        if not data_dir:
-            _download(file, folder, wrong)
-        elif os.path.isfile(path):
-            notes.append(f"{path} differs from the published file, so figures may differ too.")
-        else:
-            raise DanserError(f"{path} is missing. {_by_hand(wrong, folder)}")
+    folder = name
+    if data_dir and name == "lastfm_tags" and not Path(data_dir, name).expanduser().exists():
+        folder = "lastfm"  # one archive holds both sets
+    paths, differing = fetch(folder, parts, data_dir)
+    notes = [f"Credit for {name}: {public.credit}."]
+    notes += [f"{p} differs from the published file, so figures may differ too." for p in differing]
     options, test = replace(options, columns=public.columns), None
-    paths = folder / parts[0].name, folder / parts[1].name
-    tables: Sequence[Source] = public.prepare(*paths) if public.prepare else paths
+    tables: Sequence[Source] = public.prepare(paths[0], paths[1]) if public.prepare else paths
     if public.test:
-        *tables, held = (published.lists(folder / file.name, file.sha256) for file in parts)
+        *tables, held = map(published.lists, paths, (file.sha256 for file in parts))
         test = read_ratings(held, options, "click")[0]
         notes.append(f"The published split has {len(test):,} test rows besides these.")
     dataset = read_dataset(tables[0], tables[1], options, task)
     return replace(dataset, notes=(*notes, *dataset.notes), test=test)
+
+
+def fetch(
+    name: str, parts: list[File], data_dir: str | os.PathLike[str] | None
+) -> tuple[list[Path], list[Path]]:
+    """Where a set's files are, and those in `data_dir` that are not as they were published."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "danser-tf"
+    folder = Path(data_dir or cache).expanduser() / name
+    wrong = [file for file in parts if not _intact(folder / file.name, file)]
+    for file in wrong:
+        if not data_dir:
+            _download(file, folder, wrong)
+        elif not os.path.isfile(folder / file.name):
+            raise DanserError(f"{folder / file.name} is missing. {_by_hand(wrong, folder)}")
+    return [folder / file.name for file in parts], [folder / f.name for f in wrong if data_dir]
 
 
 def _intact(path: Path, file: File) -> bool:

@@ -7,6 +7,15 @@ from danser_tf.errors import DanserError
 
 START, YEAR = 1_600_000_000, 31_536_000
 COMMUNITIES = 6
+_SUBJECTS = {  # a genre for each community
+    "Crime": "Alibi Witness Detective Verdict Suspect",
+    "Fantasy": "Dragon Wizard Sword Prophecy Throne",
+    "Romance": "Wedding Kiss Promise Valentine Honeymoon",
+    "Space": "Orbit Starship Android Nebula Colony",
+    "Cooking": "Kitchen Bakery Supper Pantry Oven",
+    "Travel": "Voyage Island Railway Harbour Atlas",
+}
+_QUALITIES = "Last Silent Golden Hidden Little Northern Secret Winter Midnight Broken Wild Distant"
 
 
 def planted(
@@ -21,9 +30,7 @@ def planted(
     if users < 12 or items < 12:
         raise DanserError(f"The demo needs 12 users and 12 items or more; got {users} and {items}.")
     rng = np.random.default_rng(seed)
-    community = rng.integers(COMMUNITIES, size=users)
-    star = rng.permutation(users) < max(2, users // 15)
-    taste = rng.normal(0, 0.6, (COMMUNITIES, items))
+    community, star, taste = _communities(rng, users, items)
     appeal = np.exp(1.5 * taste + rng.normal(0, 0.5, items))
     generosity = rng.normal(0, 0.35, users)
     whim = rng.normal(0, 1, (users, items)) * np.where(star, 1.0, 0.35)[:, None]
@@ -52,6 +59,19 @@ def planted(
     if task == "click":
         ratings["rating"] = 1.0
     return ratings, _links(*np.array(links).T), _links(np.arange(users), np.array(idols))
+
+
+def books(users: int = 600, items: int = 300, seed: int = 0) -> pd.DataFrame:
+    """The items of `planted` as books, each in the genre of the community that likes it best."""
+    rng = np.random.default_rng(seed)
+    genres = np.array(list(_SUBJECTS))[_communities(rng, users, items)[2].argmax(axis=0)]
+    titles = [
+        f"The {rng.choice(_QUALITIES.split())} {rng.choice(_SUBJECTS[genre].split())}"
+        for genre in genres
+    ]
+    volumes = pd.Series(titles).groupby(titles).cumcount() + 1
+    titles = [title + (f" {n}" if n > 1 else "") for title, n in zip(titles, volumes, strict=True)]
+    return pd.DataFrame({"item": _ids("i", np.arange(items)), "title": titles, "genre": genres})
 
 
 def long_tailed(
@@ -87,6 +107,13 @@ def long_tailed(
     score += rng.normal(0, 0.5, interactions)
     time = START + np.sort(rng.integers(YEAR, size=interactions))
     return _ratings(user, item, score, time), _links(*pairs(users, links, social=True))
+
+
+def _communities(rng: np.random.Generator, users: int, items: int) -> tuple[np.ndarray, ...]:
+    """Each user's community, whether they are a star, and [communities, items] tastes."""
+    community = rng.integers(COMMUNITIES, size=users)
+    star = rng.permutation(users) < max(2, users // 15)
+    return community, star, rng.normal(0, 0.6, (COMMUNITIES, items))
 
 
 def _ids(prefix: str, numbers: np.ndarray) -> pd.Series:

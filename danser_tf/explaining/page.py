@@ -40,7 +40,7 @@ path { fill: none; stroke: currentColor; opacity: .5 }
 def render(why: dict[str, Any]) -> str:
     user, item = (
         f'<b><bdi title="{_text(name)}">{_text(_shortened(name, 60))}</bdi></b>'
-        for name in (why["user"], why["item"])
+        for name in (why["user"], why["titles"].get(why["item"], why["item"]))
     )
     measure, value = outcome(why)
     cells = [f'<td><div style="--share: {w:.1%}">{w:.1%}</div>' for w in why["policy"].values()]
@@ -70,12 +70,14 @@ in every pair; an {influence} view answers to the other side of the pair.</p>
 
 
 def _side(title: str, own: str, opinions: str, entries: list[dict[str, Any]], why: dict) -> str:
-    task = why["task"]
+    task, titles = why["task"], why["titles"] if own == "item" else {}
     nodes = [
         entry
         | {
             "kind": "self" if entry["self"] else "neighbor",
-            "label": f"the {own} alone" if entry["self"] else visible(entry["id"]),
+            "label": f"the {own} alone"
+            if entry["self"]
+            else visible(titles.get(entry["id"], entry["id"])),
             "opinion": opinion(entry, task),
             "change": effect(entry, why),
         }

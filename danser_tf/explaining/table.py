@@ -5,6 +5,7 @@ from typing import Any
 FALLBACK = "A fallback: the model does not know this user or this item."
 REASONS = 3  # named in the summary
 LATELY = 5  # an item that was taken fewer rows ago is named for what follows it
+TOGETHER = 2  # alike items with fewer users in common are named for being alike
 _TIMES = {1: "once", 2: "twice"} | {
     count: f"{word} times"
     for count, word in enumerate(["three", "four", "five", "six", "seven", "eight", "nine"], 3)
@@ -17,7 +18,7 @@ def render(why: dict[str, Any]) -> str:
         summary(why),
         "",
         f"user  {visible(why['user'])}",
-        f"item  {visible(why['item'])}",
+        f"item  {labelled(why['item'], why)}",
         " ".join(outcome(why)),
     ]
     lines += [FALLBACK] * why["fallback"]
@@ -30,7 +31,8 @@ def render(why: dict[str, Any]) -> str:
     ):
         lines += ["", f"homophily  influence     effect  {why['task']:>7}  {when}{title}"]
         for entry in entries:
-            name = own if entry["self"] else visible(entry["id"])
+            name = labelled(entry["id"], why) if own == "(the item)" else visible(entry["id"])
+            name = own if entry["self"] else name
             weights = f"{entry['homophily']:9.3f}  {entry['influence']:9.3f}"
             weights += f"  {effect(entry, why) or '-':>9}  {opinion(entry, why['task']) or '-':>7}"
             lines.append(f"{weights}  {day(entry).ljust(len(when))}{name}")
@@ -53,16 +55,20 @@ def summary(why: dict[str, Any]) -> str:
 
 
 def _reason(kind: str, entry: dict[str, Any], why: dict[str, Any]) -> str:
+    name = titled(entry["id"], why) if kind == "item" else visible(entry["id"])
     if entry["self"] and "times" in entry:
         times = _TIMES.get(entry["times"], f"{entry['times']} times")
         return f"habit (took it {times}, last on {day(entry)}, {effect(entry, why)})"
     if entry.get("followed") and entry["ago"] < LATELY and entry["effect"] > 0:
         when = {0: "just now", 1: "one row ago"}.get(entry["ago"], f"{entry['ago']} rows ago")
-        return f"order (follows {visible(entry['id'])}, taken {when}, {effect(entry, why)})"
+        return f"order (follows {name}, taken {when}, {effect(entry, why)})"
     did = opinion(entry, why["task"])
     did = f"rated {did}" if did and why["task"] != "click" else did
+    if did and entry.get("alike") and entry["together"] < TOGETHER:
+        did = "took" if why["task"] == "click" else did
+        return f"likeness (like {name}, which you {did}, {effect(entry, why)})"
     facts = [f"{did} on {day(entry)}" if day(entry) else did, effect(entry, why)]
-    return f"{kind} {visible(entry['id'])} ({', '.join(filter(None, facts))})"
+    return f"{kind} {name} ({', '.join(filter(None, facts))})"
 
 
 def _least(why: dict[str, Any]) -> float:
@@ -90,6 +96,16 @@ def opinion(entry: dict[str, Any], task: str) -> str:
     if entry["rating"] is None:
         return ""
     return "clicked" if task == "click" else f"{entry['rating'] + 0:.4g}"
+
+
+def titled(item: str, why: dict[str, Any]) -> str:
+    """An item's title in quotes, or else its id."""
+    return f'"{visible(why["titles"][item])}"' if item in why["titles"] else visible(item)
+
+
+def labelled(item: str, why: dict[str, Any]) -> str:
+    """An item's id, and any title."""
+    return f"{visible(item)}  {visible(why['titles'].get(item, ''))}".removesuffix("  ")
 
 
 def visible(text: str) -> str:

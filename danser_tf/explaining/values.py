@@ -32,7 +32,10 @@ class Explanation:
 
     If the model reads order, a related item that the user took also has `ago`, how many of their
     rows have come since, and `followed`, whether the explained item tends to come after it. With
-    repeats it has `times`, how often they took it.
+    repeats it has `times`, how often they took it. One that is linked by its attributes has
+    `alike`, from 0 to 1, and `together`, how many users took both.
+
+    `titles` has those of the item and the related items, if the item features give any.
     """
 
     user: str
@@ -43,6 +46,7 @@ class Explanation:
     policy: dict[str, float]
     friends: list[dict[str, Any]]
     related_items: list[dict[str, Any]]
+    titles: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, ready for `json.dumps`."""
@@ -69,6 +73,14 @@ def of_pair(scorer: Scorer, corpus: Corpus, user: Any, item: Any) -> Explanation
     related = _entries(columns, "related", item, corpus.item_ids, bool(settings.recency))
     if settings.order:
         _add_order(related, scorer.graph, users, items, columns["related_id"][0])
+    if scorer.graph.item.likeness is not None:
+        _add_likeness(related, scorer.graph, items, columns["related_id"][0])
+    titles, described = {}, corpus.features.item
+    if described and described.title:
+        ids = np.array([entry["id"] for entry in related], object)
+        titles = {
+            id_: title for id_, title in zip(ids, described.titles(ids), strict=True) if title
+        }
     return Explanation(
         user,
         item,
@@ -78,7 +90,16 @@ def of_pair(scorer: Scorer, corpus: Corpus, user: Any, item: Any) -> Explanation
         dict(zip(INTERACTIONS, columns["policy"][0].tolist(), strict=True)),
         _entries(columns, "friend", user, corpus.user_ids, bool(settings.recency)),
         related,
+        titles,
     )
+
+
+def _add_likeness(entries: list[dict], graph: Graph, item: np.ndarray, related: np.ndarray) -> None:
+    linked, link = adjacency.find(graph.item.links, item, related)
+    likeness, overlap = adjacency.take([graph.item.likeness, graph.item.overlap], link)
+    alike = likeness.numpy().max(axis=1) * linked.numpy()
+    for place in np.flatnonzero(alike):
+        entries[place] |= {"alike": float(alike[place]), "together": int(overlap[place, 0])}
 
 
 def _add_order(

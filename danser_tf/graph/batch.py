@@ -23,7 +23,8 @@ class Neighborhood(NamedTuple):
     evidence: tf.Tensor | None = None  # [batch, slots, columns]
     opinions: Opinions | None = None
     envelopes: tf.Tensor | None = None  # [batch, slots, 2 dim] if known, in place of histories
-    affinity: tf.Tensor | None = None  # [batch, 2] what longer walks say of the candidate
+    affinity: tf.Tensor | None = None  # [batch, columns] what tastes say of the candidate
+    shift: tf.Tensor | None = None  # [batch] added to the logit; for items without rows
 
 
 class Batch(NamedTuple):

@@ -85,12 +85,18 @@ def offsets(
 def with_stand_in(table: tf.Tensor, counts: np.ndarray) -> tf.Tensor:
     """The table with items that have no rows described as a little-known item that has some.
 
-    A log of clicks holds no item without one, so no model can learn what such an item is worth.
+    A log of clicks holds no item without one, so only with attributes is its worth learned.
     """
     if not counts.any():
         return table
     typical = counts == np.quantile(counts[counts > 0], 0.25, method="lower")
     return tf.where(counts[:, None] > 0, table, np.median(table.numpy()[typical], axis=0))
+
+
+def widened(table: tf.Tensor, columns: list[np.ndarray]) -> tf.Tensor:
+    """The table with further columns, which leave the named ones where they are."""
+    further = np.column_stack(columns).astype(np.float32)
+    return tf.concat([table[:, :AGAIN], further, table[:, AGAIN:]], axis=1)
 
 
 def describe(

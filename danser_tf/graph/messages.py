@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from danser_tf.config import Settings
-from danser_tf.graph import taste
+from danser_tf.graph import audience, content, taste
 from danser_tf.graph.adjacency import Adjacency, take
+from danser_tf.graph.alike import Likeness
 from danser_tf.graph.rows import Links, Rows
 
 
@@ -23,10 +24,16 @@ class Message(NamedTuple):
     sent: Callable
     received: Callable
     affinity: Callable
+    leads: Callable = lambda summary, rows: []  # pairs of vectors whose product a shortlist heeds
+    by_view: bool = True  # whether the items' table differs between views
 
 
 MESSAGES = [  # A stored model's kernels follow this order, so a new kind goes last.
-    Message(taste.columns, taste.sent, taste.received, taste.affinity),
+    Message(taste.columns, taste.sent, taste.received, taste.affinity, taste.leads),
+    Message(
+        content.columns, content.sent, content.received, content.affinity, content.leads, False
+    ),
+    Message(audience.columns, audience.sent, audience.received, audience.affinity, audience.leads),
 ]
 
 
@@ -34,27 +41,54 @@ def columns(settings: Settings, social: bool) -> int:
     return sum(kind.columns(settings)[0 if social else 1] for kind in MESSAGES)
 
 
-def sent(settings: Settings, rated: Adjacency, friends: Adjacency, items: int) -> tuple[Any, Any]:
+def sent(
+    settings: Settings, rated: Adjacency, friends: Adjacency, items: int, likeness: Likeness
+) -> tuple[Any, Any]:
     """The users' tables, one for each kind of message, and the items'."""
-    tables = [kind.sent(settings, rated, friends, items) for kind in _chosen(settings)]
+    tables = [kind.sent(settings, rated, friends, items, likeness) for kind in _chosen(settings)]
     return tuple(user for user, _ in tables), tuple(item for _, item in tables)
 
 
 def received(
-    settings: Settings, by_users: tuple, by_items: tuple, rows: Rows, links: Links, count: int
+    settings: Settings, by_users: tuple, by_items: tuple, rows: Rows, links: Links, users: tf.Tensor
 ) -> tuple:
-    """For each kind, the summaries of `count` users who have these rows and links."""
+    """For each kind, the summaries of `users` with these rows and links. A visitor is user 0."""
     kinds = zip(_chosen(settings), by_users, by_items, strict=True)
-    return tuple(kind.received(user, item, rows, links, count) for kind, user, item in kinds)
+    return tuple(
+        kind.received(settings, user, item, rows, links, users) for kind, user, item in kinds
+    )
 
 
 def affinities(
-    settings: Settings, summaries: tuple, by_items: tuple, items: tf.Tensor
+    settings: Settings,
+    summaries: tuple,
+    by_items: tuple,
+    items: tf.Tensor,
+    places: tf.Tensor | None = None,
 ) -> tuple[tf.Tensor | None, ...]:
-    """[users, n, columns] for GAT II and for GAT IV. `items` is [users or 1, n]."""
+    """[users, n, columns] for GAT II and for GAT IV, or None where there are no columns.
+
+    `items` is [users or 1, n], and `places` says where they lie among stacked views.
+    """
+    parts = [
+        kind.affinity(
+            summary, take(table, places if kind.by_view and places is not None else items)
+        )
+        for kind, summary, table in zip(_chosen(settings), summaries, by_items, strict=True)
+    ]
+    return tuple(
+        tf.concat([part[side] for part in parts], -1) if columns(settings, social) else None
+        for side, social in enumerate((True, False))
+    )
+
+
+def leads(
+    settings: Settings, summaries: tuple, by_items: tuple, items: tf.Tensor
+) -> list[tf.Tensor]:
+    """[users, n] for each way in which attributes may point a user to these [n] items."""
     kinds = zip(_chosen(settings), summaries, take(by_items, items), strict=True)
-    parts = [kind.affinity(summary, rows) for kind, summary, rows in kinds]
-    return tuple(tf.concat(side, -1) for side in zip(*parts, strict=True)) or (None, None)
+    pairs = [pair for kind, summary, rows in kinds for pair in kind.leads(summary, rows)]
+    return [tf.matmul(*pair, transpose_b=True) for pair in pairs]
 
 
 def _chosen(settings: Settings) -> list[Message]:

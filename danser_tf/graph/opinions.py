@@ -36,6 +36,7 @@ class Link(NamedTuple):
     neighbor: tf.Tensor  # and of the one that answers
     overlap: tf.Tensor  # the link's row of `Side.overlap`
     edges: tf.Tensor | None  # a friendship's edge features
+    likeness: tf.Tensor | None = None  # how alike two items are, in each group of attributes
 
 
 def ask(
@@ -97,6 +98,9 @@ def features(
         columns = [*verdict, a - b, neighbor[:, SPREAD], *columns]
     if link.edges is not None:
         columns += tf.unstack(link.edges, axis=1)[:-1]  # the last is the self-link's
+    if link.likeness is not None:
+        for alike in tf.unstack(link.likeness, axis=1):
+            columns += [3 * alike, tf.math.log(alike + 0.05) / 2 + 1]
     if row is not None and row.ages is not None:
         columns += [rows.log_age(row.ages), *order.columns(row)]
     if settings.repeats:
@@ -123,8 +127,10 @@ def _described(
     settings: Settings,
 ) -> Opinions:
     pair, link, entry = found
-    senders, common, edges = take([side.links.members, side.overlap, side.links.values], link)
+    senders, *facts = take(
+        [side.links.members, side.overlap, side.links.values, side.likeness], link
+    )
     views, nodes, candidates = take([views, nodes, candidates], pair)
-    along = Link(side.evidence_of(views, nodes), side.evidence_of(views, senders), common, edges)
+    along = Link(side.evidence_of(views, nodes), side.evidence_of(views, senders), *facts)
     row, candidate = take(other.rated.values, entry), other.evidence_of(views, candidates)
     return Opinions(pair, senders, features(settings, along, row, candidate))

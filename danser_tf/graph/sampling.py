@@ -31,8 +31,8 @@ def sample(graph: Graph, settings: Settings, request: Request) -> Batch:
     user = neighborhood(graph.user, pairs.users, user_slots, pairs.views, phases[0])
     item = neighborhood(graph.item, pairs.items, item_slots, pairs.views, phases[1])
     received = take(graph.received, graph.user.place(pairs.views, pairs.users))
-    candidates = graph.item.place(pairs.views, pairs.items)[:, None]
-    affinities = messages.affinities(settings, received, graph.item.sent, candidates)
+    items, places = pairs.items[:, None], graph.item.place(pairs.views, pairs.items)[:, None]
+    affinities = messages.affinities(settings, received, graph.item.sent, items, places)
     social, related = adjacency.each(lambda columns: columns[:, 0], affinities)
     return Batch(
         user._replace(opinions=asked[0], affinity=social),
@@ -45,7 +45,7 @@ def needed(graph: Graph) -> Graph:
 
     def side(whole: Side) -> Side:
         links = whole.links._replace(keys=None, sieve=None)
-        return whole._replace(links=links, rated=None, means=None, overlap=None)  # type: ignore[arg-type]
+        return whole._replace(links=links, rated=None, means=None, overlap=None, likeness=None)  # type: ignore[arg-type]
 
     return Graph(side(graph.user)._replace(sent=()), side(graph.item), graph.received)
 
@@ -77,6 +77,7 @@ def neighborhood(
         adjacency.span(side.links, places)[1],
         adjacency.each(with_self_link, take(side.links.values, position)),
         side.evidence_of(views[:, None], nodes) if side.evidence.shape[-1] else None,
+        shift=take(side.newcomers.shifts, places[:, 0]) if side.newcomers else None,
     )
 
 

@@ -10,11 +10,24 @@ import numpy as np
 import pandas as pd
 import tensorflow as tf
 
+from danser_tf.attributes import groups
+from danser_tf.attributes.groups import Described
 from danser_tf.config import Settings
 from danser_tf.data.corpus import Corpus
 from danser_tf.data.scale import Scale
-from danser_tf.graph import adjacency, evidence, messages, networks, order, overlap, rows
+from danser_tf.graph import (
+    adjacency,
+    alike,
+    evidence,
+    messages,
+    networks,
+    newcomers,
+    order,
+    overlap,
+    rows,
+)
 from danser_tf.graph.adjacency import Adjacency, each
+from danser_tf.graph.newcomers import Newcomers
 from danser_tf.graph.placement import on_host
 from danser_tf.graph.rows import Details, Links, Rows
 
@@ -32,6 +45,8 @@ class Side(NamedTuple):
     means: tf.Tensor  # [nodes] shrunk mean rating
     overlap: Any = None  # [links, terms] sums of `overlap.terms` over what both ends rated
     sent: tuple = ()  # a table [nodes, ...] for each kind in `messages`
+    likeness: Any = None  # [links, groups] of items, in the attributes that the model reads
+    newcomers: Newcomers | None = None  # if it learns what items without rows are worth
 
     def place(self, views: tf.Tensor, nodes: tf.Tensor) -> tf.Tensor:
         """Where the lists of these nodes of these views are."""
@@ -54,7 +69,18 @@ class Graph(NamedTuple):
 
 
 @on_host
-def build_graph(corpus: Corpus, settings: Settings, scale: Scale) -> Graph:
+def describe(corpus: Corpus) -> Described:
+    """What the corpus's attributes come to. A corpus with fewer of its nodes can share that."""
+    items, nearest = groups.of_items(corpus.features.item, corpus.item_ids, corpus.has_rows)
+    users = groups.of_users(corpus.features.user, corpus.user_ids)
+    return Described(as_tensors(users), as_tensors(items), nearest)
+
+
+@on_host
+def build_graph(
+    corpus: Corpus, settings: Settings, scale: Scale, coming: np.ndarray | None = None
+) -> Graph:
+    """Of the items without rows, only those that are `coming` are in the catalogue of a view."""
     clicks = settings.task == "click"
     kept = corpus.rows["rating"].to_numpy() > (0 if clicks else -np.inf)
     table, non_clicks = corpus.rows[kept], corpus.rows[~kept]
@@ -66,19 +92,30 @@ def build_graph(corpus: Corpus, settings: Settings, scale: Scale) -> Graph:
     social = networks.social_network(friends, user_count, settings.followers)
     relating = (users[:0], items[:0]) if settings.item_graph == "none" else (users, items)
     taken = Adjacency.of(users, items, details, user_count)
+    counts = np.bincount(items, minlength=item_count)
+    listed = np.arange(item_count) > 0
+    if coming is not None:
+        listed = (counts > 0) | (np.bincount(coming, minlength=item_count) > 0)
+    likeness = alike.of(corpus.described or describe(corpus), counts > 0, listed)
     related, (by_users, by_items) = in_parallel(
         operator.call,
         [
             partial(networks.item_network, *relating, item_count, settings),
-            partial(messages.sent, settings, taken, social, item_count),
+            partial(messages.sent, settings, taken, social, item_count, likeness),
         ],
     )
     of_users, of_items = tf.zeros((user_count, 0)), tf.zeros((item_count, 0))
     if settings.evidence:
         knots = None if clicks else scale.knots
         of_users, of_items = evidence.tables(users, items, details, (social, related), knots)
-    if settings.evidence and settings.walks and not settings.impressions:
-        of_items = evidence.with_stand_in(of_items, np.bincount(items, minlength=item_count))
+    further = alike.borrowed_evidence(likeness, np.asarray(of_items), items, details, not clicks)
+    if settings.new_items:
+        of_items = evidence.widened(of_items, [counts == 0, *further])
+    elif settings.evidence and settings.walks and not settings.impressions:
+        of_items = evidence.with_stand_in(of_items, counts)
+    how_alike = None
+    if likeness.links and settings.item_graph != "none":
+        related, how_alike = alike.joined(related, likeness)
 
     def side(links: Adjacency, rated: Adjacency, ends: tuple, table: tf.Tensor, sent: Any) -> Side:
         (owners, members), size = ends, len(table)
@@ -90,6 +127,9 @@ def build_graph(corpus: Corpus, settings: Settings, scale: Scale) -> Graph:
     user = side(social, taken, (users, items), of_users, by_users)
     raters = Adjacency.of(items, users, details, item_count)
     item = side(related._replace(values=None), raters, (items, users), of_items, by_items)
+    item = item._replace(likeness=how_alike)
+    if settings.new_items:
+        item = item._replace(newcomers=newcomers.of(items, listed, settings))
     refused = None
     if len(non_clicks) and not settings.impressions:
         ends = non_clicks["user"].to_numpy(), non_clicks["item"].to_numpy()
@@ -136,7 +176,8 @@ def _completed(graph: Graph, settings: Settings) -> Graph:
     links = Links(
         user.links.owners(), *each(_entries, (user.links.members, user.links.values, user.overlap))
     )
-    received = messages.received(settings, user.sent, item.sent, taken, links, len(user.means))
+    everyone = tf.range(len(user.means))
+    received = messages.received(settings, user.sent, item.sent, taken, links, everyone)
     return graph._replace(user=user, item=item, received=received)
 
 
@@ -151,8 +192,13 @@ def stacked(graphs: Sequence[Graph]) -> Graph:
     def concatenated(*parts: tf.Tensor) -> tf.Tensor:
         return tf.concat(parts, axis=0)
 
+    def unless_shared(*tables: tf.Tensor) -> tf.Tensor:
+        return tables[0] if tables[0] is tables[1] else concatenated(*tables)
+
     def side(*sides: Side) -> Side:
-        links, rated, recent, tables, means, overlaps, sent = zip(*sides, strict=True)
+        links, rated, recent, tables, means, overlaps, sent, likeness, new = zip(
+            *sides, strict=True
+        )
         return Side(
             Adjacency.stacked(links),
             Adjacency.stacked(rated),
@@ -160,7 +206,9 @@ def stacked(graphs: Sequence[Graph]) -> Graph:
             concatenated(*tables),
             concatenated(*means),
             each(adjacency.joined, *overlaps),
-            each(concatenated, *sent),
+            each(unless_shared, *sent),
+            each(adjacency.joined, *likeness),
+            each(concatenated, *new),
         )
 
     if len(graphs) == 1:

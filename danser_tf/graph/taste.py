@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from danser_tf.config import Settings
 from danser_tf.graph import order
 from danser_tf.graph.adjacency import Adjacency, Array, take
+from danser_tf.graph.alike import Likeness
 from danser_tf.graph.rows import Links, Rows
 
 LATEST = 3.0  # the half-life, in own rows, of the taste of a user's latest rows
@@ -23,12 +24,18 @@ DENSE_SIDE = 400  # a matrix with no more lines or columns than this is solved a
 
 
 def columns(settings: Settings) -> tuple[int, int]:
-    """Two for each taste: that of the friends; those of the rows and, in order, the latest rows."""
-    return (2, 4 if settings.order else 2) if settings.taste_dim else (0, 0)
+    """Two for each taste: that of the friends; those of the rows and, in order, the latest rows.
+
+    With attributes, the tastes of rows also meet the vector that an item borrows from alike ones.
+    """
+    of_rows = (4 if settings.order else 2) * (2 if settings.item_groups else 1)
+    return (2, of_rows) if settings.taste_dim else (0, 0)
 
 
-def sent(settings: Settings, rated: Adjacency, friends: Adjacency, items: int) -> list[Array]:
-    """[users, dim + 1] and [items, dim + 1]: each node's vector, and then its length."""
+def sent(
+    settings: Settings, rated: Adjacency, friends: Adjacency, items: int, likeness: Likeness
+) -> tuple[Array, tuple]:
+    """[users, dim + 1], and [items, dim + 1] for an item's own vector and any borrowed one."""
     parts, weights = [], []
     for lists, width, weight in (
         (friends, len(friends.starts) - 1, FRIEND_WEIGHT),
@@ -45,43 +52,79 @@ def sent(settings: Settings, rated: Adjacency, friends: Adjacency, items: int) -
     basis *= np.concatenate(weights)[:, None].astype(np.float32)
     users, things = np.split(basis, [len(weights[0])])
     typical = np.sqrt(np.square(things).sum(axis=1)[rated.members].mean()) + 1e-12
-    return [
-        np.column_stack([vectors, np.linalg.norm(vectors, axis=1)]) / np.float32(typical)
-        for vectors in (users, things)
-    ]
+    users, things = users / typical, things / typical
+    borrowed = [] if likeness.borrowing is None else [likeness.borrowing @ things]
+    return with_lengths(users), tuple(map(with_lengths, [things, *borrowed]))
 
 
 def received(
-    by_users: tf.Tensor, by_items: tf.Tensor, rows: Rows, links: Links, count: int
+    settings: Settings,
+    by_users: tf.Tensor,
+    by_items: tuple,
+    rows: Rows,
+    links: Links,
+    users: tf.Tensor,
 ) -> tf.Tensor:
-    """[count, tastes, dim + 1]: the direction of each taste, and then a zero."""
+    """[users, tastes, dim + 1]."""
+    count = tf.size(users)
     sums = [
         tf.sparse.segment_sum(by_users, links.friends, links.owners, num_segments=count),
-        tf.sparse.segment_sum(by_items, rows.items, rows.owners, num_segments=count),
+        tf.sparse.segment_sum(by_items[0], rows.items, rows.owners, num_segments=count),
     ]
     if rows.details.ago is not None:
-        weights = order.fading(rows.details.ago, LATEST)
-        latest = tf.where(weights > 1e-3)[:, 0]
-        owners, items, weights = take([rows.owners, rows.items, weights], latest)
-        faded = weights[:, None] * tf.gather(by_items, items)
-        sums.append(tf.math.unsorted_segment_sum(faded, owners, count))
-    directions = tf.math.l2_normalize(tf.stack(sums, axis=1)[..., :-1], axis=2)
-    return tf.pad(directions, [[0, 0], [0, 0], [0, 1]])
+        sums.append(summed(by_items[0], rows, latest(rows.details.ago), count))
+    return directions(sums)
 
 
-def affinity(tastes: tf.Tensor, candidates: tf.Tensor) -> list[tf.Tensor]:
+def affinity(tastes: tf.Tensor, candidates: tuple) -> list[tf.Tensor]:
     """Twice [users, n, columns], from what users received and [users or 1, n] candidates sent."""
-    users, (groups, count, width) = tf.shape(tastes)[0], tf.unstack(tf.shape(candidates), 3)
-    lengths = candidates[..., -1] + 1e-6
+    of_friends, *of_rows = tf.unstack(tastes, axis=1)
+    near = [nearness(taste, vectors) for vectors in candidates for taste in of_rows]
+    return [nearness(of_friends, candidates[0]), tf.concat(near, -1)]
 
-    def nearness(taste: tf.Tensor) -> tf.Tensor:  # one at a time is three times as fast as both
-        grouped = tf.reshape(taste, (groups, users // tf.maximum(groups, 1), width))
-        products = tf.reshape(tf.matmul(grouped, candidates, transpose_b=True), (users, count))
-        squashed = 4 * products * tf.math.rsqrt(1 + 4 * tf.abs(products))
-        return tf.stack([3 * products / lengths, squashed], axis=-1)
 
-    of_friends, *of_rows = map(nearness, tf.unstack(tastes, axis=1))
-    return [of_friends, tf.concat(of_rows, -1)]
+def leads(tastes: tf.Tensor, candidates: tuple) -> list[tuple[tf.Tensor, tf.Tensor]]:
+    return [(tastes[:, 1], borrowed) for borrowed in candidates[1:]]
+
+
+def with_lengths(vectors: np.ndarray) -> np.ndarray:
+    return np.column_stack([vectors, np.linalg.norm(vectors, axis=1)]).astype(np.float32)
+
+
+def latest(ago: tf.Tensor) -> tf.Tensor:
+    """The rows' weights in a taste of the latest ones."""
+    weights = order.fading(ago, LATEST)
+    return tf.where(weights > 1e-3, weights, 0.0)
+
+
+def summed(table: tf.Tensor, rows: Rows, weights: tf.Tensor, count: tf.Tensor) -> tf.Tensor:
+    """[count, width]: the lines of each user's items, added up by these weights."""
+    owners, items, weights = take([rows.owners, rows.items, weights], tf.where(weights)[:, 0])
+    sums = tf.raw_ops.SparseTensorDenseMatMul(
+        a_indices=tf.stack([owners, items], axis=1),
+        a_values=weights,
+        a_shape=tf.cast(tf.stack([count, tf.shape(table)[0]]), tf.int64),
+        b=table,
+    )
+    return tf.reshape(sums, (count, table.shape[1]))
+
+
+def directions(sums: list[tf.Tensor]) -> tf.Tensor:
+    """[users, tastes, dim + 1]: the direction of each sum, and a zero in place of its length."""
+    units = tf.math.l2_normalize(tf.stack(sums, axis=1)[..., :-1], axis=2)
+    return tf.pad(units, [[0, 0], [0, 0], [0, 1]])
+
+
+def nearness(taste: tf.Tensor, candidates: tf.Tensor) -> tf.Tensor:
+    """[users, n, 2]: a direction's cosine with [users or 1, n] candidates, and their product.
+
+    One taste at a time is three times as fast as two.
+    """
+    users, (groups, count, width) = tf.shape(taste)[0], tf.unstack(tf.shape(candidates), 3)
+    grouped = tf.reshape(taste, (groups, users // tf.maximum(groups, 1), width))
+    products = tf.reshape(tf.matmul(grouped, candidates, transpose_b=True), (users, count))
+    squashed = 4 * products * tf.math.rsqrt(1 + 4 * tf.abs(products))
+    return tf.stack([3 * products / (candidates[..., -1] + 1e-6), squashed], axis=-1)
 
 
 def _leading(matrix: sp.csr_matrix, dim: int) -> np.ndarray:

@@ -89,9 +89,10 @@ class DualGAT(Layer):
         static = self.homophily.call(
             nodes, real(around.nodes), around.edges, inherent if self.skip else None
         )
-        if self.offset is None:
-            return inherent, static, tf.zeros_like(inherent[:, 0])
-        return inherent, static, self.offset.call(around.nodes[:, 0])[:, 0]
+        offset = tf.zeros_like(inherent[:, 0]) if around.shift is None else around.shift
+        if self.offset is not None:
+            offset += self.offset.call(around.nodes[:, 0])[:, 0]
+        return inherent, static, offset
 
 
 def real(nodes: tf.Tensor) -> tf.Tensor:

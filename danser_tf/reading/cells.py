@@ -30,6 +30,9 @@ _SPOILED = (
     (rf"\A{ROUNDED.pattern}", "a long id that a spreadsheet has rounded. Export the ids as text"),
 )
 _NULLS = ("NULL", "null", "\\N", "NaN", "nan", "NA", "N/A", "n/a", "#N/A", "None", "<NA>")
+_CALENDAR = re.compile(
+    "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mon|tue|wed|thu|fri|sat|sun|utc|gmt"
+)
 _NO_MONTH = re.compile(r"\d{4}\D(1[3-9]|[2-9]\d)")
 
 
@@ -170,6 +173,12 @@ def is_time(column: pd.Series) -> bool:
     cells = [str(cell).strip() for cell in column.head(200)]
     times = (number(cell) >= 1e8 or _DAY.match(cell) or _DATE.match(cell) for cell in cells)
     return 2 * sum(map(bool, times)) > len(cells)
+
+
+def is_date(cell: str) -> bool:
+    """Whether the text looks like a date and nothing else."""
+    words = re.findall(r"[^\W\d]{3,}", cell.lower())
+    return bool(_DAY.match(cell) or _DATE.match(cell)) and all(map(_CALENDAR.match, words))
 
 
 def are_dates(ids: list[str]) -> bool:

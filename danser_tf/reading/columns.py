@@ -16,8 +16,13 @@ class Layout(NamedTuple):
 
     title: str
     prefix: str  # of this table's flags
-    ids: tuple[str, str]
+    ids: tuple[str, ...]
     roles: dict[str, str]
+
+    @property
+    def describes(self) -> bool:
+        """Whether the table has one id a row, and says what that is."""
+        return len(self.ids) == 1
 
 
 _RATINGS = {
@@ -48,6 +53,15 @@ _LINKS = {
 RATINGS = Layout("Ratings", "", ("user", "item"), _RATINGS)
 PAIRS = RATINGS._replace(title="Pairs", roles={role: RATINGS.roles[role] for role in RATINGS.ids})
 LINKS = Layout("Links", "social_", ("user", "friend"), _LINKS)
+_DESCRIBED = {
+    "item": f"item_id|iid  items?  id  ({_THING})_id|asin|isbn|sku  parentasin|stockcode",
+    "user": f"user_id|uid  users?  id  ({_PERSON})_id  username",
+}
+_TITLE = f"title  (item|{_THING})(title|name)  name  headline"
+ATTRIBUTES = {
+    side: Layout(f"{side.title()} features", f"{side}_", (side,), {side: names, "title": _TITLE})
+    for side, names in _DESCRIBED.items()
+}
 
 
 def plain(name: str) -> str:
@@ -83,9 +97,12 @@ def find_columns(
         if header:
             free = ["" if n in found.values() else name for n, name in enumerate(header)]
             fits = matches(free, patterns)
+            if layout.describes and role in layout.ids and not fits:
+                fits = [0]
         else:
             fits = [place] if role in layout.ids and place not in found.values() else []
-        sure = role not in ("count", "event", "timestamp") or matches(header or [], TIMES) == fits
+        optional = role in ("count", "event", "timestamp", "title")
+        sure = not optional or matches(header or [], TIMES) == fits
         if len(fits) > 1 and not sure:  # which, if any, is for the user to say
             continue
         if header and len(fits) > 1:
@@ -115,7 +132,8 @@ def _stated(
             raise DanserError(f"{problem} mixes a list of columns with role=column entries.")
         if role in ("_", "-", ""):
             continue
-        if role not in RATINGS.roles and layout is not LINKS:  # links name their features freely
+        free = layout is LINKS or layout.describes  # links name their features freely
+        if role not in RATINGS.roles and not free:
             raise DanserError(f"{problem}: {role!r} is not one of {', '.join(RATINGS.roles)}, _.")
         if role not in layout.roles and layout is PAIRS:
             continue

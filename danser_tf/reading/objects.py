@@ -7,6 +7,8 @@ import pandas as pd
 
 from danser_tf.errors import DanserError
 
+SPARSE = "sparse"  # the attribute of a table that was a sparse matrix
+
 
 def as_frame(source: Any, links: bool) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame):
@@ -35,4 +37,6 @@ def from_sparse(matrix: Any, first: int) -> pd.DataFrame:
     cells = matrix.tocoo()
     rows, columns = cells.row.astype(np.int64) + first, cells.col.astype(np.int64) + first
     order = np.lexsort((columns, rows))
-    return pd.DataFrame({0: rows[order], 1: columns[order], 2: cells.data[order]})
+    frame = pd.DataFrame({0: rows[order], 1: columns[order], 2: cells.data[order]})
+    frame.attrs[SPARSE] = True
+    return frame

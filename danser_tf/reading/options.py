@@ -14,7 +14,7 @@ def _option(text: str, *choices: str, default: Any = None) -> Any:
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """How to read ratings and links. What is left as None is detected. Each field is a flag."""
+    """How to read the files. What is left as None is detected. Each field is a flag."""
 
     columns: str | None = _option(
         "Columns of the ratings: all in order (user,item,_,rating,timestamp), or some by name or "
@@ -38,6 +38,13 @@ class ReadOptions:
     click_events: str | None = _option("Event types that are clicks, as in view,buy.")
     non_click_events: str | None = _option("Event types that are non-clicks, such as impression.")
     drop_events: str | None = _option("Event types to leave out.")
+    item_columns: str | None = _option(
+        "Columns of the item features: the id (item=sku), the title (title=name), a column's kind "
+        "(zip=category), or one to drop (views=_)."
+    )
+    user_columns: str | None = _option("The same for the user features (user=login,age=number).")
+    item_header: bool | None = _option("Whether the item features start with column names.")
+    user_header: bool | None = _option("Whether the user features start with column names.")
 
     def __post_init__(self) -> None:
         for option in fields(self):

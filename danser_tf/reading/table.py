@@ -12,7 +12,7 @@ import pandas as pd
 
 from danser_tf.errors import DanserError
 from danser_tf.reading import cells, lists
-from danser_tf.reading.columns import LINKS, PAIRS, Layout, find_columns
+from danser_tf.reading.columns import LINKS, RATINGS, Layout, find_columns
 from danser_tf.reading.errors import BadCell, NoRows
 from danser_tf.reading.formats import BY_LINE
 from danser_tf.reading.objects import as_frame
@@ -38,7 +38,7 @@ class Table:
         except MemoryError:
             raise DanserError(f"{self.name} does not fit in this process's memory.") from None
         self.guessing = not (self.header or self.spec)
-        if layout is not PAIRS:  # whose every row gets one answer
+        if layout in (RATINGS, LINKS):
             self._unfold()
 
     def _load(self, content: bytes | pd.DataFrame) -> None:
@@ -64,8 +64,9 @@ class Table:
         self.semicolons = self.text is not None and self.text.delimiter == ";"
         if self.text:
             local = self.semicolons or self.options.decimal == "comma"  # 1.234 may be a thousand
+            as_text = local or layout.describes
             ids = [self.place(role) for role in layout.ids]
-            self.frame = self.text.parse(list(range(width)) if local else ids, self.path)
+            self.frame = self.text.parse(list(range(width)) if as_text else ids, self.path)
 
     def _unfold(self) -> None:
         """Give each id in a list a row. Text is taken for lists only if no user has two rows."""
@@ -130,8 +131,17 @@ class Table:
         for place in np.flatnonzero(self.frame.dtypes == "category").tolist():
             self.frame.isetitem(place, self.column(place).cat.remove_unused_categories())
 
+    def skip_blank(self, role: str) -> None:
+        """Leave out the rows that lack this id."""
+        blank = cells.blank(self.column(self.place(role)))
+        if blank.all():
+            raise NoRows(f"{self.name} has only rows without {role} ids. See {self.flag}.")
+        if blank.any():
+            self.notes.append(f"skipped {blank.sum():,} row(s) without an id")
+            self.keep(~blank)
+
     def ids(self) -> pd.DataFrame:
-        """The two id columns, as categories."""
+        """The id columns, as categories."""
         how = (True, self.text.garbled) if self.text else ()
         ids = {role: self.read(role, cells.ids, *how) for role in self.layout.ids}
         for role, column in ids.items():

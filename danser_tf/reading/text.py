@@ -18,7 +18,7 @@ import pandas as pd
 
 from danser_tf.errors import DanserError
 from danser_tf.reading.cells import categorical, is_number, shape
-from danser_tf.reading.columns import PAIRS, Layout, known_roles
+from danser_tf.reading.columns import LINKS, RATINGS, Layout, known_roles
 from danser_tf.reading.containers import MAX_LINE_BYTES
 from danser_tf.reading.errors import NoRows
 from danser_tf.reading.formats import MAX_COLUMNS, SHEET
@@ -58,9 +58,10 @@ class Text:
         if len(self.delimiter.encode()) > 1:  # the fast parser splits on one byte
             self.data, self.delimiter = self.data.replace(self.delimiter.encode(), b"\x1f"), "\x1f"
         headed, listing, named = (
-            getattr(options, layout.prefix + name) for name in ("header", "lists", "columns")
+            getattr(options, layout.prefix + name, None) for name in ("header", "lists", "columns")
         )
-        self.ragged = layout is not PAIRS and not (headed or named) and self._is_ragged(listing)
+        may_list = layout in (RATINGS, LINKS) and not (headed or named)
+        self.ragged = may_list and self._is_ragged(listing)
         self.width = 2
         self.header = None if self.ragged else self._find_header(headed)
 
@@ -225,7 +226,7 @@ class Text:
             if any(map(is_number, row)):
                 if not all(numeric[:2]):  # else it may be a title, such as "Film ratings 2006"
                     return False
-            elif known_roles(row, self.layout) or any(numeric):
+            elif known_roles(row, self.layout) or any(numeric) or self.layout.describes:
                 return True
             elif not below:
                 return False
@@ -317,10 +318,11 @@ class Text:
             row = _trimmed(cells)
             wrong = len(row) != self.width if self.delimiter == " " else len(row) > self.width
             if wrong and not self._is_filler(row):
+                lists = "" if self.layout.describes else f" or --{self.layout.prefix}lists"
                 raise self.error(
                     line,
                     f"{len(row)} cells where {self.width} are expected. Quote any cell that "
-                    f"contains the delimiter, or pass --delimiter or --{self.layout.prefix}lists",
+                    f"contains the delimiter, or pass --delimiter{lists}",
                 )
 
     def line_of(self, row: int) -> int:

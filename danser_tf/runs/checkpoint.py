@@ -76,7 +76,7 @@ def check_same(folder: Path, stored: dict[str, Any], asked: dict[str, Any]) -> N
         before, now = facts(stored), facts(asked)
         differences = [
             f"the {name.replace('_', ' ')} differ"
-            for name in ("ratings", "links", "test_ratings")
+            for name in ("ratings", "links", "test_ratings", "item_features", "user_features")
             if stored["fingerprints"].get(name) != asked["fingerprints"].get(name)
         ]
     differences += [f"{n} was {before[n]} and is now {now[n]}" for n in now if before[n] != now[n]]

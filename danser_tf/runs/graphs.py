@@ -9,16 +9,18 @@ import numpy as np
 
 from danser_tf.data.corpus import Corpus
 from danser_tf.graph.adjacency import Adjacency
+from danser_tf.graph.newcomers import Newcomers
 from danser_tf.graph.rows import Details
 from danser_tf.graph.sides import Graph, Side, as_tensors
 from danser_tf.model import Danser
 from danser_tf.runs import archives
 
-LAYOUT = 3  # raise it whenever `build_graph` comes to give something else
+LAYOUT = 4  # raise it whenever `build_graph` comes to give something else
 _PARTS: dict[str, Any] = {
     "Graph": Graph,
     "Side": Side,
     "Details": Details,
+    "Newcomers": Newcomers,
     "Adjacency": Adjacency.indexed,
     "tuple": lambda *parts: parts,
 }
@@ -58,7 +60,8 @@ def read(path: Path, model: Danser, corpus: Corpus) -> Graph | None:
 
 
 def _digest(model: Danser, corpus: Corpus) -> int:
-    digest = zlib.crc32(json.dumps([LAYOUT, model.get_config()]).encode())
+    features = [table.fingerprint() for table in corpus.features.given().values()]
+    digest = zlib.crc32(json.dumps([LAYOUT, model.get_config(), *features]).encode())
     for table in (corpus.rows, corpus.links, *([] if corpus.clicks is None else [corpus.clicks])):
         for name in table:
             digest = zlib.crc32(table[name].to_numpy().tobytes(), digest)

@@ -55,7 +55,7 @@ class Answers:
         users = corpus.users(requests.ids(friends, "friends", corpus.user_ids))
         if len(users):
             requests.check_social(model.settings)
-        visitor = Visitor(corpus.items(items), values, moments, users)
+        visitor = Visitor(corpus.items(items), values, moments, users, users[:0])
         for value in visitor.off_scale(model.scale).numpy():
             low, *_, high = model.scale.levels
             raise DanserError(

@@ -2,13 +2,16 @@
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from danser_tf.config import Settings, lowest_positive
 from danser_tf.data.corpus import Corpus
-from danser_tf.graph import evidence
+from danser_tf.graph import alike, evidence, networks
 from danser_tf.graph.adjacency import KEY_BASE
+from danser_tf.graph.sides import describe
 
 HALF_LIFE = 0.04  # of recent popularity, as a share of the rows
+Among = np.ndarray | None  # for each item, whether lists may hold it
 
 
 class Offsets:
@@ -51,8 +54,9 @@ class Popularity:
     def predict(self, users: np.ndarray, items: np.ndarray) -> dict[str, np.ndarray]:
         return {"prediction": self._scores[items]}
 
-    def top(self, users: np.ndarray, k: int, only: str = "") -> np.ndarray:
-        order = np.append(1 + np.argsort(-self._scores[1:], kind="stable"), 0)
+    def top(self, users: np.ndarray, k: int, only: str = "", among: Among = None) -> np.ndarray:
+        order = 1 + np.argsort(-self._scores[1:], kind="stable")
+        order = np.append(order if among is None else order[among[order]], 0)
         owners = users.astype(np.int64) * KEY_BASE
         sizes = (
             k + np.searchsorted(self._seen, owners + KEY_BASE) - np.searchsorted(self._seen, owners)
@@ -78,8 +82,8 @@ class WithRepeats(Popularity):
         own = pd.DataFrame({"user": users, "item": items}).merge(self._own, how="left")["score"]
         return {"prediction": np.where(own.isna(), self._scores[items], own)}
 
-    def top(self, users: np.ndarray, k: int, only: str = "") -> np.ndarray:
-        owners, items = np.arange(len(users)), super().top(users, k).ravel()
+    def top(self, users: np.ndarray, k: int, only: str = "", among: Among = None) -> np.ndarray:
+        owners, items = np.arange(len(users)), super().top(users, k, among=among).ravel()
         kinds = {
             "new": pd.DataFrame(
                 {"owner": owners.repeat(k), "item": items, "score": self._scores[items]}
@@ -87,13 +91,68 @@ class WithRepeats(Popularity):
             "again": pd.DataFrame({"owner": owners, "user": users}).merge(self._own),
         }
         rows = kinds[only] if only else pd.concat(kinds.values())
+        rows = rows if among is None else rows[among[rows["item"]]]
         rows = rows.sort_values("score", ascending=False, kind="stable").groupby("owner").head(k)
         lists = np.zeros((len(users), k), int)
         lists[rows["owner"], rows.groupby("owner").cumcount()] = rows["item"]
         return lists
 
 
-def of(corpus: Corpus, settings: Settings) -> dict[str, Offsets | Popularity]:
+class Content:
+    """The user's rows on the items that are most like the candidate, each by its likeness.
+
+    For ratings that is a shrunk mean of what offsets leave unexplained. Popularity settles ties.
+    """
+
+    def __init__(self, corpus: Corpus, settings: Settings) -> None:
+        rows, size = corpus.rows, len(corpus.item_ids) + 1
+        ends, shape = (rows["user"], rows["item"]), (len(corpus.user_ids) + 1, size)
+        self._repeats = settings.repeats
+        likeness = alike.of(
+            corpus.described or describe(corpus), corpus.has_rows, np.arange(size) > 0
+        )
+        self._speaks_for = sum(likeness.links[1:], likeness.links[0]).T.tocsr()
+        self._taken = sp.csr_array((np.ones(len(rows), np.float32), ends), shape)
+        self._offsets = Offsets(corpus) if settings.task == "rating" else None
+        values = rows["rating"].to_numpy() >= lowest_positive(settings)
+        if self._offsets:
+            values = rows["rating"].to_numpy() - self._offsets.predict(*ends)["prediction"]
+        self._values = sp.csr_array((values.astype(np.float32), ends), shape)
+        self._popularity = Popularity(corpus, settings, corpus.timed)
+
+    def predict(self, users: np.ndarray, items: np.ndarray) -> dict[str, np.ndarray]:
+        hears = self._speaks_for.T.tocsr()
+
+        def sums(rows: sp.csr_array) -> np.ndarray:
+            blocks = networks.blocks(np.diff(rows.indptr)[users] + alike.LINKS, networks.BLOCK_WORK)
+            return np.concatenate(
+                [(rows[users[a:b]] * hears[items[a:b]]).sum(1) for a, b in blocks]
+            )
+
+        if self._offsets:
+            usual = self._offsets.predict(users, items)["prediction"]
+            return {"prediction": usual + sums(self._values) / (sums(self._taken) + 2)}
+        ties = self._popularity.predict(users, items)["prediction"]
+        return {"prediction": sums(self._values) + 1e-9 * ties}
+
+    def top(self, users: np.ndarray, k: int, only: str = "", among: Among = None) -> np.ndarray:
+        lists = self._popularity.top(users, k, among=among)
+        for line, user in enumerate(users):
+            found, own = self._values[[user]] @ self._speaks_for, self._taken[[user]].indices
+            items = found.indices[np.argsort(-found.data, kind="stable")]
+            if only or not self._repeats:
+                items = items[np.isin(items, own) == (only == "again")]
+            items = items if among is None else items[among[items]]
+            lists[line] = np.pad(pd.unique(np.append(items[:k], lists[line])), (0, k))[:k]
+        return lists
+
+
+def of(corpus: Corpus, settings: Settings) -> dict[str, Offsets | Popularity | Content]:
+    content = {"content": Content(corpus, settings)} if settings.item_groups else {}
+    return {**_without_attributes(corpus, settings), **content}
+
+
+def _without_attributes(corpus: Corpus, settings: Settings) -> dict[str, Offsets | Popularity]:
     if settings.task == "rating":
         return {"offsets": Offsets(corpus)}
     kinds = {"popularity": False} | ({"recent popularity": True} if corpus.timed else {})

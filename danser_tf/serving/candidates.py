@@ -5,7 +5,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from danser_tf.config import Settings
-from danser_tf.graph import adjacency, order, rows
+from danser_tf.graph import adjacency, messages, order, rows
 from danser_tf.graph.adjacency import take
 from danser_tf.serving import rules, tracing, walks
 from danser_tf.serving.profiles import Profiles
@@ -16,6 +16,8 @@ from danser_tf.serving.walks import Steps, Walks
 LATEST = 3.0  # own rows in which the weight of what follows a row halves
 HABIT = 2.0  # the weight of each time that the user took the item itself
 SUCCESSORS = {"period": 0.02, "next": 0.2}  # the weight of what follows those rows
+POOL = 4096  # popular and new items, among which attributes can point to one without a walk
+LEAD = 1.5
 REACH = 500  # rows of one friend in the cheap score; each of a busier friend's says little
 
 
@@ -54,10 +56,15 @@ def shortlist(
         lambda: (tf.identity(index.boost), tf.identity(index.popular)),
         narrowed,
     )
-    fillers = tf.pad(popular[: count + rules.most_hidden(who)], [[0, 1]])
+    described = settings.item_groups or settings.user_groups
+    pool = tf.maximum(count + rules.most_hidden(who), POOL if described else 0)
+    fillers = tf.pad(popular[:pool], [[0, 1]])
     found = walks.walk(tables, who, fillers, REACH)
     boost, floor = take([boost, index.floor], found.items)
-    scores = (_cheap_scores(settings, tables, who, found) + floor) * boost
+    scores = _cheap_scores(settings, tables, who, found) + floor
+    if described:
+        scores += _led(settings, tables, who, found, fillers)
+    scores *= boost
     flat, width = rules.hide(tf.reshape(scores, [-1]), found, request), tf.shape(scores)[1]
     if index.recurring is not None:
         again = tf.gather(flat, found.taken) * tf.gather(index.recurring, who.rows.items)
@@ -100,3 +107,21 @@ def _cheap_scores(settings: Settings, tables: Tables, who: Profiles, found: Walk
         weights.append(HABIT * by_row * who.rows.details.habit[:, -1])
     sums = tf.math.unsorted_segment_sum(tf.concat(weights, 0), tf.concat(cells, 0), users * width)
     return tf.reshape(sums, (users, width))
+
+
+def _led(
+    settings: Settings, tables: Tables, who: Profiles, found: Walks, pool: tf.Tensor
+) -> tf.Tensor:
+    """[users, columns]: what the pool's items gain by lying nearer to a user than most of it."""
+
+    def standard(values: tf.Tensor) -> tf.Tensor:
+        values -= tf.reduce_mean(values, axis=1, keepdims=True)
+        return values * tf.math.rsqrt(tf.reduce_mean(values * values, 1, keepdims=True) + 1e-12)
+
+    leads = messages.leads(settings, who.received, tables.graph.item.sent, pool)
+    lead = tf.minimum(standard(tf.add_n([standard(one) for one in leads])), 6.0)
+    gains = tf.exp(LEAD * (lead - 1)) * tf.gather(tables.retrieval.floor, pool)
+    users, width = tf.shape(who.around.nodes)[0], tf.shape(found.items)[1]
+    return tf.reshape(
+        tf.math.unsorted_segment_sum(gains, found.wanted, users * width), (users, width)
+    )

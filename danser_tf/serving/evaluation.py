@@ -11,6 +11,7 @@ from danser_tf.data import splits
 from danser_tf.data.corpus import UNKNOWN, Corpus
 from danser_tf.graph.adjacency import KEY_BASE
 from danser_tf.serving import baselines
+from danser_tf.serving.baselines import Among
 from danser_tf.serving.scorer import Scorer
 
 CUTOFFS = (10, 20)
@@ -28,8 +29,9 @@ class _Model(NamedTuple):
     def predict(self, users: np.ndarray, items: np.ndarray) -> dict[str, np.ndarray]:
         return self.scorer.predict(users, items)
 
-    def top(self, users: np.ndarray, k: int, only: str = "") -> np.ndarray:
-        return self.scorer.lists(users, self.scorer.request(k, SHORTLIST, only=only))[0]
+    def top(self, users: np.ndarray, k: int, only: str = "", among: Among = None) -> np.ndarray:
+        allowed = None if among is None else np.flatnonzero(among).astype(np.int32)
+        return self.scorer.lists(users, self.scorer.request(k, SHORTLIST, allowed, only=only))[0]
 
 
 def evaluate(scorer: Scorer, corpus: Corpus, rows: pd.DataFrame) -> dict[str, float]:
@@ -93,6 +95,9 @@ def _figures(
         figures = metrics.rating_errors(rows, columns["prediction"])
         if "median" in columns:
             figures["mae_of_median"] = metrics.rating_errors(rows, columns["median"])["mae"]
+        for name, among in _ages(corpus, items).items():
+            errors = metrics.rating_errors(rows[among[items]], columns["prediction"][among[items]])
+            figures[f"rmse_{name}"] = errors["rmse"]
         return figures
     positive = rows["rating"].to_numpy() >= lowest_positive(settings)
     if not positive.any():
@@ -114,7 +119,24 @@ def _figures(
         figures[name] = metrics.ranking_scores(owners, items[positive], lists, [DEEP])[name]
     if settings.repeats and not deep:
         figures |= _by_kind(model, corpus, rows[positive])
+    for name, among in {} if deep else _ages(corpus, items[positive]).items():
+        clicks = rows[positive & among[items]]
+        figures[f"ndcg@{metrics.TOP}_{name}"] = _ndcg(model, corpus, clicks, among=among)
     return figures | {"ranked_users": len(ids)}
+
+
+def _ages(corpus: Corpus, items: np.ndarray) -> dict[str, np.ndarray]:
+    """Which items are new and which old, if some of these `items` are known without rows."""
+    new = ~corpus.has_rows & (np.arange(len(corpus.has_rows)) != UNKNOWN)
+    kinds = {"new_items": new, "old_items": corpus.has_rows} if new[items].any() else {}
+    return {name: among for name, among in kinds.items() if among[items].any()}
+
+
+def _ndcg(model: Any, corpus: Corpus, clicks: pd.DataFrame, **narrowing: Any) -> float:
+    owners, ids = pd.factorize(clicks["user"])
+    lists = model.top(corpus.users(ids), metrics.TOP, **narrowing)
+    scores = metrics.ranking_scores(owners, corpus.items(clicks["item"]), lists, [metrics.TOP])
+    return scores[f"ndcg@{metrics.TOP}"]
 
 
 def _by_kind(model: Any, corpus: Corpus, clicks: pd.DataFrame) -> dict[str, float]:
@@ -123,12 +145,7 @@ def _by_kind(model: Any, corpus: Corpus, clicks: pd.DataFrame) -> dict[str, floa
     again, figures = splits.are_known(pairs, corpus.rows, clicks=True), {}
     for kind, chosen in (("new", ~again), ("again", again)):
         if chosen.any():
-            owners, ids = pd.factorize(clicks["user"][chosen])
-            lists = model.top(corpus.users(ids), metrics.TOP, kind)
-            scores = metrics.ranking_scores(
-                owners, pairs["item"].to_numpy()[chosen], lists, [metrics.TOP]
-            )
-            figures[f"ndcg@{metrics.TOP}_{kind}"] = scores[f"ndcg@{metrics.TOP}"]
+            figures[f"ndcg@{metrics.TOP}_{kind}"] = _ndcg(model, corpus, clicks[chosen], only=kind)
     return figures
 
 

@@ -237,7 +237,8 @@ class _Service:
     def _visitor(
         self, rated_items: tf.Tensor, ratings: tf.Tensor, times: tf.Tensor, friends: tf.Tensor
     ) -> Visitor:
-        visitor = Visitor(self.items.index(rated_items), ratings, times, self.users.index(friends))
+        items, nobody = self.items.index(rated_items), tf.zeros([0], tf.int32)
+        visitor = Visitor(items, ratings, times, self.users.index(friends), nobody)
         low, high = self.model.scale.levels[0], self.model.scale.levels[-1]
         sound = tf.size(rated_items) == tf.size(ratings)
         sound &= tf.size(visitor.off_scale(self.model.scale)) == 0

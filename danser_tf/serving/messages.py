@@ -105,6 +105,7 @@ def _of_rows(
         take(side.evidence[0], senders),
         take(side.overlap, links),
         None,
+        take(side.likeness, links),
     )
     features = opinions.features(model.settings, link, row, take(who.evidence, owners))
     return _added(model.item_domain.influence.weigh(features), found.pairs, chosen)

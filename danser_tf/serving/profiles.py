@@ -22,6 +22,7 @@ class Visitor(NamedTuple):
     ratings: tf.Tensor  # raw
     times: tf.Tensor  # one for each item, or none at all
     friends: tf.Tensor
+    users: tf.Tensor  # the stored user whose attributes they have, or none
 
     def off_scale(self, scale: Scale) -> tf.Tensor:
         """The ratings that a model of this scale cannot take."""
@@ -34,8 +35,8 @@ class Visitor(NamedTuple):
         return tf.pad(self.times, [[0, size]], constant_values=float("inf"))[:size]
 
     def is_stranger(self) -> tf.Tensor:
-        """Whether the model knows none of the items and friends."""
-        return tf.reduce_all(tf.concat([self.items, self.friends], 0) == UNKNOWN)
+        """Whether the model knows neither the user, nor any item or friend."""
+        return tf.reduce_all(tf.concat([self.items, self.friends, self.users], 0) == UNKNOWN)
 
 
 class Profiles(NamedTuple):
@@ -107,7 +108,8 @@ def visiting(model: Danser, tables: Tables, visitor: Visitor) -> Profiles:
         around = around._replace(evidence=tf.concat([own[None], tf.gather(users, nodes[:, 1:])], 1))
     if settings.opinions:
         links = links._replace(overlap=_overlap(graph, mine, friends, settings.walks))
-    received = messages.received(settings, graph.user.sent, graph.item.sent, mine, links, 1)
+    user = tf.reshape(tf.pad(visitor.users, [[0, 1]])[0], [1])
+    received = messages.received(settings, graph.user.sent, graph.item.sent, mine, links, user)
     refuses = settings.task == "click" and not settings.impressions
     refused = visitor.items[(visitor.ratings <= 0) & refuses]
     refused = refused[~among(refused, mine.items)]

@@ -122,7 +122,7 @@ def similar(model: Danser, tables: Tables, items: tf.Tensor, k: tf.Tensor) -> Li
 
     def part(n: tf.Tensor) -> Lists:
         item = tf.pad(items, [[0, 1]])[n : n + 1]
-        who = profiles.visiting(model, tables, Visitor(item, top, untimed, nobody))
+        who = profiles.visiting(model, tables, Visitor(item, top, untimed, nobody, nobody))
         chosen = candidates.shortlist(model.settings, tables, who, request)
         sent = messages.pushed(model, tables, who, chosen)
         muted = who.around._replace(envelopes=each(tf.zeros_like, who.around.envelopes))

@@ -46,5 +46,8 @@ class UserLogs(NamedTuple):
         (items, ratings, times), (friends,) = (
             take(part.columns, adjacency.entries(part, users)[1]) for part in self
         )
-        both = Visitor(items, ratings, times, friends), fresh._replace(times=fresh.all_times())
+        both = (
+            Visitor(items, ratings, times, friends, users),
+            fresh._replace(times=fresh.all_times()),
+        )
         return adjacency.each(lambda *parts: tf.concat(parts, 0), *both)

@@ -9,12 +9,13 @@ import tensorflow as tf
 from danser_tf.graph import networks, rows, sampling
 from danser_tf.graph.adjacency import Adjacency, take
 from danser_tf.graph.batch import Neighborhood
-from danser_tf.graph.sides import Graph, as_tensors
+from danser_tf.graph.sides import Graph, Side, as_tensors
 from danser_tf.model import Danser
 
 BLOCK = 16384  # nodes or links in one call
 
 FRIENDS, POPULARITY = 0.1, 1.5  # their weights in the cheap score
+ALIKE, ALIKE_NEXT = 0.3, 1.0  # those of all items that are like a row, and like a latest row
 RARELY = 0.05  # an item of whose takers fewer come back is seldom shortlisted for them
 
 
@@ -80,28 +81,31 @@ def catalogue(model: Danser, graph: Graph) -> Items:
 
 
 def retrieval(graph: Graph) -> Retrieval:
-    related, rated = graph.item.links, graph.item.rated
-    turned = networks.transposed(np.diff(related.starts), related.members.numpy()[:-1])
+    side, rated = graph.item, graph.item.rated
     clicks, activity, friends = (
         np.diff(lists.starts).astype(np.float32) + 1
         for lists in (rated, graph.user.rated, graph.user.links)
     )
-    per_row = np.repeat(1 / clicks, np.diff(turned.indptr))
-    strengths, successors = graph.strengths.numpy()[turned.data] * per_row, None
+    starts, items, links = _spoken_for(side)
+    per_row = np.repeat(1 / clicks, np.diff(starts))
+    strengths, successors = graph.strengths.numpy()[links] * per_row, None
     if rated.values.ago is not None:
-        links = graph.item.overlap.numpy()[turned.data]
-        successors = (links[:, networks.NEAR] + links[:, networks.FOLLOWS]) * per_row
-    heat = clicks
-    if rated.values.ages is not None:
-        recent = tf.add_n(rows.decays(rated.values.ages[:-1])).numpy()
-        heat = np.bincount(rated.owners(), recent, len(clicks)).astype(np.float32) + clicks / 20
+        overlap = side.overlap.numpy()
+        successors = (overlap[:, networks.NEAR] + overlap[:, networks.FOLLOWS])[links] * per_row
+    if side.likeness is not None:
+        alike = np.square(side.likeness.numpy()).sum(axis=1)[links]
+        senders = np.repeat(np.arange(len(clicks)), np.diff(starts))
+        alike /= np.bincount(senders, alike).astype(np.float32)[senders] + 1
+        strengths += ALIKE * alike
+        successors = None if successors is None else successors + ALIKE_NEXT * alike
+    heat = _heat(side, clicks)
     boost = np.sqrt(heat / clicks * (clicks.sum() / heat.sum()))
     boost[0], floor = 0, POPULARITY * heat / heat.sum()
     return as_tensors(
         Retrieval(
-            turned.indptr.astype(np.int32),
-            turned.indices.astype(np.int32),
-            turned.data,
+            starts.astype(np.int32),
+            items.astype(np.int32),
+            links,
             strengths,
             successors,
             FRIENDS / np.sqrt(activity * friends),
@@ -111,6 +115,41 @@ def retrieval(graph: Graph) -> Retrieval:
             (1 + np.argsort(-(floor * boost)[1:], kind="stable")).astype(np.int32),
         )
     )
+
+
+def _spoken_for(side: Side) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The first three fields of `Retrieval`.
+
+    No item hears one without rows. A visitor may still take it, so it speaks for those it hears.
+    """
+    sizes, members = np.diff(side.links.starts), side.links.members.numpy()[:-1]
+    turned = networks.transposed(sizes, members)
+    if side.likeness is None:
+        return turned.indptr, turned.indices, turned.data
+    new = np.diff(side.rated.starts) == 0
+    own = np.flatnonzero(np.repeat(new, sizes))
+    places = np.repeat(turned.indptr[:-1][new], sizes[new])
+    starts = turned.indptr + np.append(0, np.cumsum(sizes * new))
+    return (
+        starts,
+        np.insert(turned.indices, places, members[own]),
+        np.insert(turned.data, places, own),
+    )
+
+
+def _heat(side: Side, clicks: np.ndarray) -> np.ndarray:
+    """How much each item is taken, or with times how much of late."""
+    heat, ages = clicks, side.rated.values.ages
+    if ages is not None:
+        recent = tf.add_n(rows.decays(ages[:-1])).numpy()
+        heat = (
+            np.bincount(side.rated.owners(), recent, len(clicks)).astype(np.float32) + clicks / 20
+        )
+    if side.newcomers is None:
+        return heat
+    has_rows = clicks > 1
+    per_row = (heat[has_rows].sum() + 1) / np.float32(len(side.rated.members))
+    return np.where(has_rows, heat, side.newcomers.expected.numpy() * per_row)
 
 
 def _recurring(rated: Adjacency, takers: np.ndarray) -> np.ndarray | None:

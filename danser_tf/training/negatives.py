@@ -23,8 +23,11 @@ class Negatives:
             0 if data.shortlists is None else int(settings.shortlist_negatives * settings.negatives)
         )
         self._easy = settings.negatives - self._hard
-        clicks = np.diff(data.graph.item.rated.starts).reshape(settings.views, -1)
-        chances = np.where(clicks, clicks.astype(float) ** self._power, 1e-30)
+        clicks = np.diff(data.graph.item.rated.starts).astype(float)
+        if data.graph.item.newcomers:
+            clicks += data.graph.item.newcomers.expected.numpy()
+        clicks = clicks.reshape(settings.views, -1)
+        chances = np.where(clicks, clicks**self._power, 1e-30)
         chances /= chances.sum(axis=1, keepdims=True)
         self._clicks = data.columns("user", "item", "view")
         self._items = clicks.shape[1]

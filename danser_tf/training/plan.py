@@ -11,11 +11,14 @@ import numpy as np
 import pandas as pd
 
 from danser_tf import config
-from danser_tf.data import public, spelling, splits
+from danser_tf.attributes import groups
+from danser_tf.data import described, public, spelling, splits
 from danser_tf.data.corpus import is_timed, sound_times
 from danser_tf.data.dataset import Dataset, read_dataset
+from danser_tf.data.described import Features
 from danser_tf.data.scale import Scale
 from danser_tf.errors import DanserError
+from danser_tf.progress import Progress
 from danser_tf.reading import tables
 from danser_tf.reading.links import LinkLog
 from danser_tf.reading.options import ReadOptions
@@ -37,6 +40,9 @@ class Sources(NamedTuple):
     read: ReadOptions
     validation_ratings: Source | None = None
     test_share: float | None = None
+    item_features: Source | None = None
+    user_features: Source | None = None
+    text_encoder: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +72,7 @@ class Job:
     forecast: bool
     given: tuple[str, ...]  # the settings that the user chose
     non_clicks: int
+    features: Features
 
 
 def plan(
@@ -83,7 +90,9 @@ def plan(
         split or (_usual_split(overrides) if sources.test_ratings is None else "none"),
         sources.test_share,
     )
-    data = _read(sources, task)
+    data = _read(sources, task).with_features(
+        sources.user_features, sources.item_features, sources.read
+    )
     if progress:
         print(data.describe(), file=sys.stderr)
     if data.links.empty:
@@ -135,13 +144,18 @@ def plan(
         )
     pairs = merged(train, clicks)
     train.attrs = pairs.attrs = {"id_types": data.read.id_types}
+    settings = _resolved(settings, pairs, scale, forecast)
+    settings, features = _with_features(settings, data.features, pairs, sources, progress)
+    for side, table in features.given().items():
+        if getattr(sources, f"{side}_features") is not None:
+            fingerprints[f"{side}_features"] = table.fingerprint()
     return Job(
         train=train if clicks and "timestamp" in train else pairs,
         validation=validation,
         test=test,
         links=data.link_log,
         scale=scale,
-        settings=_resolved(settings, pairs, scale, forecast),
+        settings=settings,
         preset=preset,
         split=split,
         fingerprints=fingerprints,
@@ -150,6 +164,7 @@ def plan(
         forecast=forecast,
         given=tuple(overrides),
         non_clicks=data.non_clicks,
+        features=features,
     )
 
 
@@ -171,6 +186,29 @@ def _with_impressions(settings: config.Settings, data: Dataset) -> config.Settin
             settings, impressions=data.has_impressions and not settings.repeats
         )
     return settings
+
+
+def _with_features(
+    settings: config.Settings,
+    features: Features,
+    rows: pd.DataFrame,
+    sources: Sources,
+    progress: bool,
+) -> tuple[config.Settings, Features]:
+    """The tables with their columns weighed on the training rows, and settings that read them."""
+    if not settings.opinions:
+        if sources.item_features is None and sources.user_features is None:
+            return settings, features  # a named set's own only give titles
+        raise DanserError("--item_features and --user_features need the tuned preset's --opinions.")
+    if settings.task == "click" and not settings.impressions:
+        rows = rows[rows["rating"] > 0]
+    timed = bool(settings.recency)
+    features = described.weighed(features, rows, timed, sources.text_encoder, Progress(progress))
+    of_users, of_items = map(groups.count, features)
+    new_items = bool(of_items or (timed and features.item))
+    return dataclasses.replace(
+        settings, user_groups=of_users, item_groups=of_items, new_items=new_items
+    ), features
 
 
 def _by_position(rows: pd.DataFrame) -> pd.DataFrame:
@@ -224,6 +262,8 @@ def _given(
     for part, source in files.items():
         if source is not None:
             known = {name: pd.Index(log[name].unique(), object) for name in ("user", "item")}
+            for side, table in data.features.given().items():
+                known[side] = known[side].union(table.ids, sort=False)
             given[part] = spelling.matched(
                 tables.read_log(source, sources.read, data.task).log, known
             )

@@ -14,11 +14,13 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from danser_tf import files
+from danser_tf.attributes.groups import Described
 from danser_tf.config import draws_negatives
 from danser_tf.data.corpus import Corpus
+from danser_tf.data.described import NO_FEATURES
 from danser_tf.errors import DanserError
 from danser_tf.graph.placement import on_host
-from danser_tf.graph.sides import build_graph
+from danser_tf.graph.sides import build_graph, describe
 from danser_tf.model import Danser
 from danser_tf.progress import Progress
 from danser_tf.reading.repeats import merged
@@ -61,6 +63,7 @@ def train(
                     if stored["format"] < 3:
                         pairs = merged(job.train, job.settings.task == "click")
                         migrations.add_impressions(stored["model"]["settings"], pairs)
+                        job = dataclasses.replace(job, features=NO_FEATURES)  # the demo had none
                     job = dataclasses.replace(
                         job, settings=inherited(stored, job.settings, job.given)
                     )
@@ -86,11 +89,14 @@ class _Corpora(NamedTuple):
     def of(cls, job: Job) -> "_Corpora":
         clicks = job.settings.task == "click"
         training = Corpus.build(job.train, job.links, clicks, job.settings.repeats)
+        training = training.with_features(job.features)
         validated = training.extended(job.validation_log, None, clicks).lacking(job.test)
         served = (
             validated if job.test_log is None else validated.extended(job.test_log, None, clicks)
         )
         corpora = cls(training.as_of(job.validation_log), validated.as_of(job.test), served)
+        if job.settings.item_groups or job.settings.user_groups:
+            corpora = corpora._sharing(describe(served))
         if len(corpora.training.links) < FEW_LINKS * len(served.links):
             warnings.warn(
                 f"Only {len(corpora.training.links):,} of the {len(served.links):,} links were "
@@ -99,6 +105,11 @@ class _Corpora(NamedTuple):
                 stacklevel=2,
             )
         return corpora
+
+    def _sharing(self, described: Described) -> "_Corpora":
+        """With the attributes worked out once for all stages."""
+        distinct = {corpus: dataclasses.replace(corpus, described=described) for corpus in self}
+        return _Corpora(*(distinct[corpus] for corpus in self))
 
 
 class _Run:

@@ -64,7 +64,8 @@ def table(metrics: dict[str, Any]) -> str:
     names = dict.fromkeys(name for figures in parts.values() for name in figures)
     rows = [["", *parts], *([n, *(cell(part.get(n)) for part in parts.values())] for n in names)]
     widths = [max(12, len(part) + 2) for part in parts]
-    lines = [f"{name:<15}" + "".join(map(str.rjust, cells, widths)) for name, *cells in rows]
+    left = max(15, *map(len, names), 0)
+    lines = [name.ljust(left) + "".join(map(str.rjust, cells, widths)) for name, *cells in rows]
     return "\n".join([*lines, *_notes(metrics, "ranked_users" in names)])
 
 
@@ -81,6 +82,10 @@ def _notes(metrics: dict[str, Any], lists: bool) -> list[str]:
         )
     if lists:
         notes.append(f"Lists use --shortlist={SHORTLIST}, and every {part} user has one.")
+    if "ndcg@10_new_items" in metrics.get(part, {}):
+        notes.append(
+            "New items have no rows. Their figure ranks only them, and so does the old ones'."
+        )
     if part == "test" and metrics["validation"] and metrics["test"]:
         notes.append(_why_columns_differ(metrics))
     return notes

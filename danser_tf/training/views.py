@@ -2,7 +2,7 @@
 
 A view is a graph built from some rows by the code that builds the served graph, and target rows
 that are not among them: without times a random fold, and with times what came next, in the log or
-for each user.
+for each user. With attributes, its catalogue also holds the targets' items that are new to it.
 """
 
 import dataclasses
@@ -13,6 +13,7 @@ import pandas as pd
 import tensorflow as tf
 
 from danser_tf.config import (
+    HELD_OUT_WHOLE,
     NEXT_ROWS,
     Settings,
     draws_negatives,
@@ -52,7 +53,7 @@ def training_set(
         return TrainingSet(shared.graph(corpus, settings, scale), corpus.rows.assign(view=0))
 
     def view(number: int, known: Corpus, later: pd.DataFrame) -> TrainingSet:
-        graph = build_graph(known, settings, scale)
+        graph = build_graph(known, settings, scale, later["item"].to_numpy())
         targets = _targets(number, corpus, graph, later, settings).assign(view=np.int32(number))
         if not (draws_negatives(settings) and settings.shortlist_negatives):
             return TrainingSet(graph, targets)
@@ -75,8 +76,9 @@ def _targets(
     number: int, corpus: Corpus, graph: Graph, rows: pd.DataFrame, settings: Settings
 ) -> pd.DataFrame:
     """Those of the rows that a view lacks which it trains on."""
-    if draws_negatives(settings):  # were an item new to the view a target, that would give it away
+    if draws_negatives(settings):
         rows = rows[rows["rating"] >= lowest_positive(settings)]
+    if draws_negatives(settings) and not settings.new_items:  # being new would give a target away
         known = np.diff(graph.item.rated.starts)[rows["item"]] > 0
         rows = rows[known] if known.any() else rows  # in a tiny log, all may be new
     most = most_targets(settings, len(corpus.rows))
@@ -93,11 +95,16 @@ def row_folds(rows: int, settings: Settings) -> np.ndarray:
 
 
 def _by_chance(corpus: Corpus, settings: Settings) -> list[tuple[Corpus, pd.DataFrame]]:
-    rows, folds = corpus.rows, row_folds(len(corpus.rows), settings)
-    return [
-        (dataclasses.replace(corpus, rows=rows[folds != n]), rows[folds == n])
-        for n in range(view_count(settings))
-    ]
+    """Each fold, with the other rows. With attributes, some items and users have none of those."""
+    rows, folds, parts = corpus.rows, row_folds(len(corpus.rows), settings), []
+    for number in range(view_count(settings)):
+        known, rng = folds != number, np.random.default_rng([settings.seed, number, 1])
+        for side, groups in (("item", settings.item_groups), ("user", settings.user_groups)):
+            if groups:
+                nodes = rows[side].to_numpy()
+                known &= rng.random(nodes.max() + 1)[nodes] >= HELD_OUT_WHOLE
+        parts.append((dataclasses.replace(corpus, rows=rows[known]), rows[folds == number]))
+    return parts
 
 
 def _by_time(

@@ -1,6 +1,6 @@
 """The paper's seven competitors, simple baselines and outside checks, by command-line name."""
 
-from experiments.competitors import baselines, outside, sequences
+from experiments.competitors import baselines, content, outside, sequences
 from experiments.competitors.base import Competitor
 from experiments.competitors.dan import Dan
 from experiments.competitors.delf import Delf
@@ -30,5 +30,7 @@ COMPETITORS: dict[str, type[Competitor]] = {
     "sreps": Sreps,
     "surprise": outside.SurpriseSvdPlusPlus,
     "als": outside.Als,
+    "content": content.Cosine,
+    "lightfm": content.LightFm,
     "myfm": outside.MyFm,
 }

@@ -10,12 +10,22 @@ LIST_USERS = 512  # whose scores are held at once
 
 
 class Interactions:
-    """Training rows and links by number. The last user and item stand for all unknown ones."""
+    """Training rows and links by number. The last user and item stand for all unknown ones.
 
-    def __init__(self, rows: pd.DataFrame, links: pd.DataFrame, task: str) -> None:
-        self.task = task
+    The items of `attributes` are in the catalogue too. Lists may be of those alone, `only_new`.
+    """
+
+    def __init__(
+        self,
+        rows: pd.DataFrame,
+        links: pd.DataFrame,
+        task: str,
+        attributes: pd.DataFrame | None = None,
+        only_new: bool = False,
+    ) -> None:
+        self.task, self.attributes, self.only_new = task, attributes, only_new
         self.user_ids = pd.Index(pd.concat([rows["user"], links["user"], links["friend"]]).unique())
-        self.item_ids = pd.Index(rows["item"].unique())
+        self.item_ids = pd.Index(pd.concat([rows, attributes])["item"].unique())
         self.n_users, self.n_items = len(self.user_ids) + 1, len(self.item_ids) + 1
         self.users, self.items = self.number(rows)
         self.ratings = rows["rating"].to_numpy(np.float32)
@@ -39,6 +49,7 @@ class Competitor:
     tasks: ClassVar[tuple[str, ...]] = ("rating", "click")
     seeded: ClassVar[bool] = False  # whether another seed gives another model
     timed: ClassVar[bool] = False  # whether it needs rows in time order
+    described: ClassVar[bool] = False  # whether it needs the items' attributes
     ladders: ClassVar[dict[str, tuple[float, ...]]] = {}  # the search starts from each middle
 
     def __init__(self, data: Interactions, seed: int, **settings: float) -> None:
@@ -67,13 +78,15 @@ class Competitor:
         return np.hstack([self.score(users[:, None], block[None]) for block in blocks])
 
     def recommend(self, users: np.ndarray, k: int, repeats: bool = False) -> pd.DataFrame:
-        """The best `k` of all training items for each user, less the seen unless `repeats`."""
+        """The best `k` of all items for each user, less the seen unless `repeats`."""
         data, parts = self.data, []
         for ids in np.array_split(users, len(users) // LIST_USERS + 1):
             numbers = data.user_ids.get_indexer(ids) % data.n_users
             costs = np.ascontiguousarray(-self.catalogue(numbers))
             if not repeats:
                 costs[data.seen[numbers].nonzero()] = np.inf
+            if data.only_new:
+                costs[:, np.unique(data.items)] = np.inf
             best = np.sort(np.argpartition(costs, min(k, costs.shape[1] - 1), axis=1)[:, :k])
             costs = np.take_along_axis(costs, best, axis=1)
             best = np.take_along_axis(best, np.argsort(costs, axis=1, kind="stable"), axis=1)

@@ -2,8 +2,9 @@ import json
 
 import numpy as np
 import pandas as pd
+import pytest
 
-from experiments import lists, report
+from experiments import catalogues, lists, report
 from experiments.competitors import COMPETITORS, dan
 from experiments.competitors.base import Interactions
 
@@ -20,7 +21,7 @@ def test_the_experiment_scores_its_models_and_the_report_shows_them(tmp_path, mo
 
 
 def test_a_window_tests_on_known_ids_after_its_training_rows():
-    train, test, _ = lists.split(lists.Case("demo", until=0.9), None)
+    train, test, *_ = lists.split(lists.Case("demo", until=0.9), None)
     assert len(test) and test["timestamp"].min() >= train["timestamp"].max()
     assert set(test["user"]) <= set(train["user"]) and set(test["item"]) <= set(train["item"])
 
@@ -59,6 +60,28 @@ def test_dan_equals_its_closed_form_in_item_space():
 
 
 def test_the_last_rows_are_each_users_newest():
-    train, test, _ = lists.split(lists.Case("demo", last=True), None)
+    train, test, *_ = lists.split(lists.Case("demo", last=True), None)
     latest = train.groupby("user")["timestamp"].max()[test["user"]].to_numpy()
     assert test["user"].is_unique and (test["timestamp"] >= latest).all()
+
+
+@pytest.mark.parametrize("items", ["old", "new", "all"])
+def test_a_catalogue_holds_new_items_only_where_they_are_to_be_found(items):
+    train, test, _, table = lists.split(lists.Case("demo", until=0.15, items=items), None)
+    new = ~test["item"].isin(train["item"])
+    assert (new.any(), new.all()) == (items != "old", items == "new")
+    assert set(test["item"]) <= set(table["item"])
+    assert table["item"].isin(train["item"]).all() == (items == "old")
+
+
+@pytest.mark.parametrize(("name", "package"), [("content", "sklearn"), ("lightfm", "lightfm")])
+def test_the_peers_that_read_attributes_find_new_items(name, package):
+    pytest.importorskip(package)
+    rows = pd.DataFrame({"user": np.arange(40).repeat(3).astype(str), "rating": 1.0})
+    rows["item"] = [f"{n // 3 % 2}-{n % 7}" for n in range(120)]
+    ids = [f"{kind}-{n}" for kind in (0, 1) for n in range(9)]
+    items = pd.DataFrame({"item": ids, "title": np.repeat(["red wine", "green tea"], 9)})
+    data = lists.Split(rows, rows, catalogues.NO_LINKS, items)
+    found = lists.lists(name, lists.Case("", items="new"), data, 0).query("rank <= 2")
+    assert found["item"].str[2:].isin(["7", "8"]).all()
+    assert (found["item"].str[0].astype(int) == found["user"].astype(int) % 2).all()

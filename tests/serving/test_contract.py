@@ -13,7 +13,7 @@ from danser_tf.data.synthetic import planted
 from danser_tf.graph import messages
 from danser_tf.runs import store
 from danser_tf.serving import queries
-from tests.worlds import World
+from tests.worlds import World, described
 
 USERS = ["u3", "nobody", "u10"]
 KINDS = [
@@ -31,6 +31,8 @@ KINDS += [
     ("tuned", "click", {"recency": 500, "horizon": "next"}),
     ("tuned", "click", {"recency": 500, "repeats": True}),
     ("tuned", "rating", {"history": 3, "fusion": "concat"}),
+    ("tuned", "like", {"attributes": True, "recency": 500}),
+    ("tuned", "rating", {"attributes": True}),
 ]
 
 
@@ -39,6 +41,8 @@ def recommender(preset, task, **changes):
     rows, links, _ = planted(30, 40, task="click" if task == "click" else "rating")
     if changes.get("repeats"):
         rows = pd.concat([rows, rows[::3].assign(timestamp=rows["timestamp"] + 9e5)])
+    if changes.pop("attributes", False):
+        changes["features"] = described(rows)
     usual = {"views": 1, "followers": False, "like_threshold": 4.0, "shortlist_negatives": 0.0}
     world = World(rows, links, preset, task, **usual | changes).scramble(0.3)
     return Recommender(store.Trained(world.model, world.corpus, {}, {})), rows, links
@@ -72,6 +76,8 @@ def assert_all_agree(model, rows, links):
         ratings = list(mine["item"]) if model.settings.repeats else mine.set_index("item")["rating"]
         visitor = {"ratings": ratings, "times": list(mine["timestamp"])}
         visitor["friends"] = () if model.settings.user_graph == "none" else friends
+    if model.settings.user_groups:  # of which a request can bring none
+        visitor = {"user": user}
     for listed in (model.recommend_visitor(6, shortlist=n, **visitor) for n in (None, 9)):
         check(listed["score"], listed.assign(user=user), rtol)
     items = model.predict_visitor(["i1", "nothing", "i1"], **visitor)
@@ -89,12 +95,13 @@ def test_every_way_of_asking_gives_the_same_score(preset, task, changes):
 def test_a_new_message_needs_no_change_to_serving(monkeypatch):
     """This one compares an item's popularity with that of the user's rows."""
 
-    def sent(settings, rated, friends, items):
+    def sent(settings, rated, friends, items, likeness):
         counts = np.bincount(rated.members[:-1], minlength=items)
         return np.zeros((len(friends.starts) - 1, 1), "f4"), np.log1p(counts, dtype="f4")[:, None]
 
-    def received(by_users, by_items, rows, links, count):
-        return tf.math.unsorted_segment_mean(tf.gather(by_items, rows.items), rows.owners, count)
+    def received(settings, by_users, by_items, rows, links, users):
+        popularity = tf.gather(by_items, rows.items)
+        return tf.math.unsorted_segment_mean(popularity, rows.owners, tf.size(users))
 
     def affinity(usual, candidates):
         gap = candidates - usual[:, None]

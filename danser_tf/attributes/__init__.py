@@ -1,0 +1,1 @@
+"""What items and users are, as vectors and as links between alike items. No TensorFlow."""

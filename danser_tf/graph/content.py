@@ -1,0 +1,54 @@
+"""Tastes in attributes: how near an item lies to a user's rows, in each group of its columns."""
+
+import tensorflow as tf
+
+from danser_tf.config import Settings
+from danser_tf.graph import taste
+from danser_tf.graph.adjacency import Adjacency
+from danser_tf.graph.alike import Likeness
+from danser_tf.graph.rows import Links, Rows
+
+
+def columns(settings: Settings) -> tuple[int, int]:
+    """Two for each taste: of all rows, of the latest in order, and of the better rated ones."""
+    tastes = 1 + bool(settings.order) + (settings.task != "click")
+    return 0, 2 * tastes * settings.item_groups
+
+
+def sent(
+    settings: Settings, rated: Adjacency, friends: Adjacency, items: int, likeness: Likeness
+) -> tuple[tuple, tuple]:
+    return (), likeness.described.items
+
+
+def received(
+    settings: Settings, by_users: tuple, by_items: tuple, rows: Rows, links: Links, users: tf.Tensor
+) -> tuple[tf.Tensor, ...]:
+    """For each group [users, tastes, dim + 1]."""
+    count, details = tf.size(users), rows.details
+    weights = [tf.ones_like(details.ratings)]
+    if details.ago is not None:
+        weights.append(taste.latest(details.ago))
+    if settings.task != "click":
+        total, size = (
+            tf.math.unsorted_segment_sum(values, rows.owners, count)
+            for values in (details.ratings, weights[0])
+        )
+        weights.append(details.ratings - tf.gather(total / (size + 1), rows.owners))
+    return tuple(
+        taste.directions([taste.summed(table, rows, each, count) for each in weights])
+        for table in by_items
+    )
+
+
+def affinity(tastes: tuple, candidates: tuple) -> list[tf.Tensor]:
+    near = [
+        taste.nearness(one, rows)
+        for group, rows in zip(tastes, candidates, strict=True)
+        for one in tf.unstack(group, axis=1)
+    ]
+    return [near[0][..., :0], tf.concat(near, -1)]
+
+
+def leads(tastes: tuple, candidates: tuple) -> list[tuple[tf.Tensor, tf.Tensor]]:
+    return [(group[:, 0], rows) for group, rows in zip(tastes, candidates, strict=True)]
