@@ -91,7 +91,9 @@ class Settings:
     opinions: bool = _setting(False, "Send neighbours' opinions through the influence GATs.")
     folds: int | None = _setting(10, "Parts of the rows; a view leaves one out.", least=2)
     walks: bool = _setting(False, "Describe links by the walks through them, for lists.")
-    taste_dim: int = _setting(0, "Width of the summary of longer walks; 0 leaves it out.", least=0)
+    taste_dim: int | None = _setting(
+        0, "Width of the summary of longer walks; 0 leaves it out.", least=0
+    )
     exact_taste: bool = _setting(False, "Solve for that summary, so that updates do not shake it.")
     recency: int | None = _setting(0, "Rows in one unit of age; 0 ignores time.", least=0)
     order: bool | None = _setting(False, "With --recency, read the order of each user's own rows.")
@@ -223,6 +225,7 @@ class Settings:
             "folds": folds,
             "views": views,
             "order": bool(self.recency and self.walks),
+            "taste_dim": 128 if self.recency else 64,
             "network_decay": SMALL_LOG_DECAY if small else 0.0,
             "batch_size": batch_size,
             "embedding_rate": rate,
@@ -302,7 +305,7 @@ _FOR_LISTS: dict[str, dict[str, Any]] = {
         "item_threshold": 0,
         "patience": 2,
         "walks": True,
-        "taste_dim": 64,
+        "taste_dim": None,
         "exact_taste": True,
         "recency": None,
         "order": None,

@@ -3,10 +3,12 @@
 import tensorflow as tf
 
 from danser_tf.config import Settings
-from danser_tf.graph import taste
-from danser_tf.graph.adjacency import Adjacency
+from danser_tf.graph import order, taste
+from danser_tf.graph.adjacency import Adjacency, take
 from danser_tf.graph.alike import Likeness
 from danser_tf.graph.rows import Links, Rows
+
+LATEST = 3.0  # the half-life, in own rows, of the taste of a user's latest rows
 
 
 def columns(settings: Settings) -> tuple[int, int]:
@@ -28,7 +30,7 @@ def received(
     count, details = tf.size(users), rows.details
     weights = [tf.ones_like(details.ratings)]
     if details.ago is not None:
-        weights.append(taste.latest(details.ago))
+        weights.append(_latest(details.ago))
     if settings.task != "click":
         total, size = (
             tf.math.unsorted_segment_sum(values, rows.owners, count)
@@ -36,7 +38,7 @@ def received(
         )
         weights.append(details.ratings - tf.gather(total / (size + 1), rows.owners))
     return tuple(
-        taste.directions([taste.summed(table, rows, each, count) for each in weights])
+        taste.directions([_summed(table, rows, each, count) for each in weights])
         for table in by_items
     )
 
@@ -52,3 +54,21 @@ def affinity(tastes: tuple, candidates: tuple) -> list[tf.Tensor]:
 
 def leads(tastes: tuple, candidates: tuple) -> list[tuple[tf.Tensor, tf.Tensor]]:
     return [(group[:, 0], rows) for group, rows in zip(tastes, candidates, strict=True)]
+
+
+def _latest(ago: tf.Tensor) -> tf.Tensor:
+    """The rows' weights in a taste of the latest ones."""
+    weights = order.fading(ago, LATEST)
+    return tf.where(weights > 1e-3, weights, 0.0)
+
+
+def _summed(table: tf.Tensor, rows: Rows, weights: tf.Tensor, count: tf.Tensor) -> tf.Tensor:
+    """[count, width]: the lines of each user's items, added up by these weights."""
+    owners, items, weights = take([rows.owners, rows.items, weights], tf.where(weights)[:, 0])
+    sums = tf.raw_ops.SparseTensorDenseMatMul(
+        a_indices=tf.stack([owners, items], axis=1),
+        a_values=weights,
+        a_shape=tf.cast(tf.stack([count, tf.shape(table)[0]]), tf.int64),
+        b=table,
+    )
+    return tf.reshape(sums, (count, table.shape[1]))

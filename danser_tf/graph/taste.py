@@ -11,12 +11,10 @@ import tensorflow as tf
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from danser_tf.config import Settings
-from danser_tf.graph import order
-from danser_tf.graph.adjacency import Adjacency, Array, take
+from danser_tf.graph.adjacency import Adjacency, Array
 from danser_tf.graph.alike import Likeness
 from danser_tf.graph.rows import Links, Rows
 
-LATEST = 3.0  # the half-life, in own rows, of the taste of a user's latest rows
 DAMPING = 0.25  # a node's lines weigh its degree to the minus this
 FRIEND_WEIGHT = 0.5
 SWEEPS = 3
@@ -24,12 +22,12 @@ DENSE_SIDE = 400  # a matrix with no more lines or columns than this is solved a
 
 
 def columns(settings: Settings) -> tuple[int, int]:
-    """Two for each taste: that of the friends; those of the rows and, in order, the latest rows.
+    """Two for the taste of the friends, and two for that of the rows.
 
-    With attributes, the tastes of rows also meet the vector that an item borrows from alike ones.
+    With attributes, the latter also meets the vector that an item borrows from alike ones.
     """
-    of_rows = (4 if settings.order else 2) * (2 if settings.item_groups else 1)
-    return (2, of_rows) if settings.taste_dim else (0, 0)
+    of_rows = 4 if settings.item_groups else 2
+    return (2, of_rows) if settings.taste_dim != 0 else (0, 0)
 
 
 def sent(
@@ -47,6 +45,7 @@ def sent(
         parts.append(
             sp.csr_matrix((values.astype(np.float32), members, lists.starts), (len(sizes), width))
         )
+    assert settings.taste_dim, "the settings must be resolved"
     leading = _leading if settings.exact_taste else _sketched
     basis = leading(sp.hstack(parts, "csr"), settings.taste_dim)
     basis *= np.concatenate(weights)[:, None].astype(np.float32)
@@ -65,21 +64,19 @@ def received(
     links: Links,
     users: tf.Tensor,
 ) -> tf.Tensor:
-    """[users, tastes, dim + 1]."""
+    """[users, 2, dim + 1]."""
     count = tf.size(users)
     sums = [
         tf.sparse.segment_sum(by_users, links.friends, links.owners, num_segments=count),
         tf.sparse.segment_sum(by_items[0], rows.items, rows.owners, num_segments=count),
     ]
-    if rows.details.ago is not None:
-        sums.append(summed(by_items[0], rows, latest(rows.details.ago), count))
     return directions(sums)
 
 
 def affinity(tastes: tf.Tensor, candidates: tuple) -> list[tf.Tensor]:
     """Twice [users, n, columns], from what users received and [users or 1, n] candidates sent."""
-    of_friends, *of_rows = tf.unstack(tastes, axis=1)
-    near = [nearness(taste, vectors) for vectors in candidates for taste in of_rows]
+    of_friends, of_rows = tf.unstack(tastes, axis=1)
+    near = [nearness(of_rows, vectors) for vectors in candidates]
     return [nearness(of_friends, candidates[0]), tf.concat(near, -1)]
 
 
@@ -89,24 +86,6 @@ def leads(tastes: tf.Tensor, candidates: tuple) -> list[tuple[tf.Tensor, tf.Tens
 
 def with_lengths(vectors: np.ndarray) -> np.ndarray:
     return np.column_stack([vectors, np.linalg.norm(vectors, axis=1)]).astype(np.float32)
-
-
-def latest(ago: tf.Tensor) -> tf.Tensor:
-    """The rows' weights in a taste of the latest ones."""
-    weights = order.fading(ago, LATEST)
-    return tf.where(weights > 1e-3, weights, 0.0)
-
-
-def summed(table: tf.Tensor, rows: Rows, weights: tf.Tensor, count: tf.Tensor) -> tf.Tensor:
-    """[count, width]: the lines of each user's items, added up by these weights."""
-    owners, items, weights = take([rows.owners, rows.items, weights], tf.where(weights)[:, 0])
-    sums = tf.raw_ops.SparseTensorDenseMatMul(
-        a_indices=tf.stack([owners, items], axis=1),
-        a_values=weights,
-        a_shape=tf.cast(tf.stack([count, tf.shape(table)[0]]), tf.int64),
-        b=table,
-    )
-    return tf.reshape(sums, (count, table.shape[1]))
 
 
 def directions(sums: list[tf.Tensor]) -> tf.Tensor:

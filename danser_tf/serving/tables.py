@@ -16,7 +16,7 @@ BLOCK = 16384  # nodes or links in one call
 
 FRIENDS, POPULARITY = 0.1, 1.5  # their weights in the cheap score
 ALIKE, ALIKE_NEXT = 0.3, 1.0  # those of all items that are like a row, and like a latest row
-RARELY = 0.05  # an item of whose takers fewer come back is seldom shortlisted for them
+RARELY = 0.02  # an item of whose takers fewer come back is seldom shortlisted for them
 
 
 class Items(NamedTuple):
