@@ -5,9 +5,10 @@ BIN := .venv/bin
 
 demo: .venv/.installed
 	$(BIN)/danser train --dataset=demo --task=like --out=runs/demo --overwrite
-	$(BIN)/danser recommend --model=runs/demo --users=u0 --k=5 --shortlist=100 --reasons
+	$(BIN)/danser recommend --model=runs/demo --users=u0 --k=5 --shortlist=100 --reasons --titles
 	$(BIN)/danser explain --model=runs/demo --user=u0 --item=i125 --out=runs/demo/explanation.html
-	@echo "Open runs/demo/explanation.html, or run: $(BIN)/tensorboard --logdir=runs/demo/tensorboard"
+	$(BIN)/danser report --model=runs/demo --out=runs/demo/report.html
+	@echo "Open report.html and explanation.html in runs/demo, or run: $(BIN)/tensorboard --logdir=runs/demo/tensorboard"
 
 test: .venv/.installed-test
 	$(BIN)/python -m pytest --numprocesses=2 --dist=loadgroup

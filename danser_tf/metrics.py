@@ -33,20 +33,28 @@ def auc(labels: np.ndarray, scores: np.ndarray) -> float:
 def ranking_scores(
     owners: np.ndarray, wanted: np.ndarray, lists: np.ndarray, cutoffs: Sequence[int]
 ) -> dict[str, float]:
-    """Precision, recall and NDCG at each cutoff, averaged over the rows of `lists`.
+    """The means of `ranking_by_user`."""
+    by_user = ranking_by_user(owners, wanted, lists, cutoffs)
+    return {name: float(values.mean()) for name, values in by_user.items()}
+
+
+def ranking_by_user(
+    owners: np.ndarray, wanted: np.ndarray, lists: np.ndarray, cutoffs: Sequence[int]
+) -> dict[str, np.ndarray]:
+    """Precision, recall and NDCG at each cutoff, for each row of `lists`.
 
     The user of row `owners[n]` took item `wanted[n]`. Item 0 is no item, and never a hit.
     """
     width = max(lists.max(initial=0), wanted.max()) + np.int64(1)
     listed = np.arange(len(lists))[:, None] * width + lists
     hits, counts = np.isin(listed, owners * width + wanted) & (lists > 0), np.bincount(owners)
-    figures: dict[str, float] = {}
+    figures: dict[str, np.ndarray] = {}
     for k in cutoffs:
         gains, found = 1 / np.log2(np.arange(2, k + 2)), hits[:, :k]
         best = np.cumsum(gains)[np.minimum(counts, k) - 1]
         figures |= {
-            f"precision@{k}": float(found.sum(axis=1).mean() / k),
-            f"recall@{k}": float((found.sum(axis=1) / counts).mean()),
-            f"ndcg@{k}": float((found @ gains[: found.shape[1]] / best).mean()),
+            f"precision@{k}": found.sum(axis=1) / k,
+            f"recall@{k}": found.sum(axis=1) / counts,
+            f"ndcg@{k}": found @ gains[: found.shape[1]] / best,
         }
     return figures

@@ -1,7 +1,6 @@
 """The Python front door: everything on raw ids and DataFrames."""
 
 import copy
-import sys
 import threading
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
@@ -14,13 +13,15 @@ from danser_tf import config
 from danser_tf.data import arrivals
 from danser_tf.data.corpus import Corpus
 from danser_tf.errors import DanserError
+from danser_tf.explaining import report, sample
 from danser_tf.explaining.values import Explanation, of_pair
 from danser_tf.model import Danser
 from danser_tf.progress import Progress
+from danser_tf.reading.memory import Remembering
 from danser_tf.reading.options import DETECT, ReadOptions
 from danser_tf.reading.tables import Source, read_pairs
-from danser_tf.runs import exports, packing, store
-from danser_tf.serving import evaluation, forks
+from danser_tf.runs import exports, packing, store, weights
+from danser_tf.serving import breakdown, evaluation, forks
 from danser_tf.serving.answers import Answers
 from danser_tf.serving.scorer import Scorer
 from danser_tf.training import plan, run, summary
@@ -174,7 +175,7 @@ class Recommender:
 
         >>> model.evaluate("later.csv")
         """
-        rows = arrivals.held_out(self._corpus, ratings, read, self.settings)
+        rows = arrivals.held_out(self._corpus, ratings, self._reading(read), self.settings)
         known = self._corpus.as_of(rows)
         ask = self._scorer if known is self._corpus else self._trained.scorer_of(known)
         return evaluation.evaluate(ask, known, rows)
@@ -184,18 +185,25 @@ class Recommender:
         users: Ids | None = None,
         k: int = 10,
         *,
-        candidates: Ids | None = None,
-        exclude: Ids = (),
+        candidates: Ids | PathLike[str] | None = None,
+        exclude: Ids | PathLike[str] = (),
         include_seen: bool = False,
         shortlist: int | None = None,
         reasons: bool = False,
         only: str | None = None,
+        where: str | Iterable[str] | None = None,
+        at_most: str | None = None,
     ) -> pd.DataFrame:
         """user, item, rank, score, fallback: the top `k` of the candidates for each user.
 
         By default these are all users and the whole catalogue, less what the user has rated.
         Lists are exact, unless a cheap score is to pick a `shortlist` of so many items first.
         `reasons` adds the `friend` and the `related_item` that raise each score most.
+
+        `candidates` and `exclude` are ids, or a table or a `pathlib.Path` with a column of items.
+        With a column of users too, or as a mapping from users to items, they hold user by user.
+        `where` takes conditions on the item features, such as "price<20,genre=Comedy|Drama", and
+        `at_most` a limit for each value of one, such as "brand:2".
 
         A model trained with `repeats` lists what was taken before too, and marks it `taken`.
         `only` narrows lists to "new" items, or to those to take "again".
@@ -209,6 +217,8 @@ class Recommender:
             "shortlist": shortlist,
             "reasons": reasons,
             "only": only,
+            "where": where,
+            "at_most": at_most,
         }
         return pd.concat(self.recommend_batches(users, k, **options), ignore_index=True)
 
@@ -217,23 +227,36 @@ class Recommender:
         users: Ids | None = None,
         k: int = 10,
         *,
-        candidates: Ids | None = None,
-        exclude: Ids = (),
+        candidates: Ids | PathLike[str] | None = None,
+        exclude: Ids | PathLike[str] = (),
         include_seen: bool = False,
         shortlist: int | None = None,
         reasons: bool = False,
         only: str | None = None,
+        where: str | Iterable[str] | None = None,
+        at_most: str | None = None,
     ) -> Iterator[pd.DataFrame]:
         """`recommend`, a few users at a time, in bounded memory.
 
         >>> rows = sum(len(frame) for frame in model.recommend_batches(shortlist=500))
         """
-        request = self._answers.request(k, shortlist, candidates, exclude, include_seen, only)
+        order = self._answers.order(
+            k, shortlist, candidates, exclude, include_seen, only, where, at_most
+        )
         if self._trained.lacking and not (include_seen or self.settings.repeats):
             warnings.warn(summary.of_lacking(self._trained.lacking), stacklevel=2)
-        return self._answers.lists(users, request, reasons)
+        return self._answers.lists(users, order, reasons)
 
-    def similar(self, items: Ids, k: int = 10) -> pd.DataFrame:
+    def similar(
+        self,
+        items: Ids,
+        k: int = 10,
+        *,
+        candidates: Ids | PathLike[str] | None = None,
+        exclude: Ids | PathLike[str] = (),
+        where: str | Iterable[str] | None = None,
+        at_most: str | None = None,
+    ) -> pd.DataFrame:
         """item, similar, rank, score: the `k` items that each of `items` speaks for most.
 
         The score is how far the prediction rises for a stranger who takes the item and, on a rating
@@ -241,7 +264,38 @@ class Recommender:
 
         >>> model.similar(["i0"], k=5)
         """
-        return self._answers.similar(items, k)
+        order = self._answers.order(k, None, candidates, exclude, where=where, at_most=at_most)
+        return self._answers.similar(items, order)
+
+    def similar_users(
+        self, users: Ids | None = None, k: int = 10, *, exclude_friends: bool = False
+    ) -> pd.DataFrame:
+        """user, similar_user, rank, score: the people nearest to each user in friends and in taste.
+
+        `common_friends` and `common_items` count what the two share, and `friend` and `item` name
+        the most telling of each. With `exclude_friends`, the lists suggest new friends.
+
+        >>> model.similar_users(["u0"], k=5, exclude_friends=True)
+        """
+        return self._answers.similar_users(users, k, exclude_friends)
+
+    def audience(self, items: Ids, k: int = 10, *, include_seen: bool = False) -> pd.DataFrame:
+        """item, user, rank, score, prediction: the `k` users most likely to take each item.
+
+        For clicks and likes, the score weighs the prediction by how active the user is.
+
+        >>> model.audience(["i0"], k=20)
+        """
+        return self._answers.audience(items, k, include_seen)
+
+    def report(self) -> str:
+        """A self-contained HTML page: the test's figures, whom they hold for, and some lists.
+
+        >>> page = model.report()
+        """
+        kept = self._trained.report or breakdown.of_metrics(self._trained.metrics)
+        updated = self._trained.record["state"] == "updated"
+        return report.render(kept, sample.of(self._answers), updated)
 
     def explain(self, user: Any, item: Any) -> Explanation:
         """The policy's and the four GATs' weights for one pair.
@@ -258,27 +312,44 @@ class Recommender:
         item_features: Source | None = None,
         user_features: Source | None = None,
         text_encoder: str | None = None,
+        remove_ratings: Source | None = None,
+        remove_social: Source | None = None,
+        forget_users: Ids | None = None,
+        retire_items: Ids | None = None,
+        relist_items: Ids | None = None,
         read: ReadOptions = DETECT,
         progress: bool = False,
     ) -> "Recommender":
-        """A new recommender that knows these rows, links and attributes too. No weight changes.
+        """A new recommender that knows these rows, links and attributes too. Nothing is trained.
 
-        New text goes through the run's encoder, which must be on this machine unless
-        `text_encoder` names it again.
-        With `progress`, what was read and merged is reported to standard error.
+        >>> model.update("later.csv", retire_items=["i2"]).save("runs/tomorrow")
 
-        >>> model.update("later.csv").save("runs/tomorrow")
+        Args:
+            text_encoder: names the run's encoder again, if it is not on this machine.
+            remove_ratings, remove_social: pairs and links to take out, after all is added.
+            forget_users: users whose id, rows, links, attributes and embeddings are to go.
+            retire_items: items that are never listed, but still count as evidence.
+            relist_items: retired items that are listed again.
+            read: overrules how the run's own files were read.
+            progress: report what was read, merged and removed to standard error.
         """
         model, features = self._trained.model, {"item": item_features, "user": user_features}
-        if all(source is None for source in (ratings, social, *features.values())):
-            raise DanserError("An update needs ratings, links or features.")
-        corpus, notes = arrivals.with_features(
-            self._corpus, features, read, text_encoder, Progress(progress)
-        )
+        removals = remove_ratings, remove_social, forget_users
+        changes = ratings, social, *features.values(), *removals, retire_items, relist_items
+        if all(change is None for change in changes):
+            raise DanserError("An update needs ratings, links or another change.")
+        read, say = self._reading(read), Progress(progress)
+        corpus, notes = arrivals.with_features(self._corpus, features, read, text_encoder, say)
         corpus, more = arrivals.updated(corpus, ratings, social, read, model.settings, model.scale)
-        if progress:
-            print(*notes, *more, sep="\n", file=sys.stderr)
-        return Recommender(self._trained.updated(corpus))
+        corpus = arrivals.retiring(corpus, retire_items, relist_items)
+        for note in (*notes, *more):
+            say.say(note)
+        if all(removal is None for removal in removals):
+            return Recommender(self._trained.updated(corpus))
+        rest = arrivals.removing(corpus, *removals, read)
+        say.say(rest.note)
+        model = weights.without_nodes(model, rest.users, rest.items)
+        return Recommender(self._trained.updated(rest.corpus, model))
 
     def predict_visitor(
         self,
@@ -307,20 +378,22 @@ class Recommender:
         ratings: Mapping[Any, float] | Ids | None = None,
         friends: Ids = (),
         times: Mapping[Any, Any] | Iterable[Any] | None = None,
-        candidates: Ids | None = None,
-        exclude: Ids = (),
+        candidates: Ids | PathLike[str] | None = None,
+        exclude: Ids | PathLike[str] = (),
         include_seen: bool = False,
         shortlist: int | None = None,
         only: str | None = None,
         user: Any = None,
+        where: str | Iterable[str] | None = None,
+        at_most: str | None = None,
     ) -> pd.DataFrame:
         """item, rank, score, fallback: `recommend` for a visitor, as in `predict_visitor`.
 
         >>> model.recommend_visitor(k=5, ratings={"i1": 5, "i2": 2}, friends=["u0"])
         """
         answers = self._answers
-        request = answers.request(k, shortlist, candidates, exclude, include_seen, only)
-        return answers.visitor_list(answers.visitor(ratings, friends, times, user), request)
+        order = answers.order(k, shortlist, candidates, exclude, include_seen, only, where, at_most)
+        return answers.visitor_list(answers.visitor(ratings, friends, times, user), order, user)
 
     def with_titles(self, result: pd.DataFrame) -> pd.DataFrame:
         """A result with a `title` for each item, from the item features.
@@ -335,6 +408,9 @@ class Recommender:
         >>> model.restore_ids(model.recommend(["u0"]))
         """
         return self._corpus.typed(result)
+
+    def _reading(self, given: ReadOptions) -> ReadOptions:
+        return Remembering.recall(self._trained.record.get("read"), given)
 
     @property
     def _trained(self) -> store.Trained:

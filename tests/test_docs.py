@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import tensorflow as tf
 
 from danser_tf import Recommender, cli
 from danser_tf.runs import exports
@@ -30,9 +31,7 @@ def examples(page):
             yield code
         else:
             lines = code.replace("\\\n", " ").splitlines()
-            yield from (
-                shlex.split(x, comments=True) for x in lines if re.match("danser |echo ", x)
-            )
+            yield from (shlex.split(x, comments=True) for x in lines if re.match("danser ", x))
 
 
 @pytest.fixture(scope="module")
@@ -44,9 +43,6 @@ def shop(tmp_path_factory):
             match example:
                 case str():
                     exec(example, names)
-                case ["echo", line, ">>", file]:
-                    with open(file, "a") as stream:
-                        print(line, file=stream)
                 case _:
                     assert cli.main(example[1:] + QUICK * (example[1] == "train")) == 0, example
     return folder, names
@@ -58,6 +54,21 @@ def test_the_guide_leads_from_a_log_to_served_lists(shop):
     assert len(lists) == 10 * names["customers"]
     own_circle = lists["item"].str[1:].astype(int) // 30 == lists["user"] % 6
     assert own_circle[lists["rank"] == 1].mean() > 0.5  # a sixth by chance
+    read = {n: pd.read_csv(folder / f"{n}.csv") for n in ("mailing", "offers", "again", "events")}
+    assert (read["mailing"]["user"] % 6 == 1).mean() > 0.5  # p181 is coffee, as p30 to p59 are
+    offers = read["offers"].merge(names["products"], left_on="item", right_on="sku")
+    assert (
+        len(offers) == len(lists)
+        and offers["price"].max() < 20
+        and "p31" not in set(offers["item"])
+    )
+    assert offers.value_counts(["user", "shelf"]).max() == 3
+    returned = (
+        read["events"].query("event == 'return'").set_axis(["user", "item", "e", "t"], axis=1)
+    )
+    assert read["again"]["taken"].all() and read["again"].merge(returned).empty
+    asked = {"user": tf.constant(["13"]), "k": tf.constant(1)}
+    assert names["served"].signatures["recommend"](**asked)["fallback"][0]
     assert names["answer"]["item"].shape == (1, 3) and not names["answer"]["fallback"][0]
 
 

@@ -11,7 +11,7 @@ from danser_tf.attributes import sentences
 from danser_tf.errors import DanserError
 from danser_tf.progress import Progress
 from danser_tf.reading.attributes import AttributeRows
-from danser_tf.reading.kinds import WORDY, Column
+from danser_tf.reading.kinds import KINDS, WORDY, Column
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +36,11 @@ class Attributes:
     def kinds(self) -> dict[str, str]:
         return {name: column.kind for name, column in self.columns.items()}
 
-    def of_ids(self, ids: pd.Index) -> "Attributes":
-        """A row for each of these ids, in their order; an empty one for an id that has none."""
+    def of_ids(self, ids: pd.Index, kinds: tuple[str, ...] = KINDS) -> "Attributes":
+        """A row for each of these ids, empty where it has none, in the columns of these kinds."""
         rows = self.ids.get_indexer(ids)
         columns, encoded = (
-            {name: _take(column, rows) for name, column in part.items()}
+            {name: _take(column, rows) for name, column in part.items() if column.kind in kinds}
             for part in (self.columns, self.encoded)
         )
         return replace(self, ids=ids, columns=columns, encoded=encoded)

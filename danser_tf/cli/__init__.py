@@ -26,8 +26,11 @@ COMMANDS = {
     "predict": "Score pairs of user and item.",
     "recommend": "List the best items for each user.",
     "similar": "List the items that go with given ones.",
+    "similar_users": "List the people whom each user may know or like.",
+    "audience": "List the users who are most likely to take an item.",
+    "report": "Write a page on how good a model is, and what it lists.",
     "explain": "Show the policy's and the GATs' weights for one pair.",
-    "update": "Add ratings and links to a model without training.",
+    "update": "Add or remove rows, links, items and users without training.",
     "export": "Write a SavedModel.",
     "inspect": "Say what is read from data files.",
 }
@@ -87,7 +90,7 @@ def _dispatch(argv: list[str]) -> None:
         argv = [*argv[1:], "--help"]
     name, *arguments = argv or [""]
     if name in ("--help", "-h"):
-        listing = "".join(f"  {command:<10} {job}\n" for command, job in COMMANDS.items())
+        listing = "".join(f"  {command:<14} {job}\n" for command, job in COMMANDS.items())
         print(f"Usage: danser COMMAND [FLAGS]\n\n{listing}\n`danser COMMAND --help` says more.")
     elif name == "--version":
         print(f"danser-tf {danser_tf.__version__}")

@@ -14,7 +14,7 @@ from danser_tf.cli.flags import Flags
 from danser_tf.errors import DanserError
 from danser_tf.reading.writing import write_csv
 
-_RUN_FILES = ("run.json", "metrics.json", "*.npz", "saved_model/**/*")
+_RUN_FILES = ("run.json", "metrics.json", "report.json", "*.npz", "saved_model/**/*")
 
 
 @contextlib.contextmanager

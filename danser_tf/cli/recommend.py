@@ -4,7 +4,7 @@ danser recommend --model=RUN [--users=A] [--rated=A=5,B=3] [--friends=A,B] [FLAG
 import sys
 
 import danser_tf
-from danser_tf.cli import output, visitor
+from danser_tf.cli import output, rules, visitor
 from danser_tf.cli.flags import Flags
 from danser_tf.errors import DanserError
 
@@ -16,8 +16,7 @@ def define(flags: Flags) -> None:
     flags.add("users", list, 'Whom to list for; else everyone. Quote an id with a comma: "a,b".')
     flags.add("k", int, "Items in each list.", 10)
     flags.add("shortlist", int, "Let a cheap score pick this many items for the model to order.")
-    flags.add("candidates", list, "Choose among these items only.")
-    flags.add("exclude", list, "Never list these items.")
+    rules.define(flags)
     flags.add("include_seen", bool, "Also list what the user has rated or clicked.", False)
     flags.add("only", ("new", "again"), "List only new items, or only those to take again.")
     flags.add("reasons", bool, "Add the friend and the item that speak most for each row.", False)
@@ -35,7 +34,7 @@ def run(flags: Flags) -> None:
         raise DanserError(
             "--reasons is for stored users; add a visitor with `danser update` first."
         )
-    options = flags.given(["k", "shortlist", "candidates", "exclude", "include_seen", "only"])
+    options = flags.given(["k", "shortlist", "include_seen", "only"]) | rules.describe(flags)
     with output.opened(flags) as stream:
         model = danser_tf.Recommender.load(flags.model)
         if model.settings.task == "rating":

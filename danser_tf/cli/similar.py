@@ -1,7 +1,7 @@
 """danser similar --model=RUN --items=A,B [--k=10] [--out=FILE]"""
 
 import danser_tf
-from danser_tf.cli import output
+from danser_tf.cli import output, rules
 from danser_tf.cli.flags import Flags
 
 
@@ -9,11 +9,13 @@ def define(flags: Flags) -> None:
     flags.add_model()
     flags.add("items", list, "The items to find others for.", need=True)
     flags.add("k", int, "Items in each list.", 10)
+    rules.define(flags)
     output.define_table(flags)
 
 
 def run(flags: Flags) -> None:
     flags.check_positive("k")
+    options = rules.describe(flags)
     with output.opened(flags) as stream:
         model = danser_tf.Recommender.load(flags.model)
-        output.write_table(flags, model, [model.similar(flags.items, flags.k)], stream)
+        output.write_table(flags, model, [model.similar(flags.items, flags.k, **options)], stream)

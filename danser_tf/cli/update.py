@@ -8,21 +8,29 @@ import danser_tf
 from danser_tf.cli.flags import Flags
 from danser_tf.errors import DanserError
 
+_ADDED = ("ratings", "social", "item_features", "user_features", "relist_items")
+_TAKEN_AWAY = ("remove_ratings", "remove_social", "forget_users", "retire_items")
+
 
 def define(flags: Flags) -> None:
     flags.add_model()
     flags.add("ratings", "FILE", "Further ratings or clicks; users and items may be new.")
     flags.add("social", "FILE", "Further links.")
     flags.add_features(encoder=True)
+    flags.add("remove_ratings", "FILE", "Pairs of user and item whose rows are to go.")
+    flags.add("remove_social", "FILE", "Links that are to go.")
+    flags.add("forget_users", list, "Users of whom nothing is to remain in the new run.")
+    flags.add("retire_items", list, "Items that are no longer listed, but still count as evidence.")
+    flags.add("relist_items", list, "Retired items that are listed again.")
     flags.add("out", "RUN", "The new run folder to write.", need=True)
     flags.add("overwrite", bool, "Replace the run in --out.", False)
     flags.add_reading(links=True)
 
 
 def run(flags: Flags) -> None:
-    changes = flags.given(["ratings", "social", "item_features", "user_features"])
+    changes = flags.given([*_ADDED, *_TAKEN_AWAY])
     if not changes:
-        raise DanserError("Give --ratings=FILE, --social=FILE, --item_features=FILE or the like.")
+        raise DanserError("Give --ratings=FILE, --social=FILE, or another change. See --help.")
     old, new = (Path(os.path.realpath(path)) for path in (flags.model, flags.out))
     if old.is_relative_to(new) or new.is_relative_to(old):
         raise DanserError("An update leaves --model as it is, so --out must lie apart from it.")

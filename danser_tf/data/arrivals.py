@@ -1,21 +1,27 @@
 """Rows and links that reach a trained model, read in the spelling of the ids that it knows."""
 
+import contextlib
+import dataclasses
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from danser_tf.config import Settings
-from danser_tf.data import described, requests, spelling, splits
-from danser_tf.data.corpus import Corpus
+from danser_tf.data import described, forgetting, requests, spelling, splits
+from danser_tf.data.corpus import UNKNOWN, Corpus
+from danser_tf.data.forgetting import Remainder
 from danser_tf.data.scale import Scale
 from danser_tf.errors import DanserError
 from danser_tf.progress import Progress
 from danser_tf.reading import tables
+from danser_tf.reading.columns import LINKS, RATINGS, Layout
 from danser_tf.reading.errors import NoRows
 from danser_tf.reading.links import LinkLog, read_links_if_any
 from danser_tf.reading.options import ReadOptions
 from danser_tf.reading.repeats import merged
+from danser_tf.reading.table import Table
 from danser_tf.reading.tables import Notes, Source
 
 
@@ -31,13 +37,18 @@ def updated(
     clicks, notes = settings.task == "click", Notes()
     if ratings is not None:
         try:
-            rows, notes = _read(corpus, ratings, options, settings.task)
+            read = tables.read_log(ratings, options, settings.task)
         except NoRows as empty:
-            notes = (f"Ratings: {empty}",)
+            notes, hidden = (f"Ratings: {empty}",), empty.hidden
         else:
+            rows, hidden = spelling.matched(read.log, _ids(corpus)), read.hidden
             _check_scale(rows["rating"].to_numpy(), scale)
-            before, corpus = corpus, corpus.extended(rows, None, clicks)
-            notes += (_compare(before, corpus, rows, clicks),)
+            before = corpus
+            corpus = corpus.knowing(rows["user"].unique(), rows["item"].unique())
+            corpus = corpus.extended(rows, None, clicks)
+            notes = (*read.notes, _compare(before, corpus, rows, clicks))
+        if hidden is not None:
+            corpus = corpus.hiding(spelling.matched(hidden, _ids(corpus)))
     if social is not None:
         links, more = read_links_if_any(social, options)
         corpus, notes = _with_links(corpus, links, settings), notes + more
@@ -65,12 +76,44 @@ def with_features(
     return corpus.with_features(described.Features(**tables)), notes
 
 
+def retiring(corpus: Corpus, retire: Any, relist: Any) -> Corpus:
+    """The corpus with these items out of all lists, and those back in."""
+
+    def known(given: Any, argument: str) -> set[str]:
+        items = corpus.items(
+            requests.ids(() if given is None else given, argument, corpus.item_ids)
+        )
+        if unknown := int((items == UNKNOWN).sum()):
+            warnings.warn(f"The model does not know {unknown:,} of the --{argument}.", stacklevel=4)
+        return set(corpus.item_ids[items[items != UNKNOWN] - 1])
+
+    retired = set(corpus.retired) - known(relist, "relist_items") | known(retire, "retire_items")
+    return dataclasses.replace(corpus, retired=tuple(sorted(retired)))
+
+
+def removing(
+    corpus: Corpus, ratings: Source | None, social: Source | None, users: Any, options: ReadOptions
+) -> Remainder:
+    """The corpus without the pairs and links of these tables, and without these users."""
+
+    def ends(source: Source | None, layout: Layout) -> pd.DataFrame:
+        with contextlib.suppress(NoRows):
+            if source is not None:
+                return tables.as_text(Table(source, layout, options).ids())
+        return pd.DataFrame(columns=layout.ids, dtype=object)
+
+    links = spelling.matched(ends(social, LINKS), dict.fromkeys(LINKS.ids, corpus.user_ids))
+    users = requests.ids(() if users is None else users, "forget_users", corpus.user_ids)
+    return forgetting.without(corpus, ends(ratings, RATINGS), links, users)
+
+
 def held_out(
     corpus: Corpus, source: Source, options: ReadOptions, settings: Settings
 ) -> pd.DataFrame:
     """Rows to measure on, as training takes its test rows: merged, and open to its lists."""
     task = settings.task
-    rows = merged(_read(corpus, source, options, task)[0], task == "click")
+    rows = tables.read_log(source, options, task).log
+    rows = merged(spelling.matched(rows, _ids(corpus)), task == "click")
     spelling.check_known(rows, _ids(corpus), "these rows")
     if settings.repeats:
         return rows
@@ -90,13 +133,6 @@ def held_out(
 
 def _ids(corpus: Corpus) -> dict[str, pd.Index]:
     return {"user": corpus.user_ids, "item": corpus.item_ids}
-
-
-def _read(
-    corpus: Corpus, source: Source, options: ReadOptions, task: str
-) -> tuple[pd.DataFrame, Notes]:
-    read = tables.read_log(source, options, task)
-    return spelling.matched(read.log, _ids(corpus)), read.notes
 
 
 def _compare(before: Corpus, after: Corpus, rows: pd.DataFrame, clicks: bool) -> str:
@@ -142,4 +178,6 @@ def _with_links(corpus: Corpus, links: LinkLog, settings: Settings) -> Corpus:
     links = spelling.matched_links(links, corpus.user_ids)
     ends = pd.DataFrame({"user": np.concatenate([links.rows["user"], links.rows["friend"]])})
     spelling.check_known(ends, {"user": corpus.user_ids}, "these links")
-    return corpus.extended(None, links)
+    standing = corpus.link_log.followed_by(links).standing()
+    named = pd.unique(np.concatenate([standing["user"], standing["friend"]]))
+    return corpus.knowing(named, named[:0]).extended(None, links)

@@ -44,6 +44,8 @@ class Corpus:
     clicks: pd.DataFrame | None = None  # user, item and timestamp of every click, if repeats count
     features: Features = NO_FEATURES
     described: Described | None = None  # what those come to, if that has been worked out
+    hidden: pd.DataFrame | None = None  # user and item of the pairs that are never to be listed
+    retired: tuple[str, ...] = ()  # the items that are listed to nobody
 
     @classmethod
     def build(
@@ -61,7 +63,7 @@ class Corpus:
         empty = cls(nobody, nobody, rows, pd.DataFrame(), log, is_timed(ratings), types)
         if repeats:
             empty = replace(empty, clicks=rows[CLICK])
-        return empty.extended(ratings, None, clicks)._with_links(log)
+        return empty.extended(ratings, None, clicks).with_links(log)
 
     def extended(
         self, ratings: pd.DataFrame | None, links: LinkLog | None, clicks: bool | None = None
@@ -77,7 +79,7 @@ class Corpus:
                 clicks = all(table["rating"].isin((0, 1)).all() for table in (self.rows, ratings))
             corpus = corpus._with_rows(ratings, clicks)
         if links is not None:
-            corpus = corpus._with_links(self.link_log.followed_by(links))
+            corpus = corpus.with_links(self.link_log.followed_by(links))
         return corpus
 
     def with_features(self, features: Features) -> "Corpus":
@@ -87,6 +89,24 @@ class Corpus:
             for side, table in features.given().items()
         }
         return replace(self, features=features, described=None, **ids)  # type: ignore[arg-type]
+
+    def hiding(self, pairs: pd.DataFrame | None) -> "Corpus":
+        """A corpus that never lists these pairs of raw ids, which it then knows."""
+        if pairs is None or pairs.empty:
+            return self
+        user_ids, users = _admit(self.user_ids, pairs["user"])
+        item_ids, items = _admit(self.item_ids, pairs["item"])
+        hidden = pd.concat([self.hidden, pd.DataFrame({"user": users, "item": items})])
+        hidden = hidden.drop_duplicates(ignore_index=True)
+        return replace(self, user_ids=user_ids, item_ids=item_ids, hidden=hidden, described=None)
+
+    def knowing(self, users: np.ndarray, items: np.ndarray) -> "Corpus":
+        """With those of the ids that are new, in an order that no other row has a say in."""
+        user_ids, item_ids = (
+            known.append(pd.Index(sorted(set(ids).difference(known)), dtype=object))
+            for known, ids in ((self.user_ids, users), (self.item_ids, items))
+        )
+        return replace(self, user_ids=user_ids, item_ids=item_ids, described=None)
 
     def as_of(self, held: pd.DataFrame) -> "Corpus":
         """The same nodes and rows, with the links as they stood before these held-out rows."""
@@ -126,7 +146,7 @@ class Corpus:
         )
         return replace(corpus, clicks=every)
 
-    def _with_links(self, log: LinkLog) -> "Corpus":
+    def with_links(self, log: LinkLog) -> "Corpus":
         links = log.standing()
         user_ids, ends = _admit(self.user_ids, pd.concat([links["user"], links["friend"]]))
         links = links.assign(user=ends[: len(links)], friend=ends[len(links) :])
@@ -152,10 +172,19 @@ class Corpus:
         return known, ratings.assign(timestamp=places)
 
     def users(self, ids: np.ndarray | pd.Series) -> np.ndarray:
-        return _indices(self.user_ids, respelled(ids, self.user_ids, self._aliases[0]))
+        return _indices(self.user_ids, self.spelled(ids))
 
     def items(self, ids: np.ndarray | pd.Series) -> np.ndarray:
         return _indices(self.item_ids, respelled(ids, self.item_ids, self._aliases[1]))
+
+    def spelled(self, users: np.ndarray | pd.Series) -> np.ndarray:
+        """The ids of users as this corpus spells those that it knows."""
+        return respelled(users, self.user_ids, self._aliases[0])
+
+    @cached_property
+    def on_offer(self) -> np.ndarray:
+        """For each item, whether lists may hold it."""
+        return np.append(False, ~self.item_ids.isin(self.retired))
 
     @cached_property
     def has_rows(self) -> np.ndarray:
@@ -169,7 +198,14 @@ class Corpus:
     def typed(self, table: pd.DataFrame) -> pd.DataFrame:
         """The table with its columns of ids in the types that the first ratings had."""
         user, item = self.id_types
-        types = {"user": user, "friend": user, "item": item, "similar": item, "related_item": item}
+        types = {
+            "user": user,
+            "friend": user,
+            "similar_user": user,
+            "item": item,
+            "similar": item,
+            "related_item": item,
+        }
         numeric = [name for name in types if name in table and types[name] != "str"]
         return table.assign(**{name: _typed(table[name], types[name]) for name in numeric})
 
@@ -195,11 +231,15 @@ class Corpus:
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Plain numeric arrays, for `numpy.savez`; the text travels as JSON bytes."""
         text = [self.user_ids.tolist(), self.item_ids.tolist(), self.links.columns.tolist()]
-        log, features = self.link_log, dict[str, np.ndarray]()
+        log, optional = self.link_log, dict[str, np.ndarray]()
         for side, table in self.features.given().items():
-            features |= table.to_arrays(f"{side}_features")
+            optional |= table.to_arrays(f"{side}_features")
+        if self.hidden is not None:
+            optional["hidden"] = self.hidden.to_numpy(np.int32)
+        if self.retired:
+            optional["retired"] = np.frombuffer(json.dumps(self.retired).encode(), np.uint8)
         ends, log_ids = pd.factorize(np.concatenate([log.rows[end] for end in ENDS]))
-        return features | {
+        return optional | {
             "text": np.frombuffer(json.dumps(text).encode(), np.uint8),
             "id_types": np.frombuffer(" ".join(self.id_types).encode(), np.uint8),
             "timed": np.array(self.timed),
@@ -241,9 +281,12 @@ class Corpus:
         features = Features(
             *(Attributes.from_arrays(arrays, f"{n}_features") for n in Features._fields)
         )
-        return cls(
-            users, items, pd.DataFrame(rows), links, log, timed, types, withheld, clicks, features
+        hidden = (
+            pd.DataFrame(arrays["hidden"], columns=["user", "item"]) if "hidden" in arrays else None
         )
+        retired = tuple(json.loads(bytes(arrays.get("retired", b"[]"))))
+        corpus = cls(users, items, pd.DataFrame(rows), links, log, timed, types, withheld, clicks)
+        return replace(corpus, features=features, hidden=hidden, retired=retired)
 
 
 def is_timed(ratings: pd.DataFrame) -> bool:

@@ -4,7 +4,7 @@ import os
 import re
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,19 @@ import pandas as pd
 from danser_tf.config import Settings
 from danser_tf.data.corpus import UNKNOWN, Corpus
 from danser_tf.errors import DanserError
+from danser_tf.reading.choices import read_choices
 from danser_tf.reading.columns import LINKS, PAIRS, matches
 from danser_tf.reading.objects import as_frame
 from danser_tf.reading.tables import as_ids, as_times
 
 _FILE_NAME = re.compile(r"(?i).+\.(csv|tsv|txt|dat|jsonl?|parquet|xlsx|gz|bz2|xz|zip)")
 _USER, _ITEM = PAIRS.roles["user"], PAIRS.roles["item"]
-_COLUMNS = {"users": _USER, "friends": LINKS.roles["friend"]}  # any other argument holds items
+EVERYONE = ""  # which no id is
+_COLUMNS = {
+    "users": _USER,
+    "forget_users": _USER,
+    "friends": LINKS.roles["friend"],
+}  # any other argument holds items
 
 
 def ids(values: Any, argument: str, known: pd.Index) -> np.ndarray:
@@ -32,8 +38,8 @@ def ids(values: Any, argument: str, known: pd.Index) -> np.ndarray:
         nested = any(map(pd.api.types.is_list_like, values.values()))
         if nested or (known.get_indexer(found) < 0).all():
             raise DanserError(
-                f"`{argument}` takes one list of ids for the whole request, not a mapping such as "
-                f"that of {found[0]!r}. For a list of their own, ask for each user apart."
+                f"`{argument}` is a mapping, and its key {found[0]!r} is no known id. Candidates "
+                "and exclusions by user map each user to a list of items."
             )
     # Ids may themselves be the names of files.
     lone = len(found) == 1 and found[0] not in known and not _FILE_NAME.fullmatch(known[0])
@@ -42,24 +48,85 @@ def ids(values: Any, argument: str, known: pd.Index) -> np.ndarray:
     return found
 
 
-def allowed_items(corpus: Corpus, candidates: Any, exclude: Any) -> np.ndarray:
-    """The known candidates, or for None the whole catalogue, less the excluded."""
-    allowed = np.full(len(corpus.item_ids) + 1, candidates is None)
+class ByUser(NamedTuple):
+    """Items for each of some users, who need not be known."""
+
+    corpus: Corpus
+    users: pd.Index
+    starts: np.ndarray  # [users + 1] in `items`
+    items: np.ndarray
+
+    @classmethod
+    def from_pairs(cls, corpus: Corpus, users: np.ndarray, items: np.ndarray) -> "ByUser":
+        codes, distinct = pd.factorize(corpus.spelled(users))
+        starts = np.append(0, np.bincount(codes).cumsum())
+        return cls(
+            corpus, pd.Index(distinct, object), starts, items[np.argsort(codes, kind="stable")]
+        )
+
+    @property
+    def most(self) -> int:
+        return int(np.diff(self.starts).max(initial=1))
+
+    def of(self, users: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Where each of these users' items start, how many they are, and the items."""
+        places = self.users.get_indexer(pd.Index(self.corpus.spelled(users), object))
+        sizes = np.append(np.diff(self.starts), 0)[places]
+        return self.starts[places].astype(np.int32), sizes.astype(np.int32), self.items
+
+
+def choices(
+    corpus: Corpus, candidates: Any, exclude: Any
+) -> tuple[np.ndarray, ByUser | None, ByUser | None]:
+    """Which items are allowed for everyone, and any candidates and exclusions by user."""
+    allowed, offered, barred = corpus.on_offer.copy(), None, None
     if candidates is not None:
-        items = corpus.items(ids(candidates, "candidates", corpus.item_ids))
-        allowed[items] = True
+        users, names = _pairs(candidates, "candidates", corpus.item_ids)
+        items = corpus.items(names)
+        allowed &= np.bincount(items, minlength=len(allowed)) > 0
         if unknown := int((items == UNKNOWN).sum()):
             warnings.warn(f"{unknown:,} unknown candidate(s) were left out.", stacklevel=4)
-    names = ids(exclude, "exclude", corpus.item_ids)
-    excluded = corpus.items(names)
-    if len(names) and not excluded.any():
+        if (users != EVERYONE).any():
+            if (users == EVERYONE).any():
+                raise DanserError("`candidates` must be for everyone or by user, not some of each.")
+            offered = ByUser.from_pairs(corpus, users, items)
+    users, names = _pairs(exclude, "exclude", corpus.item_ids)
+    items, common = corpus.items(names), users == EVERYONE
+    if len(names) and not items.any():
         warnings.warn(
             f"None of the {len(names):,} excluded id(s), such as {names[0]!r}, is a known item, "
             "so nothing is excluded.",
             stacklevel=4,
         )
-    allowed[excluded] = allowed[UNKNOWN] = False
-    return np.flatnonzero(allowed).astype(np.int32)
+    allowed[items[common]] = False
+    if not common.all():
+        barred = ByUser.from_pairs(corpus, users[~common], items[~common])
+    return allowed, offered, barred
+
+
+def check_counts(**counts: Any) -> None:
+    for name, value in counts.items():
+        if not isinstance(value, int | np.integer) or value < 1:
+            raise DanserError(f"--{name} must be a whole number, at least 1; got {value!r}.")
+
+
+def _pairs(values: Any, argument: str, known: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+    """Users and items, from ids, a table, a mapping by user, a path, or a list of ids and paths."""
+    if isinstance(values, list | tuple) and any(isinstance(one, os.PathLike) for one in values):
+        parts = [_pairs(one, argument, known) for one in values]
+        users, items = map(np.concatenate, zip(*parts, strict=True))
+        return users, items
+    if isinstance(values, os.PathLike):
+        values = read_choices(values, known)
+    if isinstance(values, Mapping) and any(map(pd.api.types.is_list_like, values.values())):
+        own = [as_ids(items) for items in values.values()]
+        return as_ids(list(values)).repeat([len(items) for items in own]), np.concatenate(own)
+    items = ids(values, argument, known)
+    if hasattr(values, "columns"):
+        table = as_frame(values, links=False)
+        if table.shape[1] > 1 and matches(list(map(str, table.columns)), _USER):
+            return as_ids(_column(table, "users")), items
+    return np.full(len(items), EVERYONE, object), items
 
 
 def visit(ratings: Any, times: Any, settings: Settings) -> tuple[np.ndarray, ...]:
@@ -97,11 +164,6 @@ def check_social(settings: Settings) -> None:
 
 def _column(table: pd.DataFrame, argument: str) -> pd.Series:
     names = list(map(str, table.columns))
-    if argument in ("candidates", "exclude") and len(names) > 1 and matches(names, _USER):
-        raise DanserError(
-            f"`{argument}` is one list for all users, and this table has a column of users. Pass "
-            "its column of items, or ask for each user apart."
-        )
     fits = matches(names, _COLUMNS.get(argument, _ITEM))
     if len(names) == 1 and not matches(names, _ITEM if argument in _COLUMNS else _USER):
         fits = [0]
@@ -111,7 +173,9 @@ def _column(table: pd.DataFrame, argument: str) -> pd.Series:
 
 
 def _no_file(argument: str, name: Any) -> DanserError:
+    advice = "Pass the ids in it: in Python a table or its column, on the command line A,B,C."
+    if argument in ("candidates", "exclude"):
+        advice = f"Give it as --{argument}_file, or in Python as a pathlib.Path."
     return DanserError(
-        f"--{argument} takes ids, and {os.fspath(name)!r} looks like a file. Pass the ids in it: "
-        "in Python a table or its column, on the command line A,B,C (in a --flagfile, if many)."
+        f"--{argument} takes ids, and {os.fspath(name)!r} looks like a file. {advice}"
     )

@@ -1,30 +1,18 @@
-"""An explanation as one HTML page: inline SVG and CSS, no script, nothing to fetch."""
+"""An explanation as one HTML page, drawn in inline SVG."""
 
 import html
 import unicodedata
 from typing import Any
 
+from danser_tf.explaining import document
+from danser_tf.explaining.document import escaped
 from danser_tf.explaining.table import FALLBACK, day, effect, opinion, outcome, summary, visible
 
 DRAWN = 12  # nodes in a drawing; the rest are summed there and listed below it
 ROW = 32  # pixels
 _GATS = ("homophily", "influence")
 _STYLE = """
-:root { color-scheme: light dark; --page: #f4f5f7; --card: #fff; --ink: #1b2230; --soft: #5b6474;
-  --line: #d5d9e0; --homophily: #2569c3; --influence: #c2500f }
-@media (prefers-color-scheme: dark) { :root { --page: #14171c; --card: #1e232b; --ink: #e8ebf0;
-  --soft: #a0a9b8; --line: #414957; --homophily: #74aaf2; --influence: #f59a5b } }
-body { font: 15px/1.45 system-ui, sans-serif; color: var(--ink); background: var(--page);
-  max-width: 1200px; margin: 0 auto; padding: 12px 20px }
-h1 { font-size: 22px; font-weight: 400; margin: 0 } h2 { font-size: 17px; margin: 0 }
-bdi { overflow-wrap: anywhere } p, summary { color: var(--soft); margin: 4px 0 10px }
-header { display: flex; flex-wrap: wrap; justify-content: space-between; align-items: baseline }
-header p b { font-size: 34px; color: var(--ink) }
-main { display: flex; flex-wrap: wrap; gap: 0 16px } main section { flex: 1 440px; min-width: 0 }
-section { background: var(--card); border: 1px solid var(--line); border-radius: 10px;
-  padding: 16px; margin-bottom: 16px }
-table { border-collapse: collapse; width: 100% } th { font-weight: 400; color: var(--soft) }
-td, th { text-align: left; padding: 4px 10px 4px 0 } details tr { border-top: 1px solid #8884 }
+header p b { font-size: 34px; color: var(--ink) } details tr { border-top: 1px solid #8884 }
 .policy td { width: 42% } .policy div { border-radius: 5px; padding: 7px 10px; font-weight: 600;
   background: linear-gradient(90deg, #7d8ba466 var(--share), var(--page) 0) }
 section > svg { width: 100%; font-size: 13px }
@@ -33,26 +21,19 @@ circle + text { fill: var(--card); text-anchor: middle; font-size: 12px }
 rect { fill: var(--page); stroke: var(--line) } .self rect { stroke: var(--ink) }
 .rest rect { fill: none; stroke-dasharray: 4 3 }
 path { fill: none; stroke: currentColor; opacity: .5 }
-.homophily { color: var(--homophily) } .influence { color: var(--influence) }
+.homophily { color: var(--blue) } .influence { color: var(--orange) }
 """
 
 
 def render(why: dict[str, Any]) -> str:
     user, item = (
-        f'<b><bdi title="{_text(name)}">{_text(_shortened(name, 60))}</bdi></b>'
+        f'<b><bdi title="{escaped(name)}">{escaped(_shortened(name, 60))}</bdi></b>'
         for name in (why["user"], why["titles"].get(why["item"], why["item"]))
     )
     measure, value = outcome(why)
     cells = [f'<td><div style="--share: {w:.1%}">{w:.1%}</div>' for w in why["policy"].values()]
     homophily, influence = (f'<span class="{gat}">{gat}</span>' for gat in _GATS)
-    return f"""<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<title>DANSER: user {_text(why["user"])}, item {_text(why["item"])}</title>
-<style>{_STYLE}</style>
-<header><h1>User {user} and item {item}</h1>
+    body = f"""<header><h1>User {user} and item {item}</h1>
 <p>{measure} <b>{value}</b></p></header>
 <section>{html.escape(summary(why))}</section>
 {f"<section><b>{FALLBACK}</b></section>" * why["fallback"]}
@@ -65,8 +46,8 @@ in every pair; an {influence} view answers to the other side of the pair.</p>
 <main>
 {_side("Friends", "user", "what each made of this item", why["friends"], why)}
 {_side("Related items", "item", "what this user made of each", why["related_items"], why)}
-</main>
-</html>"""
+</main>"""
+    return document.whole(f"DANSER: user {why['user']}, item {why['item']}", _STYLE, body)
 
 
 def _side(title: str, own: str, opinions: str, entries: list[dict[str, Any]], why: dict) -> str:
@@ -84,7 +65,7 @@ def _side(title: str, own: str, opinions: str, entries: list[dict[str, Any]], wh
         for entry in entries
     ]
     rows = "".join(
-        f"<tr><td><bdi>{_text(node['label'])}</bdi><td>{node['homophily']:.3f}"
+        f"<tr><td><bdi>{escaped(node['label'])}</bdi><td>{node['homophily']:.3f}"
         f"<td>{node['influence']:.3f}<td>{node['change']}<td>{node['opinion']} {day(node)}\n"
         for node in nodes
     )
@@ -138,9 +119,9 @@ def _drawing(own: str, nodes: list[dict[str, Any]]) -> str:
         room = 126 - 8 * len(node["opinion"])
         parts.append(
             f'<g class="{node["kind"]}" transform="translate(172 {ROW * (n + 1) + 3})">'
-            f'<title>{_text(node["label"])}</title><rect width="196" height="26" rx="6"/>'
+            f'<title>{escaped(node["label"])}</title><rect width="196" height="26" rx="6"/>'
             f'<svg width="{room + 4}" height="26"><text x="8" y="13">'
-            f"{_text(_shortened(node['label'], room // 9))}</text></svg>"
+            f"{escaped(_shortened(node['label'], room // 9))}</text></svg>"
             f'<text x="130" y="13" text-anchor="end" font-weight="700">{node["opinion"]}</text>'
             f'<text x="190" y="13" text-anchor="end" font-size="11">{node["change"]}</text></g>'
         )
@@ -154,7 +135,3 @@ def _shortened(text: str, columns: int) -> str:
         columns = columns * 3 // 5
     half = (columns - 1) // 2
     return text if len(text) <= columns else f"{text[:half]}…{text[-half:]}"
-
-
-def _text(text: str) -> str:
-    return html.escape(visible(text))

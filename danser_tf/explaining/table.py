@@ -41,8 +41,7 @@ def render(why: dict[str, Any]) -> str:
 
 def summary(why: dict[str, Any]) -> str:
     """One sentence that names the largest reasons for the prediction and against it."""
-    entries = [("friend", e) for e in why["friends"]] + [("item", e) for e in why["related_items"]]
-    ranked = sorted(entries, key=lambda both: -abs(both[1].get("effect", 0)))[:REASONS]
+    ranked = sorted(_entries(why), key=lambda both: -abs(both[1].get("effect", 0)))[:REASONS]
     clauses = []
     for verb, sign in (("raised", 1), ("lowered", -1)):
         named = [
@@ -52,6 +51,18 @@ def summary(why: dict[str, Any]) -> str:
     measure, value = outcome(why)
     rest = f"is {', and '.join(clauses)}" if clauses else "owes little to any one friend or item"
     return f"The {measure}, {value}, {rest}."
+
+
+def main_reason(why: dict[str, Any]) -> str:
+    """The friend or item that raises the prediction most."""
+    kind, entry = max(_entries(why), key=lambda both: both[1].get("effect", 0))
+    if entry.get("effect", 0) > _least(why):
+        return _reason(kind, entry, why)
+    return "overall taste and popularity"
+
+
+def _entries(why: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
+    return [("friend", e) for e in why["friends"]] + [("item", e) for e in why["related_items"]]
 
 
 def _reason(kind: str, entry: dict[str, Any], why: dict[str, Any]) -> str:
@@ -73,13 +84,17 @@ def _reason(kind: str, entry: dict[str, Any], why: dict[str, Any]) -> str:
 
 def _least(why: dict[str, Any]) -> float:
     """The smallest effect worth naming."""
-    return abs(why["prediction"]) * (0.001 if why["task"] == "rating" else 0.01)
+    return 0.005 if why["task"] == "rating" else 0.01 * why["prediction"]
 
 
 def effect(entry: dict[str, Any], why: dict[str, Any]) -> str:
+    """In points of the scale, or as a share of the chance."""
     if (entry["self"] and "times" not in entry) or "effect" not in entry:
         return ""
-    return f"{entry['effect']:+.3f}" if why["task"] == "rating" else f"{entry['effect']:+.2g}"
+    if why["task"] == "rating":
+        return f"{entry['effect']:+.2f}" if abs(entry["effect"]) >= 0.005 else "0"
+    share = entry["effect"] / max(why["prediction"], 1e-30)
+    return f"{share:+,.0%}" if abs(share) >= 0.005 else "0"
 
 
 def day(entry: dict[str, Any]) -> str:
@@ -88,8 +103,14 @@ def day(entry: dict[str, Any]) -> str:
 
 def outcome(why: dict[str, Any]) -> tuple[str, str]:
     if why["task"] != "rating":
-        return f"chance of a {why['task']}", f"{why['prediction']:.3g}"
+        return f"chance of a {why['task']}", _chance(why["prediction"])
     return "predicted rating", f"{why['prediction']:.2f}"
+
+
+def _chance(value: float) -> str:
+    if value >= 0.001:
+        return f"{value:.{1 if value >= 0.01 else 2}%}"
+    return f"1 in {float(f'{1 / value:.2g}'):,.0f}" if value > 1e-9 else "next to none"
 
 
 def opinion(entry: dict[str, Any], task: str) -> str:

@@ -87,7 +87,7 @@ def item_network(users: np.ndarray, items: np.ndarray, nodes: int, settings: Set
         if settings.max_related:
             weakness = _weakness(owners, members, sums, counts, settings.walks)
             weakness[owners == members] = 0  # an item always keeps a link to itself
-            kept = _lowest(owners - start, weakness, settings.max_related)
+            kept = lowest(owners - start, weakness, settings.max_related)
             owners, members, sums = owners[kept], members[kept], sums[kept]
         parts.append((owners, members, sums))
     owners, members, sums = map(np.concatenate, zip(*parts, strict=True))
@@ -144,7 +144,7 @@ def _weakness(
     return leading_bits.astype(np.int64) << 20 | tie_break
 
 
-def _lowest(owners: np.ndarray, keys: np.ndarray, most: int) -> np.ndarray:
+def lowest(owners: np.ndarray, keys: np.ndarray, most: int) -> np.ndarray:
     """Which keys are among their owner's `most` lowest; of tied ones, the first. Owners ascend."""
     sizes = np.bincount(owners)
     starts, kept = sizes.cumsum() - sizes, np.ones(len(keys), bool)

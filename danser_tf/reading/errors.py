@@ -1,5 +1,7 @@
 """What can be wrong with a table, where a caller may have a better answer than stopping."""
 
+from typing import Any
+
 from danser_tf.errors import DanserError
 
 
@@ -13,3 +15,5 @@ class BadCell(DanserError):
 
 class NoRows(DanserError):
     """A table with nothing to read. Training cannot go on, but for an update it is a quiet day."""
+
+    hidden: Any = None  # the pairs that its events hide, if that is all it has

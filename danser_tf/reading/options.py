@@ -45,6 +45,20 @@ class ReadOptions:
     user_columns: str | None = _option("The same for the user features (user=login,age=number).")
     item_header: bool | None = _option("Whether the item features start with column names.")
     user_header: bool | None = _option("Whether the user features start with column names.")
+    hide_events: str | None = _option(
+        "Event types after which an item is never listed to that user."
+    )
+
+    def __new__(cls, *values: Any, **named: Any) -> "ReadOptions":
+        options = super().__new__(cls)
+        names = [option.name for option in fields(cls)][: len(values)]
+        object.__setattr__(options, "_stated", (*names, *named))
+        return options
+
+    def _given(self) -> dict[str, Any]:
+        """The options that were passed, even at their default, and so overrule a run's own."""
+        stated = {name: getattr(self, name) for name in vars(self)["_stated"]}
+        return {name: value for name, value in stated.items() if value is not None}
 
     def __post_init__(self) -> None:
         for option in fields(self):

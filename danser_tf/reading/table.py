@@ -1,5 +1,6 @@
 """A source's cells, the roles of its columns, and the notes on reading it."""
 
+import contextlib
 import os
 import re
 import warnings
@@ -15,6 +16,7 @@ from danser_tf.reading import cells, lists
 from danser_tf.reading.columns import LINKS, RATINGS, Layout, find_columns
 from danser_tf.reading.errors import BadCell, NoRows
 from danser_tf.reading.formats import BY_LINE
+from danser_tf.reading.memory import Remembering
 from danser_tf.reading.objects import as_frame
 from danser_tf.reading.options import ReadOptions
 from danser_tf.reading.paths import read_path
@@ -26,22 +28,45 @@ _SERIAL = re.compile(r"|#|Unnamed: 0|[Ii]ndex|(.*[ _])?id|.*(Id|ID)|.*:token")
 class Table:
     """`frame` is indexed by the source's row numbers."""
 
-    def __init__(self, source: Any, layout: Layout, options: ReadOptions) -> None:
-        self.layout, self.options, self.flag = layout, options, f"--{layout.prefix}columns"
-        self.spec = getattr(options, f"{layout.prefix}columns") or ""
-        self.listed = bool(self.spec and "=" not in self.spec)
+    def __init__(
+        self, source: Any, layout: Layout, options: ReadOptions, content: bytes | None = None
+    ) -> None:
+        """`content` is that of the path, if it has been read already."""
+        self.layout, self.flag = layout, f"--{layout.prefix}columns"
         self.path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
         self.name = os.fspath(source) if self.path else f"The table of {layout.title.lower()}"
-        links = layout is LINKS
         try:
-            self._load(read_path(self.path, layout) if self.path else as_frame(source, links))
+            if self.path:
+                self._open(content or read_path(self.path, layout), options)
+            else:
+                self._open(as_frame(source, layout is LINKS), options)
         except MemoryError:
             raise DanserError(f"{self.name} does not fit in this process's memory.") from None
         self.guessing = not (self.header or self.spec)
         if layout in (RATINGS, LINKS):
             self._unfold()
 
-    def _load(self, content: bytes | pd.DataFrame) -> None:
+    def _open(self, content: bytes | pd.DataFrame, options: ReadOptions) -> None:
+        """What a run recalls of its files' form holds only for a file with the same columns."""
+        if not isinstance(options, Remembering):
+            return self._load(content, options)
+        title, others = self.layout.title, options.for_other_files()
+        if others and title in options.labels:
+            with contextlib.suppress(DanserError):
+                self._load(content, options)
+                headed = self.text and not self.header and self.text.starts_with_names()
+                if self.labels == options.labels[title] and not headed:
+                    self.notes.append(
+                        f"read as in training, with --{', --'.join(options.recalled)}"
+                    )
+                    return None
+        self._load(content, others or options)
+        options.labels.setdefault(title, self.labels)
+        return None
+
+    def _load(self, content: bytes | pd.DataFrame, options: ReadOptions) -> None:
+        self.options, self.spec = options, getattr(options, f"{self.layout.prefix}columns") or ""
+        self.listed = bool(self.spec and "=" not in self.spec)
         self.text, self.notes, layout = None, list[str](), self.layout
         self.line_of: Callable[[int], int] | None = None
         if isinstance(content, bytes):

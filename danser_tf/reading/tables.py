@@ -30,6 +30,7 @@ class Ratings(NamedTuple):
     task: str
     id_types: tuple[str, ...]  # of the users and the items as they came
     refusals: int = 0  # pairs that were never clicked, but returned or disliked
+    hidden: pd.DataFrame | None = None  # user and item, as text, of the events that hide a pair
 
 
 def as_ids(values: Any) -> np.ndarray:
@@ -82,7 +83,12 @@ def read_log(source: Source, options: ReadOptions, task: str | None) -> Ratings:
     if table.guessing:
         table.guess("rating")
     _skip_guests(table)
-    clicked = targets.events(table, asked)
+    hidden = targets.hidden(table)
+    try:
+        clicked = targets.events(table, asked)
+    except NoRows as empty:
+        empty.hidden = hidden
+        raise
     log = table.ids()
     values, found = targets.targets(table, asked if clicked is None else "click")
     more = {"rating": values if clicked is None else values * clicked, **_times(table)}
@@ -101,7 +107,7 @@ def read_log(source: Source, options: ReadOptions, task: str | None) -> Ratings:
     if found == "click" and not rows["rating"].all():
         refused = log[targets.refusals(table)]
         refusals = len(rows[rows["rating"] == 0].merge(refused[["user", "item"]].drop_duplicates()))
-    return Ratings(rows, log, notes, task or found, types, refusals)
+    return Ratings(rows, log, notes, task or found, types, refusals, hidden)
 
 
 def _skip_guests(table: Table) -> None:

@@ -1,6 +1,8 @@
 """What each row says: a rating, a click or a non-click, and how often it happened."""
 
+import copy
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,9 +10,11 @@ import pandas as pd
 from danser_tf.errors import DanserError
 from danser_tf.reading import cells
 from danser_tf.reading.errors import NoRows
+from danser_tf.reading.memory import Remembering
 from danser_tf.reading.table import Table
 
 _EVENT_FLAGS = "--click_events, --non_click_events and --drop_events"
+_EVENT_OPTIONS = ("click_events", "non_click_events", "drop_events", "hide_events")
 _PLAIN_CLICK = re.compile("(click|purchase|buy|order|transaction|like|play|view)(e?d|s)?")
 _REFUSAL = r"return|refund|cancel|dislike|unlike|down|hid(e|den)|remove|block|reject|not.?interest"
 _KEY = re.compile("(?i)(transaction|session|order|category|event|review|invoice|tag|rec)_?(id|no)")
@@ -19,16 +23,16 @@ _KEY = re.compile("(?i)(transaction|session|order|category|event|review|invoice|
 def events(table: Table, task: str | None) -> np.ndarray | None:
     """Drop the rows of unwanted events. If the user chose any, say which of the rest are clicks."""
     options = table.options
-    chosen = options.click_events, options.non_click_events, options.drop_events
-    words = (text.split(",") if isinstance(text, str) else text or () for text in chosen)
-    clicks, others, dropped = ({str(name).strip().lower() for name in each} for each in words)
+    clicks, others, dropped, hiding = (_types(getattr(options, name)) for name in _EVENT_OPTIONS)
     if twice := (clicks & others) | (dropped & (clicks | others)):
         raise DanserError(f"The event type {min(twice)!r} is in two of {_EVENT_FLAGS}.")
+    dropped |= hiding - clicks - others
     if not table.has("event"):
-        if any(chosen):
+        recalled = options.recalled if isinstance(options, Remembering) else ()
+        if any(getattr(options, flag) and flag not in recalled for flag in _EVENT_OPTIONS):
             table.doubt("there is no column of event types. Name it with --columns=event=NAME")
         return None
-    column = table.column(table.place("event"))
+    column, chosen = table.column(table.place("event")), (clicks, others, dropped)
     rated = task == "rating" or (task is None and table.has("rating"))
     if (not any(chosen) and (rated or table.has("label"))) or column.head(99).map(np.ndim).any():
         del table.roles["event"]
@@ -53,6 +57,24 @@ def events(table: Table, task: str | None) -> np.ndarray | None:
         table.keep(kept[codes])
         codes = codes[kept[codes]]
     return None if rated and not others else clicked.to_numpy()[codes]
+
+
+def hidden(table: Table) -> pd.DataFrame | None:
+    """The user and item of each row whose event hides that item from that user."""
+    if not (table.options.hide_events and table.has("event")):
+        return None
+    codes, distinct = pd.factorize(table.column(table.place("event")), use_na_sentinel=False)
+    hiding = _types(table.options.hide_events)
+    marked = np.array([cells.spell(cell).strip().lower() in hiding for cell in distinct])[codes]
+    part = copy.copy(table)
+    part.keep(marked & ~cells.blank(table.column(table.place("user"))))
+    table.notes.append(f"{len(part.frame):,} event(s) hide an item from its user")
+    return part.ids().astype(object) if len(part.frame) else None
+
+
+def _types(given: Any) -> set[str]:
+    names = given.split(",") if isinstance(given, str) else given or ()
+    return {str(name).strip().lower() for name in names}
 
 
 def refusals(table: Table) -> np.ndarray:

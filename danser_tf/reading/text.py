@@ -42,7 +42,7 @@ class Text:
     def __init__(self, name: str, data: bytes, layout: Layout, options: ReadOptions) -> None:
         self.name, self.layout, self.notes = name, layout, list[str]()
         sheet = data.startswith(SHEET)
-        self.data, self.garbled = self._decode(data.removeprefix(SHEET), options.encoding)
+        self.data, self.garbled = decoded(name, data.removeprefix(SHEET), options.encoding)
         csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
         self.first_line, self.start = 1, 0  # of the rows, once the header is found
         head, self.quoted = self.data[:9999].split(b"\n"), b'"' in self.data
@@ -75,39 +75,12 @@ class Text:
         alike = all(len(set(map(is_number, row[1:]))) < 2 for row in rows)
         return bool(stated) or (varied and alike and len({row[0] for row in rows}) == len(rows))
 
-    def _decode(self, data: bytes, code_page: str | None) -> tuple[bytes, bool]:
-        """Return UTF-8, and whether any byte had to be replaced. That matters only in an id."""
-        encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-        if not encoding and 4 * data[:400].count(0) > len(data[:400]):
-            encoding = f"utf-16-{'le' if data[1:400:2].count(0) > data[:400:2].count(0) else 'be'}"
-        garbled = False
-        if not encoding and not data.isascii():
-            try:
-                data.decode()
-            except UnicodeError:
-                encoding, garbled = code_page, not code_page
-        if encoding or garbled:
-            try:
-                data = data.decode(encoding or "utf-8", "replace" if garbled else "strict").encode()
-            except UnicodeDecodeError as error:
-                line = data[: error.start].decode(str(encoding), "replace").count("\n") + 1
-                raise self.error(line, f"this is not {encoding}. See --encoding") from None
-        data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
-        # A line end in quotes is part of its cell.
-        if b"\r" in data and (b'"' not in data or b"\n" not in data):
-            data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        if (at := data.find(0)) >= 0:
-            raise self.error(data.count(b"\n", 0, at) + 1, "a NUL byte, so this is not a text file")
-        at = 0
-        while len(data) - at > MAX_LINE_BYTES:
-            if (end := data.rfind(b"\n", at, at + MAX_LINE_BYTES + 1)) < 0:
-                line = data.count(b"\n", 0, at) + 1
-                raise self.error(line, f"longer than the limit of {MAX_LINE_BYTES:,} bytes")
-            at = end + 1
-        return data, garbled
-
     def error(self, line: int, cause: str) -> DanserError:
-        return DanserError(f"{self.name}, line {line}: {cause}.")
+        return _error(self.name, line, cause)
+
+    def starts_with_names(self) -> bool:
+        """Whether the first row that is read as data has the ids' usual names."""
+        return any(self._names_ids(row) for _, row in islice(self._rows(self.delimiter), 1))
 
     def _lines(self) -> Iterator[str]:
         (stream := io.BytesIO(self.data)).seek(self.start)
@@ -327,6 +300,42 @@ class Text:
 
     def line_of(self, row: int) -> int:
         return next(islice(self._rows(self.delimiter), row, None), (self.first_line + row,))[0]
+
+
+def decoded(name: str, data: bytes, code_page: str | None) -> tuple[bytes, bool]:
+    """Return UTF-8, and whether any byte had to be replaced. That matters only in an id."""
+    encoding = next((kind for mark, kind in _MARKS.items() if data.startswith(mark)), None)
+    if not encoding and 4 * data[:400].count(0) > len(data[:400]):
+        encoding = f"utf-16-{'le' if data[1:400:2].count(0) > data[:400:2].count(0) else 'be'}"
+    garbled = False
+    if not encoding and not data.isascii():
+        try:
+            data.decode()
+        except UnicodeError:
+            encoding, garbled = code_page, not code_page
+    if encoding or garbled:
+        try:
+            data = data.decode(encoding or "utf-8", "replace" if garbled else "strict").encode()
+        except UnicodeDecodeError as error:
+            line = data[: error.start].decode(str(encoding), "replace").count("\n") + 1
+            raise _error(name, line, f"this is not {encoding}. See --encoding") from None
+    data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
+    # A line end in quotes is part of its cell.
+    if b"\r" in data and (b'"' not in data or b"\n" not in data):
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if (at := data.find(0)) >= 0:
+        raise _error(name, data.count(b"\n", 0, at) + 1, "a NUL byte, so this is not a text file")
+    at = 0
+    while len(data) - at > MAX_LINE_BYTES:
+        if (end := data.rfind(b"\n", at, at + MAX_LINE_BYTES + 1)) < 0:
+            line = data.count(b"\n", 0, at) + 1
+            raise _error(name, line, f"longer than the limit of {MAX_LINE_BYTES:,} bytes")
+        at = end + 1
+    return data, garbled
+
+
+def _error(name: str, line: int, cause: str) -> DanserError:
+    return DanserError(f"{name}, line {line}: {cause}.")
 
 
 def _holds(file: Path, data: bytes) -> bool:

@@ -31,7 +31,16 @@ def write_csv(frames: Iterable[pd.DataFrame], stream: TextIO) -> None:
     for number, frame in enumerate(frames):
         guarded, quoting = {}, csv.QUOTE_MINIMAL
         for name in frame.columns.intersection(
-            ["user", "item", "friend", "similar", "related_item", "title", "related_title"]
+            [
+                "user",
+                "item",
+                "friend",
+                "similar",
+                "similar_user",
+                "related_item",
+                "title",
+                "related_title",
+            ]
         ):
             changes = {
                 text: safe

@@ -24,6 +24,7 @@ from danser_tf.serving.scorer import Scorer
 FORMAT = 3
 RECORD, CORPUS, WEIGHTS, METRICS = "run.json", "corpus.npz", "weights.npz", "metrics.json"
 GRAPH, CHECKPOINT, TENSORBOARD = "graph.npz", "checkpoint.npz", "tensorboard"
+REPORT = "report.json"
 HEADER = {"format": FORMAT, "danser_tf": danser_tf.__version__}
 
 Place = str | os.PathLike[str]
@@ -38,6 +39,7 @@ class Trained:
     record: dict[str, Any]
     metrics: dict[str, Any]
     graph: Callable[[], Graph | None] = lambda: None  # if it need not be built
+    report: dict[str, Any] = dataclasses.field(default_factory=dict)  # from `breakdown`
 
     @functools.cached_property
     def scorer(self) -> Scorer:
@@ -59,8 +61,11 @@ class Trained:
         """The scorer of this corpus, which may be the model's own."""
         return self.scorer if corpus is self.corpus else self.updated(corpus).scorer
 
-    def updated(self, corpus: Corpus) -> "Trained":
-        return Trained(self.model, corpus, self.record | {"state": "updated"}, {})
+    def updated(self, corpus: Corpus, model: Danser | None = None) -> "Trained":
+        record = self.record | {"state": "updated"}
+        if model is not None:
+            record["model"] = model.get_config()
+        return Trained(model or self.model, corpus, record, {}, report=self.report)
 
 
 @on_host
@@ -81,7 +86,11 @@ def load(path: Place) -> Trained:
     with reading(folder / METRICS):
         metrics = dict(json.loads((folder / METRICS).read_bytes()))
     stored = functools.partial(graphs.read, folder.resolve() / GRAPH, model, corpus)
-    return Trained(model, corpus, record, metrics, stored)
+    report = {}
+    if (folder / REPORT).exists():
+        with reading(folder / REPORT):
+            report = dict(json.loads((folder / REPORT).read_bytes()))
+    return Trained(model, corpus, record, metrics, stored, report)
 
 
 def read_record(folder: Path) -> dict[str, Any]:
@@ -125,6 +134,8 @@ def save(trained: Trained, path: Place, overwrite: bool, graph: bool = True) -> 
         METRICS: trained.metrics,
         WEIGHTS: weights.values(weights.named(trained.model)),
     }
+    if trained.report:
+        contents[REPORT] = trained.report
     with claimed(Path(path), overwrite):
         if graph:
             contents[GRAPH] = graphs.to_arrays(trained.scorer.graph, trained.model, trained.corpus)
@@ -155,7 +166,7 @@ def replace(folder: Path, contents: dict[str, Any], record: dict[str, Any]) -> N
     """
     with files.replacing(folder, contents):
         files.write(folder, {RECORD: HEADER | {"state": "empty"}})
-        for name in (CHECKPOINT, WEIGHTS, GRAPH, METRICS, TENSORBOARD, "saved_model"):
+        for name in (CHECKPOINT, WEIGHTS, GRAPH, METRICS, REPORT, TENSORBOARD, "saved_model"):
             files.remove(folder / name)
     files.write(folder, {RECORD: record | HEADER})
 

@@ -46,3 +46,24 @@ def assign(variables: Mapping[str, keras.Variable], arrays: Arrays) -> None:
         raise ValueError(f"the weight {min(odd)[0]} does not fit the model")
     for name, variable in variables.items():
         variable.assign(arrays[name])
+
+
+def without_nodes(model: Danser, users: np.ndarray, items: np.ndarray) -> Danser:
+    """The model with id embeddings only for the nodes that are marked as staying."""
+    config, arrays = model.get_config(), values(named(model))
+    staying = {
+        side: kept[: config[f"{side}s"][0] + 1] for side, kept in (("user", users), ("item", items))
+    }
+    if all(kept.all() for kept in staying.values()):
+        return model
+    for (side, kept), other in zip(staying.items(), ("item", "user"), strict=True):
+        config[f"{side}s"][0] = int(kept.sum()) - 1
+        for name in (f"{side}_domain/embedding/table", f"{side}_domain/offset/table"):
+            if name in arrays:
+                arrays[name] = arrays[name][kept]
+        if model.settings.history:  # the factors that the other side pools, stored flat
+            name = f"{other}_domain/pooling/table"
+            arrays[name] = arrays[name].reshape(len(kept), -1)[kept].ravel()
+    smaller = Danser.from_config(config)
+    assign(named(smaller), arrays)
+    return smaller

@@ -3,20 +3,24 @@
 import functools
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import tensorflow as tf
 
-from danser_tf.data import requests
+from danser_tf.data import conditions, requests
 from danser_tf.data.corpus import UNKNOWN, Corpus
+from danser_tf.data.requests import ByUser
 from danser_tf.errors import DanserError
 from danser_tf.graph.sides import as_tensors
 from danser_tf.reading.tables import as_ids
-from danser_tf.serving import attention, queries
+from danser_tf.serving import attention, audience, facts, queries
+from danser_tf.serving.facts import ItemFacts
+from danser_tf.serving.people import People
 from danser_tf.serving.profiles import Visitor
 from danser_tf.serving.returning import UserLogs
-from danser_tf.serving.rules import ListRequest
+from danser_tf.serving.rules import ListRequest, Personal
 from danser_tf.serving.scorer import Scorer
 
 LIST_USERS = 1024  # users in one frame of lists
@@ -24,11 +28,26 @@ REASON_PAIRS = 512  # explained in one call
 SLOW_PAIRS = 50_000_000  # half a minute on two cores
 
 
+class Order(NamedTuple):
+    """A request for lists, before it is known whose."""
+
+    request: ListRequest
+    offered: ByUser | None
+    barred: list[ByUser]
+
+    def for_users(self, ids: np.ndarray) -> ListRequest:
+        offered = () if self.offered is None else (Personal(*self.offered.of(ids)),)
+        barred = tuple(Personal(*part.of(ids)) for part in self.barred)
+        return self.request._replace(
+            personal=np.bool_(bool(offered)), offered=offered, barred=barred
+        )
+
+
 class Answers:
     def __init__(self, scorer: Scorer, corpus: Corpus) -> None:
         self.scorer, self.corpus = scorer, corpus
 
-    def request(
+    def order(
         self,
         k: int,
         shortlist: int | None = None,
@@ -36,18 +55,43 @@ class Answers:
         exclude: Any = (),
         include_seen: bool = False,
         only: str | None = None,
-    ) -> ListRequest:
-        for name, value in {"k": k, "shortlist": 1 if shortlist is None else shortlist}.items():
-            if not isinstance(value, int | np.integer) or value < 1:
-                raise DanserError(f"--{name} must be a whole number, at least 1; got {value!r}.")
+        where: Any = None,
+        at_most: str | None = None,
+    ) -> Order:
+        requests.check_counts(k=k, shortlist=1 if shortlist is None else shortlist)
         if only not in (None, "new", "again") or (only and include_seen):
             raise DanserError(f"--only must be new or again, without --include_seen; got {only!r}.")
-        allowed = requests.allowed_items(self.corpus, candidates, exclude)
-        return self.scorer.request(k, shortlist, allowed, bool(include_seen), only or "")
+        described = self.corpus.features.item
+        where, at_most = conditions.where(where, described), conditions.at_most(at_most, described)
+        allowed, offered, barred = requests.choices(self.corpus, candidates, exclude)
+        if where:
+            allowed &= facts.kept(self._facts, tf.constant(where)).numpy()
+        if offered and not shortlist:  # one that holds them all is exact, and quick
+            shortlist = offered.most
+        items = np.flatnonzero(allowed).astype(np.int32)
+        request = self.scorer.request(k, shortlist, items, bool(include_seen), only or "")
+        if at_most:
+            request = request._replace(cap=facts.cap(self._facts, tf.constant(at_most)))
+        return Order(request, offered, [part for part in (barred, self._hidden) if part])
 
     @functools.cached_property
     def logs(self) -> UserLogs:
         return UserLogs.of(self.corpus, self.scorer.model.scale)
+
+    @functools.cached_property
+    def _facts(self) -> ItemFacts:
+        return ItemFacts.of(self.corpus.features.item, self.corpus.item_ids)
+
+    @functools.cached_property
+    def _people(self) -> People:
+        return People(self.corpus, self.scorer.model.settings)
+
+    @functools.cached_property
+    def _hidden(self) -> ByUser | None:
+        if (pairs := self.corpus.hidden) is None:
+            return None
+        users = self.corpus.user_ids[pairs["user"] - 1].to_numpy(object)
+        return ByUser.from_pairs(self.corpus, users, pairs["item"].to_numpy())
 
     def visitor(self, ratings: Any, friends: Any, times: Any, user: Any) -> Visitor:
         corpus, model = self.corpus, self.scorer.model
@@ -77,9 +121,10 @@ class Answers:
         fallback = bool(visitor.is_stranger()) | (indices == UNKNOWN)
         return _with(pd.DataFrame({"item": ids}, dtype=object), columns, fallback)
 
-    def lists(self, users: Any, request: ListRequest, reasons: bool) -> Iterator[pd.DataFrame]:
-        known = self.corpus.user_ids
-        everyone = known.to_numpy() if users is None else requests.ids(users, "users", known)
+    def lists(self, users: Any, order: Order, reasons: bool) -> Iterator[pd.DataFrame]:
+        request, known = order.request, self.corpus.user_ids
+        everyone = (order.offered.users if order.offered else known).to_numpy()
+        everyone = everyone if users is None else requests.ids(users, "users", known)
         pairs = len(everyone) * len(request.allowed)
         if not request.shortlist and pairs > SLOW_PAIRS:
             warnings.warn(
@@ -91,7 +136,7 @@ class Answers:
 
         def frame(ids: np.ndarray) -> pd.DataFrame:
             indices = self.corpus.users(ids)
-            items, scores = self.scorer.lists(indices, request, len(everyone))
+            items, scores = self.scorer.lists(indices, order.for_users(ids), len(everyone))
             owner, listed = self._listed(items, scores, indices == UNKNOWN)
             listed.insert(0, "user", ids[owner])
             listed = self._marked(listed, indices, items)
@@ -101,21 +146,54 @@ class Answers:
 
         return (frame(everyone[at : at + step]) for at in range(0, max(len(everyone), 1), step))
 
-    def visitor_list(self, visitor: Visitor, request: ListRequest) -> pd.DataFrame:
+    def visitor_list(self, visitor: Visitor, order: Order, user: Any) -> pd.DataFrame:
+        request = self._for_nobody(order) if user is None else order.for_users(as_ids([user]))
         items, scores = self.scorer.lists(visitor, request)
         _, listed = self._listed(items, scores, np.array([visitor.is_stranger()]))
         return self._marked(listed, visitor, items)
 
-    def similar(self, items: Any, k: int) -> pd.DataFrame:
-        ids, k = requests.ids(items, "items", self.corpus.item_ids), self.request(k).k
-        indices = self.corpus.items(ids)
-        if unknown := int((indices == UNKNOWN).sum()):
-            warnings.warn(f"{unknown:,} unknown item(s) were left out.", stacklevel=3)
-        others, scores = self.scorer.call(queries.similar, indices, k, calls=len(ids))
+    def similar(self, items: Any, order: Order) -> pd.DataFrame:
+        ids, indices = self._known(items, "item")
+        request = self._for_nobody(order)
+        others, scores = self.scorer.call(queries.similar, indices, request, calls=len(ids))
         owner, listed = self._listed(others, scores, indices == UNKNOWN)
         listed = listed.rename(columns={"item": "similar"}).drop(columns="fallback")
         listed.insert(0, "item", ids[owner])
         return listed
+
+    def similar_users(self, users: Any, k: int, exclude_friends: bool) -> pd.DataFrame:
+        requests.check_counts(k=k)
+        ids, _ = self._known(self.corpus.user_ids if users is None else users, "user")
+        return self._people.similar(ids, k, exclude_friends)
+
+    def audience(self, items: Any, k: int, include_seen: bool) -> pd.DataFrame:
+        requests.check_counts(k=k)
+        expected = audience.activity(self.corpus, bool(self.scorer.model.settings.recency))
+        parts = [
+            audience.of_item(self.scorer, self.corpus, item, expected, k, include_seen).assign(
+                item=name
+            )
+            for name, item in zip(*self._known(items, "item"), strict=True)
+        ]
+        columns = ["item", "user", "rank", "score", "prediction"]
+        return (
+            pd.concat(parts, ignore_index=True)[columns] if parts else pd.DataFrame(columns=columns)
+        )
+
+    def _known(self, given: Any, side: str) -> tuple[np.ndarray, np.ndarray]:
+        """The ids and indices of those among the given "user" or "item" ids that are known."""
+        ids = requests.ids(given, f"{side}s", getattr(self.corpus, f"{side}_ids"))
+        indices = self.corpus.users(ids) if side == "user" else self.corpus.items(ids)
+        if unknown := int((indices == UNKNOWN).sum()):
+            warnings.warn(f"{unknown:,} unknown {side}(s) were left out.", stacklevel=4)
+        return ids[indices != UNKNOWN], indices[indices != UNKNOWN]
+
+    def _for_nobody(self, order: Order) -> ListRequest:
+        if order.offered or any(part is not self._hidden for part in order.barred):
+            raise DanserError(
+                "Candidates and exclusions by user need a user; pass only items here."
+            )
+        return order.request
 
     def _listed(
         self, items: np.ndarray, scores: np.ndarray, fallback: np.ndarray

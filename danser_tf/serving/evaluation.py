@@ -21,7 +21,7 @@ VALIDATION_USERS = 1000
 NEGATIVE_DRAWS = 8
 
 
-class _Model(NamedTuple):
+class Asked(NamedTuple):
     """A scorer, asked as the baselines are."""
 
     scorer: Scorer
@@ -36,13 +36,13 @@ class _Model(NamedTuple):
 
 def evaluate(scorer: Scorer, corpus: Corpus, rows: pd.DataFrame) -> dict[str, float]:
     """The errors of ratings, or the AUC of clicks and the figures of all users' short lists."""
-    return _figures(_Model(scorer), scorer.model.settings, corpus, rows)
+    return measure(Asked(scorer), scorer.model.settings, corpus, rows)
 
 
 def validate(scorer: Scorer, corpus: Corpus, rows: pd.DataFrame) -> dict[str, float]:
     """`evaluate`, quickly: clicks and likes are judged on a fixed sample of their users."""
     settings = scorer.model.settings
-    return _figures(_Model(scorer), settings, corpus, validation_sample(settings, rows), deep=True)
+    return measure(Asked(scorer), settings, corpus, validation_sample(settings, rows), deep=True)
 
 
 def validation_sample(settings: Settings, rows: pd.DataFrame) -> pd.DataFrame:
@@ -51,11 +51,6 @@ def validation_sample(settings: Settings, rows: pd.DataFrame) -> pd.DataFrame:
         sample = np.random.default_rng(0).choice(ids, VALIDATION_USERS, replace=False)
         rows = rows[rows["user"].isin(sample)]
     return rows
-
-
-def of_baselines(settings: Settings, corpus: Corpus, rows: pd.DataFrame) -> dict[str, dict]:
-    simple = baselines.of(corpus, settings)
-    return {name: _figures(one, settings, corpus, rows) for name, one in simple.items()}
 
 
 def counts(settings: Settings, corpus: Corpus, rows: pd.DataFrame) -> dict[str, int]:
@@ -86,9 +81,10 @@ def improves(figures: dict[str, float], now: float, best: float) -> bool:
     return now < best + NOISE * abs(best) * (f"ndcg@{DEEP}" in figures)
 
 
-def _figures(
+def measure(
     model: Any, settings: Settings, corpus: Corpus, rows: pd.DataFrame, deep: bool = False
 ) -> dict[str, float]:
+    """The figures of a baseline or an `Asked` model. `deep` adds the one that chooses the epoch."""
     users, items = corpus.users(rows["user"]), corpus.items(rows["item"])
     if settings.task == "rating":
         columns = model.predict(users, items)

@@ -4,22 +4,36 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import tensorflow as tf
 
 from danser_tf.config import SHORTLIST
 from danser_tf.data.corpus import UNKNOWN, Corpus
+from danser_tf.graph.adjacency import span, take
 from danser_tf.graph.placement import Resident, on_host
-from danser_tf.serving import attention, queries, rules, scorer, tracing, warmup
+from danser_tf.serving import attention, facts, queries, rules, scorer, tracing, warmup
+from danser_tf.serving.facts import ItemFacts
 from danser_tf.serving.profiles import Visitor
 from danser_tf.serving.returning import UserLogs
-from danser_tf.serving.rules import ListRequest
+from danser_tf.serving.rules import ListRequest, Personal
 from danser_tf.serving.tables import Tables
 
 _SPECS = {
     **{
         name: tf.TensorSpec([None], tf.string, name)
-        for name in ("user", "item", "candidates", "exclude", "rated_items", "friends")
+        for name in (
+            "user",
+            "item",
+            "candidates",
+            "exclude",
+            "rated_items",
+            "friends",
+            "similar_to",
+            "candidate_users",
+            "exclude_users",
+            "where",
+        )
     },
     "ratings": tf.TensorSpec([None], tf.float32, "ratings"),
     "times": tf.TensorSpec([None], tf.float64, "times"),
@@ -27,6 +41,7 @@ _SPECS = {
     "k": tf.TensorSpec([], tf.int32, "k"),
     "include_seen": tf.TensorSpec([], tf.bool, "include_seen"),
     "all_items": tf.TensorSpec([], tf.bool, "all_items"),
+    "at_most": tf.TensorSpec([], tf.string, "at_most"),
     "only": tf.TensorSpec([], tf.string, "only"),
 }
 
@@ -58,11 +73,14 @@ class _Service:
         self._resident = Resident(tables._replace(retrieval=retrieval))
         # These two are lists of candidates, which TensorFlow handles on the host.
         self._popular = tf.Variable(tables.retrieval.popular, trainable=False)
-        self._everything = tf.Variable(tf.range(1, len(corpus.item_ids) + 1), trainable=False)
+        self._everything = tf.Variable(np.flatnonzero(corpus.on_offer), False, dtype=tf.int32)
         self._logs = Resident(UserLogs.of(corpus, self.model.scale))
+        self._facts = Resident(ItemFacts.of(corpus.features.item, corpus.item_ids))
         self.root = tf.Module()
         self.root.ids = [self.users, self.items, self._popular, self._everything]
-        self.root.tables = tracing.tensors_of([self._resident.variables, self._logs.variables])
+        self.root.tables = tracing.tensors_of(
+            [self._resident.variables, self._logs.variables, self._facts.variables]
+        )
         self.root.weights = [variable.value for variable in self.model.trainable_weights]
 
     @property
@@ -114,7 +132,9 @@ class _Service:
     ) -> dict:
         users = self.users.index(user)
         request = self._request(k, k, candidates, exclude, include_seen)
-        return self._lists(queries.exact_lists, users, request) | {"fallback": users == UNKNOWN}
+        return self._lists(queries.exact_lists, users, self._heeding(request, users)) | {
+            "fallback": users == UNKNOWN
+        }
 
     def recommend_shortlist(
         self,
@@ -127,13 +147,15 @@ class _Service:
     ) -> dict:
         users = self.users.index(user)
         request = self._request(k, shortlist, candidates, exclude, include_seen)
-        return self._lists(queries.short_lists, users, request) | {"fallback": users == UNKNOWN}
+        return self._lists(queries.short_lists, users, self._heeding(request, users)) | {
+            "fallback": users == UNKNOWN
+        }
 
     def similar(self, item: tf.Tensor, k: tf.Tensor) -> dict:
         items = self.items.index(item)
-        return self._lists(queries.similar, items, _positive(k, "k")) | {
-            "fallback": items == UNKNOWN
-        }
+        nothing = tf.zeros([0], tf.string)
+        request = self._request(k, k, nothing, nothing, tf.constant(False))
+        return self._lists(queries.similar, items, request) | {"fallback": items == UNKNOWN}
 
     def predict_visitor(
         self, rated_items: tf.Tensor, ratings: tf.Tensor, friends: tf.Tensor, item: tf.Tensor
@@ -193,6 +215,7 @@ class _Service:
     def lists(
         self,
         user: tf.Tensor,
+        similar_to: tf.Tensor,
         rated_items: tf.Tensor,
         ratings: tf.Tensor,
         times: tf.Tensor,
@@ -201,22 +224,50 @@ class _Service:
         shortlist: tf.Tensor,
         all_items: tf.Tensor,
         candidates: tf.Tensor,
+        candidate_users: tf.Tensor,
         exclude: tf.Tensor,
+        exclude_users: tf.Tensor,
         include_seen: tf.Tensor,
         only: tf.Tensor,
+        where: tf.Tensor,
+        at_most: tf.Tensor,
     ) -> dict:
-        """The general signature: a list for each stored user, or one for a visit by at most one."""
+        """The general signature: lists for stored users, for one visit, or of similar items."""
         fresh = self._visitor(rated_items, ratings, times, friends)
-        visits = tf.size(rated_items) + tf.size(friends) > 0
-        sound = (only == "") | (((only == "new") | (only == "again")) & ~include_seen)
-        checks = [
-            tf.Assert(~visits | (tf.size(user) < 2), ["a visit is by one `user` or none"]),
-            tf.Assert(sound, ["`only` must be empty, or new or again without `include_seen`"]),
-        ]
-        with tf.control_dependencies(checks):
+        visits, personal = tf.size(rated_items) + tf.size(friends) > 0, tf.size(candidate_users) > 0
+        alone = ~visits & (tf.size(user) + tf.size(candidate_users) == 0)
+        demands = {
+            "a visit is by one `user` or none": ~visits | (tf.size(user) < 2),
+            "`similar_to` goes without users and without a visit": (tf.size(similar_to) == 0)
+            | alone,
+            "`only` must be empty, or new or again without `include_seen`": (only == "")
+            | (((only == "new") | (only == "again")) & ~include_seen),
+            "`candidate_users` must be empty, or match `candidates`, without `all_items`": ~personal
+            | (~all_items & (tf.size(candidate_users) == tf.size(candidates))),
+            "`exclude_users` must be empty, or as long as `exclude`": (tf.size(exclude_users) == 0)
+            | (tf.size(exclude_users) == tf.size(exclude)),
+        }
+        with tf.control_dependencies([tf.Assert(met, [rule]) for rule, met in demands.items()]):
             users = self.users.index(user)
-            shortlist = tf.where(shortlist == 0, self.items.ids.shape[0], shortlist)
-        request = self._request(k, shortlist, candidates, exclude, include_seen, all_items, only)
+            candidate_users, exclude_users = (
+                tf.pad(owners, [[0, tf.size(items) - tf.size(owners)]], constant_values="")
+                for owners, items in ((candidate_users, candidates), (exclude_users, exclude))
+            )
+        offered = self._personal(user, candidate_users, candidates)
+        longest = tf.where(personal, tf.reduce_max(offered.sizes), self.items.ids.shape[0])
+        shortlist = tf.where(shortlist == 0, tf.maximum(longest, 1), shortlist)
+        known = self._facts.read()
+        request = self._request(
+            k, shortlist, candidates, exclude[exclude_users == ""], include_seen, all_items, only
+        )
+        request = self._heeding(request, users)
+        request = request._replace(
+            allowed=request.allowed[tf.gather(facts.kept(known, where), request.allowed)],
+            personal=personal,
+            offered=(offered,),
+            barred=(*request.barred, self._personal(user, exclude_users, exclude)),
+            cap=facts.cap(known, at_most),
+        )
 
         def of(whom: tf.Tensor | Visitor, fallback: tf.Tensor) -> dict:
             items, scores = queries.short_lists(self.model, self.tables, whom, request)
@@ -227,7 +278,30 @@ class _Service:
             visitor = self._logs.read().followed_by(users, fresh)
             return of(visitor, visitor.is_stranger()[None])
 
-        return tf.cond(visits, of_visit, lambda: of(users, users == UNKNOWN))
+        def of_items() -> dict:
+            items = self.items.index(similar_to)
+            found = self._lists(queries.similar, items, request)
+            return found | {
+                "taken": tf.zeros_like(found["score"], tf.bool),
+                "fallback": items == UNKNOWN,
+            }
+
+        branch = tf.where(visits, 1, tf.where(tf.size(similar_to) > 0, 2, 0))
+        return tf.switch_case(branch, [lambda: of(users, users == UNKNOWN), of_visit, of_items])
+
+    def _personal(self, user: tf.Tensor, owners: tf.Tensor, items: tf.Tensor) -> Personal:
+        """The items of each `user`, from pairs of ids."""
+        distinct, codes = tf.unique(tf.concat([user, owners], 0))
+        asked, codes = codes[: tf.size(user)], codes[tf.size(user) :]
+        sizes = tf.math.unsorted_segment_sum(tf.ones_like(codes), codes, tf.size(distinct))
+        spans = take([tf.cumsum(sizes, exclusive=True), sizes], asked)
+        return Personal(*spans, tf.gather(self.items.index(items), tf.argsort(codes)))
+
+    def _heeding(self, request: ListRequest, users: tf.Tensor) -> ListRequest:
+        """With what these users have hidden."""
+        if (hidden := self._logs.read().hidden) is None:
+            return request
+        return request._replace(barred=(Personal(*span(hidden, users), hidden.columns[0]),))
 
     def _pairs(self, user: tf.Tensor, item: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         rule = "`user` and `item` must be equally long"
@@ -268,8 +342,9 @@ class _Service:
             return tf.scatter_nd(self.items.index(ids)[:, None], ones, [size]) > 0
 
         def narrowed() -> tf.Tensor:
+            everything = self._everything.read_value()
             allowed = (marked(candidates) | all_items) & ~marked(exclude)
-            return tf.cast(tf.where(allowed[1:])[:, 0], tf.int32) + 1
+            return everything[tf.gather(allowed, everything)]
 
         restricted = tf.logical_not(all_items) | (tf.size(exclude) > 0)
         allowed = tf.cond(restricted, narrowed, self._everything.read_value)
@@ -321,5 +396,6 @@ def write_saved_model(source: scorer.Scorer, corpus: Corpus, folder: Path) -> No
         "include_seen": False,
         "all_items": True,
         "only": "",
-    }
+        "at_most": "",
+    } | {name: [] for name in ("similar_to", "candidate_users", "exclude_users", "where")}
     warmup.write(folder, signatures, {"user": user, "item": item, "times": []} | visitor | lists)

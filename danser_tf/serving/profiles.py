@@ -45,6 +45,8 @@ class Profiles(NamedTuple):
     links: Links
     received: tuple  # see `messages`
     refused: tuple[tf.Tensor, tf.Tensor]  # owners, and the items that they returned or disliked
+    offered: tuple[tf.Tensor, tf.Tensor]  # the same for a request's candidates by user,
+    barred: tuple[tf.Tensor, tf.Tensor]  # and for what it must not list to them
 
     @property
     def evidence(self) -> tf.Tensor:
@@ -57,7 +59,7 @@ def stored(settings: Settings, tables: Tables, users: tf.Tensor) -> Profiles:
     around = sampling.neighborhood(side, users, count, tf.zeros_like(users))
     raters, entry = adjacency.entries(side.rated, users)
     owners, link = adjacency.entries(side.links, users)
-    refused = users[:0], users[:0]
+    refused = nothing = users[:0], users[:0]
     if (refusals := tables.graph.refused) is not None:
         refusers, refusal = adjacency.entries(refusals, users)
         refused = refusers, take(refusals.members, refusal)
@@ -67,6 +69,8 @@ def stored(settings: Settings, tables: Tables, users: tf.Tensor) -> Profiles:
         Links(owners, *take([side.links.members, side.links.values, side.overlap], link)),
         take(tables.graph.received, users),
         refused,
+        nothing,
+        nothing,
     )
 
 
@@ -113,7 +117,10 @@ def visiting(model: Danser, tables: Tables, visitor: Visitor) -> Profiles:
     refuses = settings.task == "click" and not settings.impressions
     refused = visitor.items[(visitor.ratings <= 0) & refuses]
     refused = refused[~among(refused, mine.items)]
-    return Profiles(around, mine, links, received, (tf.zeros_like(refused), refused))
+    nothing = refused[:0], refused[:0]
+    return Profiles(
+        around, mine, links, received, (tf.zeros_like(refused), refused), nothing, nothing
+    )
 
 
 def among(items: tf.Tensor, others: tf.Tensor) -> tf.Tensor:

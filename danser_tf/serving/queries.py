@@ -11,6 +11,7 @@ from danser_tf.graph.batch import Batch
 from danser_tf.graph.sides import Graph
 from danser_tf.model import Danser
 from danser_tf.serving import candidates, messages, profiles, rules, scores, tracing, walks
+from danser_tf.serving.candidates import Candidates
 from danser_tf.serving.profiles import Profiles, Visitor
 from danser_tf.serving.rules import ListRequest, Lists
 from danser_tf.serving.tables import Items, Tables, describe_items, with_envelopes
@@ -18,6 +19,7 @@ from danser_tf.serving.tables import Items, Tables, describe_items, with_envelop
 GRID_PAIRS = 1_000_000  # scores held at once, unless one user's alone are more
 SHORTLIST_COST = 60  # the memory of a shortlisted pair, in scores
 SIMILAR_SHORTLIST = 200
+WIDENING = 4  # of a shortlist that a cap has left too short
 
 
 class ScoredPairs(NamedTuple):
@@ -71,7 +73,7 @@ def exact_lists(
         listable = rules.listable(chosen.items, chosen.cells, chosen.walks, request)
         return _best(model, logits, listable, request)
 
-    return _in_groups(model, tables, whom, lists, tf.size(request.allowed))
+    return _in_groups(model, tables, whom, request, lists, tf.size(request.allowed))
 
 
 def short_lists(
@@ -80,13 +82,49 @@ def short_lists(
     """The best of a shortlist of the allowed items, for stored users or one visitor."""
 
     def lists(who: Profiles) -> Lists:
-        chosen = candidates.shortlist(model.settings, tables, who, request)
-        sent = messages.pushed(model, tables, who, chosen)
-        logits = scores.logits(model, tables, who.around, chosen.items, sent)
-        return _best(model, logits, chosen.items, request)
+        def ranked(chosen: Candidates) -> Lists:
+            sent = messages.pushed(model, tables, who, chosen)
+            logits = scores.logits(model, tables, who.around, chosen.items, sent)
+            return _best(model, logits, chosen.items, request)
+
+        return _from_shortlist(model, tables, who, request, ranked)
 
     cost = SHORTLIST_COST * tf.minimum(request.shortlist, GRID_PAIRS)
-    return _in_groups(model, tables, whom, lists, cost)
+    return _in_groups(model, tables, whom, request, lists, cost)
+
+
+def _from_shortlist(
+    model: Danser, tables: Tables, who: Profiles, request: ListRequest, ranked: Callable
+) -> Lists:
+    """The lists that `ranked` makes of a shortlist.
+
+    A cap may leave a list short though further items would fill it. Those users get a longer one.
+    """
+
+    def attempt(length: tf.Tensor) -> tuple[Lists, tf.Tensor]:
+        asked = request.common()._replace(shortlist=length)
+        chosen = candidates.shortlist(model.settings, tables, who, asked)
+        return ranked(chosen), tf.reduce_sum(tf.sign(chosen.items), axis=1)
+
+    if request.cap is None:
+        return attempt(request.shortlist)[0]
+    allowed, users = tf.size(request.allowed), tf.shape(who.around.nodes)[0]
+    full = rules.longest(request)
+
+    def again(length: tf.Tensor, open_: tf.Tensor, lists: Lists) -> tuple:
+        longer, picked = attempt(length)
+        lists = each(lambda new, old: tf.where(open_[:, None], new, old), longer, lists)
+        open_ &= (tf.reduce_sum(tf.sign(lists[0]), axis=1) < full) & (picked >= length)
+        return WIDENING * tf.minimum(length, allowed), open_, lists
+
+    blank = tf.zeros([users, tf.minimum(request.k, allowed)], tf.int32)
+    first = (
+        tf.maximum(request.shortlist, request.k),
+        tf.ones([users], tf.bool),
+        (blank, tf.cast(blank, tf.float32)),
+    )
+    shapes = each(lambda value: tf.TensorShape([None] * value.shape.rank), first)
+    return tf.while_loop(lambda _, open_, lists: tf.reduce_any(open_), again, first, shapes)[2]
 
 
 def _best(model: Danser, logits: tf.Tensor, listable: tf.Tensor, request: ListRequest) -> Lists:
@@ -106,47 +144,57 @@ def taken(model: Danser, tables: Tables, whom: tf.Tensor | Visitor, items: tf.Te
     return tf.reshape(found, tf.shape(items))
 
 
-def similar(model: Danser, tables: Tables, items: tf.Tensor, k: tf.Tensor) -> Lists:
+def similar(model: Danser, tables: Tables, items: tf.Tensor, request: ListRequest) -> Lists:
     """The items whose predictions this one raises most, for a stranger who rates it top.
 
     The rise is over the same stranger without the item's messages. One with no rows at all would
     be a poor base, as training may never have seen such a user. A chance's rise is divided by
     the root of the base, or popular items would be similar to everything.
     """
-    count = tf.constant(SIMILAR_SHORTLIST)
-    request = ListRequest(
-        tables.retrieval.popular, k, count, *rules.kinds(model.settings, False, "new")
-    )
+    count, kinds = tf.constant(SIMILAR_SHORTLIST), rules.kinds(model.settings, False, "new")
+    request = ListRequest(request.allowed, request.k, count, *kinds)._replace(cap=request.cap)
     top = tf.constant(model.scale.levels[-1:], tf.float32)
     nobody, untimed = tf.zeros([0], tf.int32), tf.zeros([0], tf.float64)
 
     def part(n: tf.Tensor) -> Lists:
         item = tf.pad(items, [[0, 1]])[n : n + 1]
         who = profiles.visiting(model, tables, Visitor(item, top, untimed, nobody, nobody))
-        chosen = candidates.shortlist(model.settings, tables, who, request)
-        sent = messages.pushed(model, tables, who, chosen)
         muted = who.around._replace(envelopes=each(tf.zeros_like, who.around.envelopes))
-        after, before = (
-            model.outputs(scores.logits(model, tables, user, chosen.items, theirs))["prediction"]
-            for user, theirs in ((who.around, sent), (muted, each(tf.zeros_like, sent)))
-        )
-        rise = (after - before) / (1.0 if model.settings.task == "rating" else before**0.5 + 1e-9)
-        return rules.top(rise, chosen.items * tf.sign(item), request)
+
+        def ranked(chosen: Candidates) -> Lists:
+            sent = messages.pushed(model, tables, who, chosen)
+            after, before = (
+                model.outputs(scores.logits(model, tables, user, chosen.items, theirs))[
+                    "prediction"
+                ]
+                for user, theirs in ((who.around, sent), (muted, each(tf.zeros_like, sent)))
+            )
+            scale = 1.0 if model.settings.task == "rating" else before**0.5 + 1e-9
+            return rules.top((after - before) / scale, chosen.items, request)
+
+        others, rises = _from_shortlist(model, tables, who, request, ranked)
+        return others * tf.sign(item), tf.where(item > 0, rises, 0.0)
 
     return _looped(part, tf.size(items), 1)
 
 
 def _in_groups(
-    model: Danser, tables: Tables, whom: tf.Tensor | Visitor, lists: Callable, cost: tf.Tensor
+    model: Danser,
+    tables: Tables,
+    whom: tf.Tensor | Visitor,
+    request: ListRequest,
+    lists: Callable,
+    cost: tf.Tensor,
 ) -> Lists:
     """`lists` for a visitor, or for a few users at a time, each of whom costs so many scores."""
     if isinstance(whom, Visitor):
-        return lists(profiles.visiting(model, tables, whom))
+        return lists(rules.with_personal(profiles.visiting(model, tables, whom), request, 0))
     step = tf.clip_by_value(GRID_PAIRS // (cost + 1), 1, walks.most_users(tables))
     padded = tf.pad(whom, [[0, 1 - tf.minimum(tf.size(whom), 1)]])
 
     def part(n: tf.Tensor) -> Lists:
-        return lists(profiles.stored(model.settings, tables, padded[n * step : (n + 1) * step]))
+        who = profiles.stored(model.settings, tables, padded[n * step : (n + 1) * step])
+        return lists(rules.with_personal(who, request, n * step))
 
     return _looped(part, tf.size(whom), step)
 

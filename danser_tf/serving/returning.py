@@ -24,6 +24,7 @@ class UserLogs(NamedTuple):
 
     rows: _ByUser  # items, ratings and times, oldest first
     links: _ByUser  # friends
+    hidden: _ByUser | None  # items that are never listed to them
 
     @classmethod
     def of(cls, corpus: Corpus, scale: Scale) -> "UserLogs":
@@ -39,12 +40,14 @@ class UserLogs(NamedTuple):
         if corpus.clicks is not None:
             rows = pd.concat([rows[rows["rating"] == 0], corpus.clicks.assign(rating=1.0)])
         taken = by_user(rows, item=np.int32, rating=np.float32, timestamp=np.float64)
-        return as_tensors(cls(taken, by_user(corpus.links, friend=np.int32)))
+        hidden = None if corpus.hidden is None else by_user(corpus.hidden, item=np.int32)
+        return as_tensors(cls(taken, by_user(corpus.links, friend=np.int32), hidden))
 
     def followed_by(self, users: tf.Tensor, fresh: Visitor) -> Visitor:
         """The rows and friends of these users, of whom there is one or none, and the fresh ones."""
         (items, ratings, times), (friends,) = (
-            take(part.columns, adjacency.entries(part, users)[1]) for part in self
+            take(part.columns, adjacency.entries(part, users)[1])
+            for part in (self.rows, self.links)
         )
         both = (
             Visitor(items, ratings, times, friends, users),

@@ -1,7 +1,7 @@
 """The last stage: what a list may hold, and its top.
 
-A rule for all users narrows `ListRequest.allowed`, and one for each user goes into `hide`. A
-shortlist heeds both as it picks, so no rule shortens a list that could be full.
+Rules for all users narrow `ListRequest.allowed`. Those for each user go into their profile, and
+`hide` heeds them. A shortlist picks among what both leave. `top` applies the cap last.
 """
 
 from typing import Any, NamedTuple
@@ -10,10 +10,24 @@ import numpy as np
 import tensorflow as tf
 
 from danser_tf.config import Settings
+from danser_tf.graph import adjacency
 from danser_tf.serving.profiles import Profiles
 from danser_tf.serving.walks import Walks
 
 Lists = tuple[tf.Tensor, tf.Tensor]  # [users, k] items and scores; item 0 ends a short list
+
+
+class Personal(NamedTuple):
+    """Some items for each user of a request."""
+
+    starts: tf.Tensor  # [users] in `items`
+    sizes: tf.Tensor
+    items: tf.Tensor
+
+
+class Cap(NamedTuple):
+    groups: tf.Tensor  # [items] such as their brands; group 0 is free
+    most: tf.Tensor  # of one group in a list
 
 
 class ListRequest(NamedTuple):
@@ -23,36 +37,64 @@ class ListRequest(NamedTuple):
     new: tf.Tensor  # whether to list what the user has not taken,
     taken: tf.Tensor  # what they have,
     refused: tf.Tensor  # and what they returned or disliked
+    personal: tf.Tensor  # whether each user is held to their `offered` items
+    offered: tuple[Personal, ...] = ()
+    barred: tuple[Personal, ...] = ()
+    cap: Cap | None = None
+
+    def common(self) -> "ListRequest":
+        """Without what `with_personal` and `top` read, so that one trace serves all requests."""
+        return self._replace(offered=(), barred=(), cap=None)
 
 
 def kinds(settings: Settings, include_seen: Any, only: Any = "") -> tuple[tf.Tensor, ...]:
-    """The last three fields of a request. `only` is "new", "again", or empty for the usual."""
+    """A request's fields `new` to `personal`. `only` is "new", "again", or empty for the usual."""
     include_seen, only = tf.convert_to_tensor(include_seen), tf.convert_to_tensor(only)
     usual = only == ""
     taken = (only == "again") | (usual & (include_seen | settings.repeats))
-    return only != "again", taken, usual & include_seen
+    return only != "again", taken, usual & include_seen, tf.constant(False)
+
+
+def with_personal(who: Profiles, request: ListRequest, first: tf.Tensor | int) -> Profiles:
+    """The profiles, of the request's users from `first` on, with their offered and barred items."""
+    count, nothing = tf.shape(who.around.nodes)[0], tf.zeros([0], tf.int32)
+
+    def pairs(parts: tuple[Personal, ...]) -> tuple[tf.Tensor, tf.Tensor]:
+        owners, items = [nothing], [nothing]
+        for part in parts:
+            starts, sizes = part.starts[first : first + count], part.sizes[first : first + count]
+            owners.append(adjacency.repeat(tf.range(tf.size(sizes)), sizes))
+            items.append(adjacency.take(part.items, adjacency.positions(starts, sizes)))
+        both = tf.concat(owners, 0), tf.concat(items, 0)
+        return both if len(parts) < 2 else adjacency.take(both, tf.argsort(both[0]))
+
+    return who._replace(offered=pairs(request.offered), barred=pairs(request.barred))
 
 
 def hide(values: tf.Tensor, walks: Walks, request: ListRequest) -> tf.Tensor:
     """Values for the cells of a grid, with zero for the pairs that are not to be listed."""
 
     def unless(listed: tf.Tensor, cells: tf.Tensor) -> tf.Tensor:
-        return cells[: tf.where(listed, 0, tf.size(cells)), None]
+        return cells[: tf.where(listed, 0, tf.size(cells))]
 
-    def only_taken() -> tf.Tensor:
-        return tf.scatter_nd(walks.taken[:, None], tf.gather(values, walks.taken), tf.shape(values))
+    def only(cells: tf.Tensor, among: tf.Tensor) -> tf.Tensor:
+        blank = tf.zeros_like(among)
+        return tf.tensor_scatter_nd_update(blank, cells[:, None], tf.gather(among, cells))
 
-    kept = tf.cond(request.new, lambda: values, only_taken)
-    hidden = tf.concat(
-        [unless(request.taken, walks.taken), unless(request.refused, walks.refused)], 0
-    )
-    return tf.tensor_scatter_nd_update(kept, hidden, tf.zeros(tf.shape(hidden)[:1]))
+    kept = tf.cond(request.new, lambda: values, lambda: only(walks.taken, values))
+    offered = tf.cond(request.personal, lambda: only(walks.offered, kept), lambda: kept)
+    seen = unless(request.taken, walks.taken), unless(request.refused, walks.refused)
+    hidden = tf.concat([*seen, walks.barred], 0)
+    return tf.tensor_scatter_nd_update(offered, hidden[:, None], tf.zeros(tf.shape(hidden)))
 
 
 def most_hidden(who: Profiles) -> tf.Tensor:
     """How many items may be hidden from any one of these users."""
-    owners, users = tf.concat([who.rows.owners, who.refused[0]], 0), tf.shape(who.around.nodes)[0]
-    return tf.reduce_max(tf.math.unsorted_segment_sum(tf.ones_like(owners), owners, users))
+    owners = tf.concat([who.rows.owners, who.refused[0], who.barred[0]], 0)
+    counts = tf.math.unsorted_segment_sum(
+        tf.ones_like(owners), owners, tf.shape(who.around.nodes)[0]
+    )
+    return tf.reduce_max(counts)
 
 
 def listable(items: tf.Tensor, cells: tf.Tensor, walks: Walks, request: ListRequest) -> tf.Tensor:
@@ -63,6 +105,42 @@ def listable(items: tf.Tensor, cells: tf.Tensor, walks: Walks, request: ListRequ
 
 def top(scores: tf.Tensor, items: tf.Tensor, request: ListRequest) -> Lists:
     """The best of each row of scored `items`, in which item 0 marks a place to pass over."""
-    k = tf.minimum(request.k, tf.size(request.allowed))
-    scores, places = tf.math.top_k(tf.where(items > 0, scores, -np.inf), k)
-    return tf.gather(items, places, batch_dims=1), tf.where(scores > -np.inf, scores, 0.0)
+    scores = tf.where(items > 0, scores, -np.inf)
+    if (cap := request.cap) is not None:
+        capped = tf.cond(
+            tf.size(cap.groups) > 0, lambda: _capped(scores, items, cap), lambda: scores
+        )
+        scores = tf.ensure_shape(capped, scores.shape)
+    scores, places = tf.math.top_k(scores, tf.minimum(request.k, tf.size(request.allowed)))
+    listed = scores > -np.inf
+    return tf.where(listed, tf.gather(items, places, batch_dims=1), 0), tf.where(
+        listed, scores, 0.0
+    )
+
+
+def longest(request: ListRequest) -> tf.Tensor:
+    """How long a list can be under the request's cap. Without groups, no list is held short."""
+    cap = request.cap
+    assert cap is not None
+
+    def under_cap() -> tf.Tensor:
+        groups, _, sizes = tf.unique_with_counts(tf.gather(cap.groups, request.allowed))
+        room = tf.where(groups > 0, tf.minimum(sizes, cap.most), sizes)
+        return tf.minimum(tf.reduce_sum(room), request.k)
+
+    return tf.cond(tf.size(cap.groups) > 0, under_cap, lambda: tf.constant(0))
+
+
+def _capped(scores: tf.Tensor, items: tf.Tensor, cap: Cap) -> tf.Tensor:
+    """The scores, with minus infinity for an item that has `most` better ones in its group."""
+    by_score = tf.argsort(scores, direction="DESCENDING", stable=True)
+    groups = tf.gather(cap.groups, tf.gather(items, by_score, batch_dims=1))
+    groups, by_group = tf.math.top_k(groups, tf.shape(groups)[1])  # which keeps the order of ties
+    earlier = tf.pad(groups, [[0, 0], [tf.minimum(cap.most, tf.shape(groups)[1]), 0]])
+    surplus = (groups > 0) & (groups == earlier[:, : tf.shape(groups)[1]])
+    places = tf.gather(by_score, by_group, batch_dims=1)
+    cells = (places + tf.range(tf.shape(scores)[0])[:, None] * tf.shape(scores)[1])[surplus]
+    flat = tf.tensor_scatter_nd_update(
+        tf.reshape(scores, [-1]), cells[:, None], tf.fill(tf.shape(cells), -np.inf)
+    )
+    return tf.reshape(flat, tf.shape(scores))

@@ -109,7 +109,7 @@ class Scorer:
 
     def _ready(self, query: Callable, inputs: tuple, calls: int) -> Callable:
         """The query, with the model given, as it is best run now."""
-        key = query, isinstance(inputs[1], Visitor)
+        key = query, repr(each(lambda _: 0, inputs[1:]))  # the layout of the arguments
         eager = functools.partial(query, self.model)
         with self._lock:
             self._calls[key] += calls

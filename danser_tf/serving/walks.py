@@ -31,6 +31,8 @@ class Walks(NamedTuple):
     items: tf.Tensor  # [users, columns], or one row that all share; 0 in a spare cell
     taken: tf.Tensor  # the cells of the users' own rows
     refused: tf.Tensor  # and of what they returned or disliked
+    offered: tf.Tensor  # and of the items that a request names for each
+    barred: tf.Tensor
     wanted: tf.Tensor  # [users, n] the cells of the items that were asked for
 
 
@@ -48,16 +50,19 @@ def walk(tables: Tables, profiles: Profiles, wanted: tf.Tensor, reach: int = 2**
     cells = [
         tf.reshape(tf.range(users)[:, None] * size + wanted, [-1]),
         mine.owners * size + mine.items,
-        profiles.refused[0] * size + profiles.refused[1],
+        *(
+            owners * size + items
+            for owners, items in (profiles.refused, profiles.offered, profiles.barred)
+        ),
         adjacency.repeat(links.owners * size, spans[0][1]) + take(rated.members, social),
         adjacency.repeat(mine.owners * size, spans[1][1]) + take(index.items, related),
     ]
     items = tf.range(size)[None]
     if size > MOST_COLUMNS:
         items, cells = _narrowed(cells, users, size)
-    asked, taken, refused, by_friends, by_rows = cells
+    asked, taken, refused, offered, barred, by_friends, by_rows = cells
     steps = Steps(spans[0][1], social, by_friends), Steps(spans[1][1], related, by_rows)
-    return Walks(*steps, items, taken, refused, tf.reshape(asked, (users, -1)))
+    return Walks(*steps, items, taken, refused, offered, barred, tf.reshape(asked, (users, -1)))
 
 
 def most_users(tables: Tables) -> int:

@@ -21,6 +21,7 @@ from danser_tf.errors import DanserError
 from danser_tf.progress import Progress
 from danser_tf.reading import tables
 from danser_tf.reading.links import LinkLog
+from danser_tf.reading.memory import Remembering
 from danser_tf.reading.options import ReadOptions
 from danser_tf.reading.repeats import merged
 from danser_tf.reading.tables import Source
@@ -73,6 +74,8 @@ class Job:
     given: tuple[str, ...]  # the settings that the user chose
     non_clicks: int
     features: Features
+    hidden: pd.DataFrame | None
+    read: dict[str, Any]  # how the files were read
 
 
 def plan(
@@ -90,6 +93,8 @@ def plan(
         split or (_usual_split(overrides) if sources.test_ratings is None else "none"),
         sources.test_share,
     )
+    options = Remembering.of(sources.read)
+    sources = sources._replace(read=options)
     data = _read(sources, task).with_features(
         sources.user_features, sources.item_features, sources.read
     )
@@ -165,6 +170,8 @@ def plan(
         given=tuple(overrides),
         non_clicks=data.non_clicks,
         features=features,
+        hidden=data.read.hidden,
+        read=options.record(),
     )
 
 

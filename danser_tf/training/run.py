@@ -26,7 +26,7 @@ from danser_tf.progress import Progress
 from danser_tf.reading.repeats import merged
 from danser_tf.runs import graphs, migrations, store, weights
 from danser_tf.runs.checkpoint import Checkpoint, check_same, inherited
-from danser_tf.serving import evaluation
+from danser_tf.serving import breakdown, evaluation
 from danser_tf.serving.scorer import Scorer
 from danser_tf.training import devices, signals, strategies, summary, views
 from danser_tf.training.assembly import new_model
@@ -89,7 +89,7 @@ class _Corpora(NamedTuple):
     def of(cls, job: Job) -> "_Corpora":
         clicks = job.settings.task == "click"
         training = Corpus.build(job.train, job.links, clicks, job.settings.repeats)
-        training = training.with_features(job.features)
+        training = training.with_features(job.features).hiding(job.hidden)
         validated = training.extended(job.validation_log, None, clicks).lacking(job.test)
         served = (
             validated if job.test_log is None else validated.extended(job.test_log, None, clicks)
@@ -117,7 +117,7 @@ class _Run:
         self, job: Job, folder: Path | None, strategy: tf.distribute.Strategy, progress: Progress
     ) -> None:
         self.job, self.folder, self.strategy, self.progress = job, folder, strategy, progress
-        self.state = Checkpoint()
+        self.state, self.report = Checkpoint(), dict[str, Any]()
         self.record: dict[str, Any] = store.HEADER | {
             "state": "training",
             "preset": job.preset,
@@ -125,6 +125,7 @@ class _Run:
             "seed": job.settings.seed,
             "replicas": strategy.num_replicas_in_sync,
             "fingerprints": job.fingerprints,
+            "read": job.read,
             "model": {"settings": dataclasses.asdict(job.settings)},
         }
 
@@ -184,7 +185,8 @@ class _Run:
         monitor.conclude()
         if job.test.empty:
             rows = evaluation.validation_sample(settings, job.validation)
-            state.metrics["validation_baselines"] = evaluation.of_baselines(settings, corpus, rows)
+            _, rivals, self.report = breakdown.examine(scorer(), corpus, rows, "validation")
+            state.metrics["validation_baselines"] = rivals
         return model, corpora, graph
 
     @on_host
@@ -199,15 +201,17 @@ class _Run:
         metrics["validation_rows"] = evaluation.counts(settings, corpora.training, sample)
         if len(job.test):
             known = corpora.test
-            metrics["test"] = evaluation.evaluate(trained.scorer_of(known), known, job.test)
-            metrics["baselines"] = evaluation.of_baselines(settings, known, job.test)
+            examined = breakdown.examine(trained.scorer_of(known), known, job.test, "test")
+            metrics["test"], metrics["baselines"], self.report = examined
             metrics["test_rows"] = evaluation.counts(settings, known, job.test)
+        trained.report.update(self.report)
         if self.folder:
             Board(self.folder / store.TENSORBOARD, job, corpus).end(trained.scorer, metrics)
             last = {
                 store.CORPUS: corpus.to_arrays(),  # a resumed run may have begun with another
                 store.GRAPH: graphs.to_arrays(trained.scorer.graph, model, corpus),
                 store.METRICS: metrics,
+                store.REPORT: trained.report,
                 store.WEIGHTS: self.state.best,
                 store.RECORD: record,
             }

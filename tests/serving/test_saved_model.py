@@ -47,6 +47,8 @@ def requests(task):
     general = (
         short["all"] | stranger | {"user": USERS[:4], "times": [], "all_items": True, "only": ""}
     )
+    unused = ("similar_to", "candidate_users", "exclude_users", "where")
+    general |= {name: [] for name in unused} | {"at_most": ""}
     returning = general | timed | {"user": ["u1"]}
     asked = {
         "lists": {
@@ -57,6 +59,8 @@ def requests(task):
             "returning": returning | {"include_seen": True},
             "visitor": general | visitor | {"user": []},
             "wrong users": returning | {"user": USERS[:2]},
+            "wrong where": general | {"where": ["price<3"]},
+            "wrong pairs": general | {"exclude_users": ["u1"]},
             "wrong only": general | {"only": "old"},
         },
         "recommend_shortlist": {name: {"user": USERS, **options} for name, options in short.items()}
@@ -259,6 +263,8 @@ def test_a_wrong_request_is_refused_with_its_rule(answered, way, which):
     assert "`shortlist` must be at least 1" in answers["recommend_shortlist wrong shortlist"]
     assert "one Unix time for each" in answers["predict_visitor_timed wrong times"]
     assert "one `user` or none" in answers["lists wrong users"]
+    assert "`where` takes conditions" in answers["lists wrong where"]
+    assert "as long as `exclude`" in answers["lists wrong pairs"]
     assert "`only` must be" in answers["lists wrong only"]
     assert "must hold one value from" in answers["predict_visitor wrong scale"]
 

@@ -1,0 +1,126 @@
+"""Taking rows, links and users out of a corpus, as if it had never been given them."""
+
+import dataclasses
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from danser_tf.data.corpus import Corpus
+from danser_tf.errors import DanserError
+from danser_tf.reading.links import ENDS
+
+PAIR = ["user", "item"]
+
+
+class Remainder(NamedTuple):
+    corpus: Corpus
+    users: np.ndarray  # for each former index, whether that node is still there
+    items: np.ndarray
+    note: str
+
+
+def without(
+    corpus: Corpus, pairs: pd.DataFrame, links: pd.DataFrame, users: np.ndarray
+) -> Remainder:
+    """The corpus less these pairs, these links and these users, which are all given by raw id.
+
+    A node that was known only by what is removed goes too, and those after it move up.
+    """
+    gone = np.zeros(len(corpus.user_ids) + 1, bool)
+    gone[indices := corpus.users(users)] = True
+    gone[0] = False
+    width = np.int64(len(corpus.item_ids) + 1)
+    keys = corpus.users(pairs["user"]) * width + corpus.items(pairs["item"])
+
+    def rest(table: pd.DataFrame | None) -> pd.DataFrame | None:
+        if table is None:
+            return None
+        own = table["user"].to_numpy() * width + table["item"].to_numpy()
+        return table[~(gone[table["user"]] | np.isin(own, keys))].reset_index(drop=True)
+
+    rows, known = rest(corpus.rows), corpus.rows["user"].to_numpy() * width + corpus.rows["item"]
+    assert rows is not None
+    if not (rows["rating"] > 0).any() and (corpus.rows["rating"] > 0).any():
+        raise DanserError("That would leave the model without any row.")
+    names = {*users, *corpus.user_ids[np.flatnonzero(gone) - 1]}
+    struck, found = _struck(corpus, links, names)
+    _warn_of_unknown(indices == 0, "user(s) to forget")
+    _warn_of_unknown(~np.isin(keys, known), "pair(s) to remove")
+    _warn_of_unknown(~found, "link(s) to remove")
+    features = corpus.features
+    if features.user:
+        kept = features.user.ids[~features.user.ids.isin(names)]
+        features = features._replace(user=features.user.of_ids(kept))
+    less = dataclasses.replace(
+        corpus,
+        rows=rows,
+        clicks=rest(corpus.clicks),
+        hidden=rest(corpus.hidden),
+        features=features,
+        withheld=np.zeros(0, np.uint64) if len(users) else corpus.withheld,  # hashes of ids
+    ).with_links(corpus.link_log[~struck])
+    kept_users, kept_items = (
+        now | ~then for now, then in zip(_used(less), _used(corpus), strict=True)
+    )
+    kept_users &= ~gone
+    pairs_gone, links_gone = len(corpus.rows) - len(rows), len(corpus.links) - len(less.links)
+    note = (
+        f"Removed {pairs_gone:,} pair(s), {links_gone:,} link(s), {(~kept_users).sum():,} user(s) "
+        f"and {(~kept_items).sum():,} item(s)."
+    )
+    return Remainder(_renumbered(less, kept_users, kept_items), kept_users, kept_items, note)
+
+
+def _struck(corpus: Corpus, links: pd.DataFrame, users: set[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Which statements of the log of links go, and which of the `links` it has."""
+    log = corpus.link_log
+    stated, asked = (pd.MultiIndex.from_frame(table[ENDS]) for table in (log.rows, links))
+    implied = stated.swaplevel()
+    struck = stated.isin(asked) | (log.both_ways & implied.isin(asked))
+    found = asked.isin(stated) | asked.isin(implied[log.both_ways])
+    return struck | log.rows[ENDS].isin(users).any(axis=1).to_numpy(), found
+
+
+def _warn_of_unknown(unknown: np.ndarray, what: str) -> None:
+    if unknown.any():
+        warnings.warn(
+            f"The model does not know {unknown.sum():,} of the {len(unknown):,} {what}.",
+            stacklevel=4,
+        )
+
+
+def _used(corpus: Corpus) -> list[np.ndarray]:
+    """Which users and which items a row, a link or an attribute names."""
+    marks = []
+    for side, ids in (("user", corpus.user_ids), ("item", corpus.item_ids)):
+        used, table = np.zeros(len(ids) + 1, bool), corpus.features.given().get(side)
+        for pairs in (corpus.rows, corpus.hidden):
+            if pairs is not None:
+                used[pairs[side]] = True
+        if table:
+            used[1:] |= ids.isin(table.ids)
+        marks.append(used)
+    marks[0][corpus.links[ENDS].to_numpy(int)] = True
+    return marks
+
+
+def _renumbered(corpus: Corpus, users: np.ndarray, items: np.ndarray) -> Corpus:
+    user, item = (np.cumsum(kept, dtype=np.int32) - 1 for kept in (users, items))
+
+    def moved(table: pd.DataFrame | None) -> pd.DataFrame | None:
+        if table is None:
+            return None
+        return table.assign(user=user[table["user"]], item=item[table["item"]])
+
+    return dataclasses.replace(
+        corpus,
+        user_ids=corpus.user_ids[users[1:]],
+        item_ids=corpus.item_ids[items[1:]],
+        rows=moved(corpus.rows),
+        clicks=moved(corpus.clicks),
+        hidden=moved(corpus.hidden),
+        links=corpus.links.assign(**{end: user[corpus.links[end]] for end in ENDS}),
+        described=None,
+    )

@@ -1,0 +1,124 @@
+"""Rules on the items' attributes, in plain TensorFlow ops for Python and the SavedModel alike.
+
+A condition is `COLUMN OPERATOR VALUE`, and a cap `COLUMN:COUNT`. Both are matched by a pattern.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import tensorflow as tf
+
+from danser_tf.attributes.table import Attributes
+from danser_tf.data.conditions import CAP, CONDITION, NUMERIC, TERMS
+from danser_tf.graph import adjacency
+from danser_tf.graph.adjacency import take
+from danser_tf.graph.sides import as_tensors
+from danser_tf.reading.kinds import TAG_MARK
+from danser_tf.serving.rules import Cap
+
+
+class ItemFacts(NamedTuple):
+    """The columns that rules can name. Every table ends in a spare entry."""
+
+    numeric: tf.Tensor  # names
+    numbers: tf.Tensor  # [numeric, items]
+    grouping: tf.Tensor  # names of the columns with one value an item
+    groups: tf.Tensor  # [grouping, items]; 0 for a missing value
+    wordy: tf.Tensor  # names of the categories and tags
+    terms: tf.Tensor  # each of their values, in lower case
+    columns: tf.Tensor  # [terms] its place in `wordy`
+    starts: tf.Tensor  # [terms + 1] in `items`
+    items: tf.Tensor  # those that have each term
+
+    @classmethod
+    def of(cls, table: Attributes | None, ids: pd.Index) -> "ItemFacts":
+        nodes = ids.insert(0, "")
+        columns = table.of_ids(nodes, (*NUMERIC, *TERMS)).columns if table else {}
+        numbers = {name: c.values for name, c in columns.items() if c.kind in NUMERIC}
+        groups = {
+            name: np.where(column.missing(), 0, pd.factorize(column.values)[0] + 1)
+            for name, column in columns.items()
+            if column.kind != "tags"
+        }
+        wordy = [name for name, column in columns.items() if column.kind in TERMS]
+        terms, places, sizes, items = [], [], [], []
+        for place, name in enumerate(wordy):
+            cells = pd.Series(columns[name].values, dtype=object).str.split(TAG_MARK).explode()
+            codes, distinct = pd.factorize(cells := cells[cells != ""])
+            terms += distinct.tolist()
+            places += [place] * len(distinct)
+            sizes += np.bincount(codes).tolist()
+            items.append(cells.index.to_numpy()[np.argsort(codes, kind="stable")])
+        return as_tensors(
+            cls(
+                tf.constant([*numbers, ""]),
+                np.array([*numbers.values(), np.full(len(nodes), np.nan)]),
+                tf.constant([*groups, ""]),
+                np.array([*groups.values(), np.zeros(len(nodes))], np.int32),
+                tf.constant([*wordy, ""]),
+                tf.strings.lower([*terms, ""], "utf-8"),
+                np.array([*places, -1], np.int32),
+                np.cumsum([0, *sizes, 0], dtype=np.int32),
+                np.concatenate([*items, [0]]).astype(np.int32),
+            )
+        )
+
+
+def kept(facts: ItemFacts, conditions: tf.Tensor) -> tf.Tensor:
+    """[items]: which meet all the conditions. A missing cell meets only those with `!=`."""
+
+    def narrowed(number: tf.Tensor, so_far: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        return number + 1, so_far & tf.reshape(_meets(facts, conditions[number]), so_far.shape)
+
+    start = 0, tf.ones(facts.numbers.shape[1:], tf.bool)
+    return tf.while_loop(lambda number, _: number < tf.size(conditions), narrowed, start)[1]
+
+
+def cap(facts: ItemFacts, text: tf.Tensor) -> Cap:
+    """An empty text gives a cap without groups, which holds nothing back."""
+
+    def stated() -> Cap:
+        name, count = (tf.strings.regex_replace(text, CAP, part) for part in (r"\1", r"\2"))
+        place, known = _place(facts.grouping, name)
+        rule = "`at_most` must be like brand:2, and name a column with one value an item; got"
+        sound = tf.strings.regex_full_match(text, CAP) & known
+        with tf.control_dependencies([tf.Assert(sound, [rule, text])]):
+            return Cap(take(facts.groups, place), tf.strings.to_number(count, tf.int32))
+
+    return tf.cond(text == "", lambda: Cap(tf.zeros([0], tf.int32), tf.constant(1)), stated)
+
+
+def _place(names: tf.Tensor, name: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """Where the name is, and whether it is there."""
+    matches = names == name
+    return tf.argmax(matches, output_type=tf.int32), tf.reduce_any(matches[:-1])
+
+
+def _meets(facts: ItemFacts, condition: tf.Tensor) -> tf.Tensor:
+    name, sign, value = (
+        tf.strings.regex_replace(condition, CONDITION, rf"\{n}") for n in (1, 2, 3)
+    )
+    (line, numeric), (column, wordy) = _place(facts.numeric, name), _place(facts.wordy, name)
+    sound = numeric | (wordy & ((sign == "=") | (sign == "!=")))
+    sound &= tf.strings.regex_full_match(condition, CONDITION)
+    rule = "`where` takes conditions like price<20 or genre=Comedy on the items' columns; got"
+    with tf.control_dependencies([tf.Assert(sound, [rule, condition])]):
+        values = tf.strings.strip(tf.strings.split(value, "|"))
+
+    def compared() -> tf.Tensor:
+        own, bounds = (
+            tf.gather(facts.numbers, line)[:, None],
+            tf.strings.to_number(values, tf.float64),
+        )
+        holds = (own == bounds) & tf.strings.regex_full_match(sign, ".?=")
+        holds |= (own < bounds) & tf.strings.regex_full_match(sign, "<=?")
+        return tf.reduce_any(holds | ((own > bounds) & tf.strings.regex_full_match(sign, ">=?")), 1)
+
+    def matched() -> tf.Tensor:
+        named = tf.reduce_any(facts.terms[:, None] == tf.strings.lower(values, "utf-8"), 1)
+        terms = tf.where(named & (tf.cast(facts.columns, tf.int32) == column))[:, 0]
+        items = take(facts.items, adjacency.entries(facts, tf.cast(terms, tf.int32))[1])
+        return tf.scatter_nd(items[:, None], tf.ones_like(items), facts.numbers.shape[1:]) > 0
+
+    return tf.cond(numeric, compared, matched) != (sign == "!=")

@@ -1,0 +1,102 @@
+"""People whom a user may know: short walks over friendships, times the taste that the two share.
+
+Nothing here is learned. The constants were chosen on hidden friendships of Last.fm and Yelp.
+"""
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from danser_tf.config import Settings, lowest_positive
+from danser_tf.data.corpus import Corpus
+from danser_tf.graph import networks
+
+STRANGER = 0.005  # the walks' weight for someone whom none reaches
+TASTE = 50.0
+ROWS_PRIOR = 5
+REACH = 300  # of those at two steps, from whom a third is taken
+MOST_TAKERS = 2000  # a more popular item says next to nothing, and would cost the most
+
+
+class People:
+    def __init__(self, corpus: Corpus, settings: Settings) -> None:
+        self._corpus, size = corpus, len(corpus.user_ids) + 1
+        self._user_ids = np.array([None, *corpus.user_ids], object)
+        self._item_ids = np.array([None, *corpus.item_ids], object)
+        links, rows = corpus.links[corpus.links["user"] != corpus.links["friend"]], corpus.rows
+        self._own = _ones(links["user"], links["friend"], (size, size))
+        self._friends = (self._own + self._own.T).sign()
+        self._shares = (1 / (self._friends.sum(axis=1) + 1)).astype(np.float32)
+        if settings.task != "rating":
+            rows = rows[rows["rating"] >= lowest_positive(settings)]
+        self._taken = _ones(rows["user"], rows["item"], (size, len(corpus.item_ids) + 1))
+        self._takers = self._taken.sum(axis=0)
+        rarity = (self._takers + 1) ** -0.25 * (self._takers <= MOST_TAKERS)
+        by_user = sp.diags_array((self._taken.sum(axis=1) + ROWS_PRIOR) ** -0.5)
+        self._tastes = sp.csr_array(
+            by_user @ self._taken @ sp.diags_array(rarity), dtype=np.float32
+        )
+        self._tastes.eliminate_zeros()
+        self._by_item = self._tastes.T.tocsr()
+
+    def similar(self, ids: np.ndarray, k: int, exclude_friends: bool) -> pd.DataFrame:
+        users = self._corpus.users(ids)
+        work = self._tastes[users].sign() @ self._takers + 20 * REACH
+        parts = [
+            self._lists(ids[start:stop], users[start:stop], k, exclude_friends)
+            for start, stop in networks.blocks(work.astype(int), networks.BLOCK_WORK)
+        ]
+        return pd.concat(parts, ignore_index=True)
+
+    def _lists(self, ids: np.ndarray, users: np.ndarray, k: int, strangers: bool) -> pd.DataFrame:
+        shares = sp.diags_array(self._shares)
+        one = self._friends[users]
+        two = one @ shares @ self._friends
+        walks = two + _largest(two, REACH) @ shares @ self._friends + STRANGER * one
+        taste = TASTE * self._tastes[users] @ self._by_item
+        scores = walks + walks * taste + STRANGER * taste
+        barred = _ones(np.arange(len(users)), users, scores.shape)
+        barred = (barred + self._own[users]).sign() if strangers else barred
+        best = _largest(scores - scores * barred, k).tocoo()
+        order = np.lexsort([best.col, -best.data, best.row])
+        lines, others = best.row[order], best.col[order]
+        friends, friend = _in_common(self._friends, users[lines], others, self._shares)
+        items, item = _in_common(self._taken, users[lines], others, 1 / (self._takers + 1))
+        columns = {
+            "user": ids[lines],
+            "similar_user": self._user_ids[others],
+            "rank": np.arange(len(lines)) - np.searchsorted(lines, lines) + 1,
+            "score": best.data[order],
+            "common_friends": friends,
+            "common_items": items,
+            "friend": self._user_ids[friend],
+            "item": self._item_ids[item],
+        }
+        return pd.DataFrame(columns)
+
+
+def _ones(lines: np.ndarray, columns: np.ndarray, shape: tuple) -> sp.csr_array:
+    ends = np.asarray(lines, int), np.asarray(columns, int)
+    return sp.csr_array((np.ones(len(lines), np.float32), ends), shape)
+
+
+def _largest(matrix: sp.csr_array, most: int) -> sp.csr_array:
+    """Each line's `most` largest entries above zero."""
+    matrix = matrix.copy()
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    owners = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    matrix.data *= networks.lowest(owners, -matrix.data, most)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _in_common(
+    lists: sp.csr_array, one: np.ndarray, other: np.ndarray, rarity: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each pair of users, how many members their lists share, and the rarest, or 0."""
+    both = lists[one] * lists[other]
+    rarest = _largest(both @ sp.diags_array(rarity), 1).tocoo()
+    members = np.zeros(len(one), int)
+    members[rarest.row] = rarest.col
+    return np.diff(both.indptr), members
