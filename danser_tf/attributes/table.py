@@ -62,7 +62,7 @@ class Attributes:
 
     def followed_by(self, later: "Attributes") -> "Attributes":
         """Both tables. The later one replaces an id's cells in the columns that it has."""
-        both = self.of_ids(self.ids.append(later.ids[~later.ids.isin(self.ids)]))
+        both = self.of_ids(pd.Index([*self.ids, *later.ids[~later.ids.isin(self.ids)]], object))
         rows = both.ids.get_indexer(later.ids)
         for own, theirs in ((both.columns, later.columns), (both.encoded, later.encoded)):
             for name, column in theirs.items():

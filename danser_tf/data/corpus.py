@@ -103,7 +103,7 @@ class Corpus:
     def knowing(self, users: np.ndarray, items: np.ndarray) -> "Corpus":
         """With those of the ids that are new, in an order that no other row has a say in."""
         user_ids, item_ids = (
-            known.append(pd.Index(sorted(set(ids).difference(known)), dtype=object))
+            pd.Index([*known, *sorted(set(ids).difference(known))], dtype=object)
             for known, ids in ((self.user_ids, users), (self.item_ids, items))
         )
         return replace(self, user_ids=user_ids, item_ids=item_ids, described=None)

@@ -9,7 +9,8 @@ _COLOURS = ("var(--blue)", "#8d97a8", "var(--orange)", "#3d9970", "#9467bd")
 _STYLE = """
 h2.part { margin: 20px 0 8px; font-size: 20px; font-weight: 400 } .verdict { font-size: 18px }
 h3 { font-size: 13px; font-weight: 400; color: var(--soft); margin: 8px 0 2px }
-.chart th { width: 27%; min-width: 76px; vertical-align: top; color: var(--ink) } small { color: var(--soft) }
+.chart th { width: 27%; min-width: 76px; vertical-align: top; color: var(--ink) }
+small { color: var(--soft) }
 .chart th small, li small { display: block } .chart tr { border-top: 1px solid #8884 }
 .bar { display: flex; align-items: center; gap: 8px; font-size: 12px; height: 18px }
 .bar svg { flex: 1; width: 0; height: 14px; overflow: visible } .bar span { flex: 0 0 96px }

@@ -34,7 +34,7 @@ def events(table: Table, task: str | None) -> np.ndarray | None:
         return None
     column, chosen = table.column(table.place("event")), (clicks, others, dropped)
     rated = task == "rating" or (task is None and table.has("rating"))
-    if (not any(chosen) and (rated or table.has("label"))) or column.head(99).map(np.ndim).any():
+    if (not any(chosen) and (rated or table.has("label"))) or any(map(np.ndim, column.head(99))):
         del table.roles["event"]
         return None
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
