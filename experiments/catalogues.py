@@ -66,6 +66,20 @@ def load(name: str, data_dir: str | None) -> Catalogue:
     return Catalogue(as_text(data.read.log)[["user", "item", "timestamp"]], items, data.links)
 
 
+def noise(items: np.ndarray) -> pd.DataFrame:
+    """Attributes that say nothing."""
+    rng, count = np.random.default_rng(0), len(items)
+    words = rng.zipf(1.3, (count, 6)) % 3000
+    columns = {
+        "item": items,
+        "title": [" ".join(f"w{word}" for word in own) for own in words],
+        "category": rng.choice([*"abcdefgh"], count),
+        "price": rng.random(count),
+        "image": list(rng.normal(size=(count, 16))),
+    }
+    return pd.DataFrame(columns)
+
+
 def _citeulike(data_dir: str | None) -> Catalogue:
     (*halves, titles), _ = fetch("citeulike", _CITEULIKE, data_dir)
     train, test = (

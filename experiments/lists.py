@@ -31,6 +31,7 @@ ENCODER = "Xenova/all-MiniLM-L6-v2"
 FUSIONS = {f"danser-{name[0]}": name for name in ("weights", "max", "average", "concat")}
 VARIANTS: dict[str, dict] = {  # of DANSER
     "danser-plain": {"item_features": None},
+    "danser-noise": {},
     "danser": {},
     "danser-encoder": {"text_encoder": ENCODER},
     **{name: {"fusion": fusion} for name, fusion in FUSIONS.items()},
@@ -48,6 +49,7 @@ class Case(NamedTuple):
     repeats: bool = False  # whether a pair that comes again is a row, and may be listed
     items: str | None = None  # read attributes, and list the "old" items, the "new" ones or "all"
     figure: str = "ndcg"
+    noised: bool = False  # whether attributes of pure noise are tried here
     fused: bool = False  # whether the policy is set beside the plain fusions here
 
     def suits(self, model: str) -> bool:
@@ -55,6 +57,7 @@ class Case(NamedTuple):
             return {
                 "danser": True,
                 "danser-plain": self.items in ("old", "all"),
+                "danser-noise": self.noised,
                 "danser-encoder": self.dataset in ("citeulike", "travel"),
             }.get(model, self.fused)
         if self.repeats or model == "habit":
@@ -74,7 +77,7 @@ class Split(NamedTuple):
 GROUPS = {
     "clicks": {
         **{name: Case(name, 20) for name in ("yelp", "epinions_clicks", "douban")},
-        "lastfm": Case("lastfm"),
+        "lastfm": Case("lastfm", noised=True),
     },
     "likes": {"filmtrust": Case("filmtrust", like=3), "ciao": Case("ciao", like=4)},
     "time": {
@@ -94,7 +97,7 @@ GROUPS = {
     "open": {
         "travel_open": Case("travel", until=1.0, items="all"),
         "gowalla_open": Case("gowalla", until=1.0, items="all", fused=True),
-        "gowalla_old": Case("gowalla", until=1.0, items="old"),
+        "gowalla_old": Case("gowalla", until=1.0, items="old", noised=True),
     },
 }
 CASES = {name: case for group in GROUPS.values() for name, case in group.items()}
@@ -139,6 +142,8 @@ def lists(model: str, case: Case, data: Split, seed: int) -> pd.DataFrame:
         return peer.recommend(users, 20, case.repeats)
     asked: dict = {"task": "like" if case.like else "click", "item_features": items, "seed": seed}
     asked |= {"horizon": "next" if case.last else "period", "repeats": case.repeats}
+    if model == "danser-noise":
+        asked["item_features"] = catalogues.noise(train["item"].unique())
     friends = links if len(links) else None
     fitted = danser_tf.Recommender.fit(train, friends, split="none", **asked | VARIANTS[model])
     new = items[~items["item"].isin(train["item"])] if items is not None and only_new else None

@@ -4,6 +4,7 @@ NAMES = {
     "content": "TF-IDF cosine",
     "lightfm": "LightFM",
     "danser-plain": "DANSER without attributes",
+    "danser-noise": "DANSER with attributes of pure noise",
     "danser-encoder": "DANSER with the encoder",
     "mean": "global mean",
     "recent": "recent popularity",

@@ -1,20 +1,39 @@
 """What a user can say about files that do not speak for themselves."""
 
+import functools
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, ClassVar, TypeVar
 
 from danser_tf.errors import DanserError
 
 PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_Options = TypeVar("_Options")
 
 
 def _option(text: str, *choices: str, default: Any = None) -> Any:
     return field(default=default, metadata={"help": text, "choices": choices})
 
 
+def _noting_arguments(cls: type[_Options]) -> type[_Options]:
+    """Have instances of a dataclass keep the names that they were made with, in `_stated`."""
+    initialise = cls.__init__
+
+    @functools.wraps(initialise)
+    def noting(self: Any, *values: Any, **named: Any) -> None:
+        initialise(self, *values, **named)
+        by_place = [option.name for option in fields(self)][: len(values)]
+        object.__setattr__(self, "_stated", (*by_place, *named))
+
+    cls.__init__ = noting  # type: ignore[method-assign]
+    return cls
+
+
+@_noting_arguments
 @dataclass(frozen=True)
 class ReadOptions:
     """How to read the files. What is left as None is detected. Each field is a flag."""
+
+    _stated: ClassVar[tuple[str, ...]] = ()
 
     columns: str | None = _option(
         "Columns of the ratings: all in order (user,item,_,rating,timestamp), or some by name or "
@@ -49,16 +68,14 @@ class ReadOptions:
         "Event types after which an item is never listed to that user."
     )
 
-    def __new__(cls, *values: Any, **named: Any) -> "ReadOptions":
-        options = super().__new__(cls)
-        names = [option.name for option in fields(cls)][: len(values)]
-        object.__setattr__(options, "_stated", (*names, *named))
-        return options
-
     def _given(self) -> dict[str, Any]:
         """The options that were passed, even at their default, and so overrule a run's own."""
-        stated = {name: getattr(self, name) for name in vars(self)["_stated"]}
-        return {name: value for name, value in stated.items() if value is not None}
+        values = {option.name: getattr(self, option.name) for option in fields(ReadOptions)}
+        return {
+            name: value
+            for name, value in values.items()
+            if value is not None and (name in self._stated or value != getattr(ReadOptions, name))
+        }
 
     def __post_init__(self) -> None:
         for option in fields(self):

@@ -190,8 +190,8 @@ class _Service:
         visitor = self._visitor(rated_items, ratings, tf.zeros([0], tf.float64), friends)
         request = self._request(k, k, candidates, exclude, include_seen)
         lists = self._lists(queries.exact_lists, visitor, request)
-        # The signature promises this shape, which a trace that is shared with `recommend` loses.
-        lists["score"] = tf.ensure_shape(lists["score"], (1, None))
+        # The signature promises one row, which a trace that is shared with `recommend` loses.
+        lists = {name: tf.ensure_shape(part, (1, *part.shape[1:])) for name, part in lists.items()}
         return lists | {"fallback": visitor.is_stranger()[None]}
 
     def recommend_visitor_shortlist(

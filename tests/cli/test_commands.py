@@ -10,7 +10,8 @@ from types import SimpleNamespace
 import pandas as pd
 import pytest
 
-from danser_tf import ReadOptions, Recommender, Settings, cli, preset
+from danser_tf import ReadOptions, Recommender, cli, preset
+from danser_tf.config import choosable
 from danser_tf.runs import exports
 from experiments import records
 
@@ -62,12 +63,12 @@ def test_help_lists_a_commands_own_flags(danser, command):
     text = danser(command, "--help").out
     assert f"Usage: danser {command}" in text and "--flagfile" in text
     assert ("--epochs" in text) == (command == "train")
-    assert ("--candidates" in text) == (command == "recommend")
+    assert ("--candidates" in text) == (command in ("recommend", "similar"))
     assert ("--[no]undirected" in text) == (command in ("train", "inspect", "update"))
 
 
 def test_every_setting_and_read_option_is_a_flag_of_train(danser):
-    fields = dataclasses.fields(Settings) + dataclasses.fields(ReadOptions)
+    fields = [*choosable(), *dataclasses.fields(ReadOptions)]
     assert {field.name for field in fields} <= set(cli.flags_of("train").values)
     widths = f"[paper: {preset('paper').dim}; tuned: {preset('tuned').dim} (lists: 4)]"
     text = danser("train", "--help").out

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from experiments import catalogues, lists, report
+from experiments import catalogues, lists, people, report
 from experiments.competitors import COMPETITORS, dan
 from experiments.competitors.base import Interactions
 
@@ -85,3 +85,9 @@ def test_the_peers_that_read_attributes_find_new_items(name, package):
     found = lists.lists(name, lists.Case("", items="new"), data, 0).query("rank <= 2")
     assert found["item"].str[2:].isin(["7", "8"]).all()
     assert (found["item"].str[0].astype(int) == found["user"].astype(int) % 2).all()
+
+
+def test_suggested_friends_are_scored_beside_adamic_adar(tmp_path):
+    assert people.main(["people", "--datasets=demo", f"--results_dir={tmp_path}"]) == 0
+    recalls = json.loads((tmp_path / "people.json").read_text())["demo"]
+    assert recalls["danser"] > recalls["adamic_adar"] > 3 * 10 / 600

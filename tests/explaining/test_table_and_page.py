@@ -4,6 +4,7 @@ from html.parser import HTMLParser
 import pytest
 
 from danser_tf import Explanation
+from danser_tf.explaining import table
 from danser_tf.layers.towers import INTERACTIONS
 
 MARKUP = ["<script>alert(1)</script>", '"><img src=x onerror=alert(1)>', "</title></svg>&amp;'"]
@@ -55,8 +56,8 @@ def test_one_sentence_names_the_largest_reasons(view):
     effects = {"bo": 0.3, "cy": -0.5, "di": 0.1, "ed": 0.05}
     friends = [entry(name, 0.1, 0.1, 4) | {"effect": effect} for name, effect in effects.items()]
     assert (
-        "The predicted rating, 0.88, is raised most by friend bo (rated 4, +0.300) and by friend "
-        "di (rated 4, +0.100), and lowered most by friend cy (rated 4, -0.500)."
+        "The predicted rating, 0.88, is raised most by friend bo (rated 4, +0.30) and by friend "
+        "di (rated 4, +0.10), and lowered most by friend cy (rated 4, -0.50)."
     ) in view(explanation(friends))
 
 
@@ -106,3 +107,16 @@ def test_the_page_runs_and_fetches_nothing():
     tags = {tag for tag, _ in Page(shown).elements}
     assert "svg" in tags and not tags & {"script", "link", "img", "iframe", "use"}
     assert not any(word in shown.to_html() for word in ("href", "src=", "url(", "@import", "://"))
+
+
+@pytest.mark.parametrize(
+    ("chance", "effect", "shown"),
+    [
+        (0.0431, 0.015, ("4.3%", "+35%")),
+        (4.3e-5, -2.1e-5, ("1 in 23,000", "-49%")),
+        (0.5, 1e-5, ("50.0%", "0")),
+    ],
+)
+def test_chances_and_their_effects_are_rounded_for_a_reader(chance, effect, shown):
+    why = {"task": "click", "prediction": chance}
+    assert (table.outcome(why)[1], table.effect({"self": False, "effect": effect}, why)) == shown

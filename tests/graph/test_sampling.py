@@ -12,6 +12,7 @@ import tensorflow as tf
 from danser_tf import config
 from danser_tf.graph import adjacency, networks, noise, opinions, sampling, taste
 from danser_tf.graph.adjacency import Adjacency
+from danser_tf.graph.alike import Likeness
 from danser_tf.training import opinion_cache
 from danser_tf.training.negatives import Negatives
 from danser_tf.training.opinion_cache import OpinionCache
@@ -227,7 +228,9 @@ def test_tastes_span_the_leading_singular_vectors(exact):
     users, items = np.unique(np.stack([users, items]), axis=1)
     nobody = Adjacency.of(users[:0], users[:0], np.zeros(0), 61)
     settings = config.Settings(taste_dim=3, exact_taste=exact)
-    vectors = taste.sent(settings, Adjacency.of(users, items, None, 61), nobody, 31)[1][:, :-1]
+    vectors = taste.sent(
+        settings, Adjacency.of(users, items, None, 61), nobody, 31, Likeness(None, [], None)
+    )[1][0][:, :-1]
     unit = vectors[1:] / np.linalg.norm(vectors[1:], axis=1, keepdims=True)
     np.testing.assert_allclose(unit @ unit.T, np.kron(np.eye(3), np.ones((10, 10))), atol=0.05)
 
@@ -252,7 +255,9 @@ def test_tastes_are_the_same_by_either_solver_and_in_any_numbering(monkeypatch, 
 
     def nearness(user_ids, item_ids):
         rated = Adjacency.of(user_ids[ends[0]], item_ids[ends[1]], None, users + 1)
-        vectors = taste.sent(settings, rated, nobody, items + 1)[1][item_ids, :-1]
+        vectors = taste.sent(settings, rated, nobody, items + 1, Likeness(None, [], None))[1][0][
+            item_ids, :-1
+        ]
         return vectors @ vectors.T
 
     dense = nearness(np.arange(users + 1), np.arange(items + 1))

@@ -40,7 +40,7 @@ def test_the_context_counts_unknown_ids_and_scores_offsets():
     test = table("?! ?! ?!", rating=[3.5, 4.5, 2.5])
     asked = config.preset(), corpus, pd.concat([test, table("?x", rating=4.0)])
     assert evaluation.counts(*asked) == {"all": 4, "unknown_user": 4, "unknown_item": 3}
-    error = evaluation.of_baselines(*asked)["offsets"]["mae"]
+    error = evaluation.measure(baselines.Offsets(corpus), *asked)["mae"]
     assert error == pytest.approx(0.5)  # x is 2 / (2 + 2) above 3.5
 
 
