@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from danser_tf.attributes import features
 from danser_tf.attributes.features import Matrix
 from danser_tf.attributes.table import Attributes
-from danser_tf.reading.columns import plain
+from danser_tf.reading.columns import RATINGS, matches, plain
 
 PAIRS = 100_000  # that one test looks at
 LEAST_SCORE = 4.0  # in standard errors
@@ -60,12 +60,16 @@ def warn_of_outcomes(table: Attributes, rows: pd.DataFrame, side: str) -> None:
     lines, ids = pd.factorize(rows[side])
     by_line = rows["rating"].groupby(lines)
     for name, column in table.of_ids(pd.Index(ids, dtype=object)).columns.items():
-        if column.kind not in ("number", "date"):
+        if column.kind == "tags" and matches(
+            [name], RATINGS.roles["item" if side == "user" else "user"]
+        ):
+            sign = "lists ids from the other side of the rows"
+        elif column.kind not in ("number", "date"):
             continue
-        if _follows(column.values, by_line.size()) or _follows(column.values, by_line.mean()):
+        elif _follows(column.values, by_line.size()) or _follows(column.values, by_line.mean()):
             sign = f"closely follows each {side}'s rows"
         elif _OUTCOME.fullmatch(plain(name)):
-            sign = "is named like a count or a score"
+            sign = "is named like an outcome"
         else:
             continue
         warnings.warn(

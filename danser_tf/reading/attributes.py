@@ -128,6 +128,10 @@ def _column(
         table.doubt(
             f"{unfit:,} cell(s) of {name!r} hold no {kind}, and count as missing. See {table.flag}"
         )
+    if table.text and table.text.garbled and kind in kinds.WORDY:
+        spoiled = [cell for cell in column.values if "\ufffd" in cell]
+        if spoiled:
+            table.doubt(f"{spoiled[0][:40]!r} in {name!r} is not UTF-8. See --encoding")
     codes, count = ids.array.codes, len(ids.cat.categories)
     filled = np.flatnonzero(~column.missing())
     if len(codes) > count and kind in ("category", "tags"):

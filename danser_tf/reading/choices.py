@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -30,7 +31,10 @@ def read_choices(path: os.PathLike[str], items: pd.Index) -> pd.DataFrame:
     if isinstance(content, pd.DataFrame):
         unnamed_pairs = content.columns.dtype.kind == "i" and content.shape[1] > 1
         return content.iloc[:, :2].set_axis(PAIRS.ids, axis=1) if unnamed_pairs else content
-    text = decoded(name, content.removeprefix(SHEET), None)[0].decode()
+    data, garbled = decoded(name, content.removeprefix(SHEET), None)
+    if garbled:
+        raise DanserError(f"{name} is not Unicode. Save it as UTF-8.")
+    text = re.sub(r"(?m)[,;\t]+$", "", data.decode())  # spreadsheets leave empty cells
     first = next((line for line in io.StringIO(text[:65536]) if line.strip()), "").strip()
     names = next(csv.reader([first]), [""]) or [""]
     named = bool(matches(names, PAIRS.roles["item"] + " id"))
@@ -55,6 +59,6 @@ def _one_column(name: str, text: str, headed: bool) -> pd.DataFrame:
             if "".join(row[1:]).strip():
                 raise BadCell("has several cells, and the first line has one", line)
         column = pd.Series({line: row[0] for line, row in rows.items()}, dtype=object)
-        return pd.DataFrame({"item": cells.ids(column, True, True)}, dtype=object)
+        return pd.DataFrame({"item": cells.ids(column, True)}, dtype=object)
     except BadCell as bad:
         raise DanserError(f"{name}, line {bad.row} {bad}.") from None

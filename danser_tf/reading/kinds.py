@@ -18,7 +18,7 @@ TAG_MARK = "\x1f"  # between the tags of a cell
 MOST_CHARACTERS = 100_000  # of a cell
 MOST_WIDTH = 4096  # of a vector
 DEGREES = {"latitude": 90, "longitude": 360}
-MOSTLY = 0.9  # of the cells, which decide their column's kind
+MOSTLY = 0.75  # of the cells, which decide their column's kind
 
 _NOTHING = ("", "null", "NULL", "\\N", "NaN", "nan", "NA", "N/A", "n/a", "#N/A", "None", "<NA>")
 _NAMES = {

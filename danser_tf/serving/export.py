@@ -301,7 +301,8 @@ class _Service:
         """With what these users have hidden."""
         if (hidden := self._logs.read().hidden) is None:
             return request
-        return request._replace(barred=(Personal(*span(hidden, users), hidden.columns[0]),))
+        starts, sizes = span(hidden, users)
+        return request._replace(barred=(Personal(starts, sizes, hidden.columns[0]),))
 
     def _pairs(self, user: tf.Tensor, item: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         rule = "`user` and `item` must be equally long"

@@ -129,6 +129,13 @@ def test_one_odd_cell_is_missing_and_is_counted(name, usual, odd):
     assert found.columns[name].missing().tolist() == [True] + [False] * 19
 
 
+def test_text_in_another_code_page_is_pointed_out(tmp_path):
+    (tmp_path / "items").write_bytes("item,title\na,Café mug\n".encode("cp1252"))
+    with pytest.warns(UserWarning, match="in 'title' is not UTF-8"):
+        read(tmp_path / "items")
+    assert cells(read(tmp_path / "items", encoding="cp1252"), "title") == {"a": "Café mug"}
+
+
 def test_a_sparse_matrix_holds_tags_or_vectors():
     matrix = sp.csr_array([[1, 0, 1], [0, 1, 0]])
     assert cells(read(matrix), "features") == {"0": f"0{TAG_MARK}2", "1": "1"}
@@ -162,6 +169,6 @@ def test_inspect_says_how_each_column_was_read(tmp_path, capsys, monkeypatch):
     said = capsys.readouterr()
     assert "brand (category, 2 values)" in said.out and "image (vector of 3, 1 missing)" in said.out
     assert "2 of the 3 items with rows are there, and 2 new one(s)" in said.out
-    assert "'view_count' is named like a count" in said.err and "view_count=_" in said.err
+    assert "'view_count' is named like an outcome" in said.err and "view_count=_" in said.err
     assert cli.main(["inspect", "--ratings=log.csv", "--user_features=items.csv"]) == 2
     assert "--user_features shares no id" in capsys.readouterr().err

@@ -195,7 +195,7 @@ def test_a_date_is_understood_and_an_unknown_value_is_pointed_out(model):
 @pytest.mark.parametrize(
     ("content", "wanted"),
     [
-        ("item\ni61\ni62\n", {"u3": {"i61", "i62"}, "u4": {"i61", "i62"}}),
+        ("item,\ni61,\ni62,\n", {"u3": {"i61", "i62"}, "u4": {"i61", "i62"}}),
         (
             "\ufeffi61\r\n\r\n'i62'\r\n".replace("'", '"'),
             {"u3": {"i61", "i62"}, "u4": {"i61", "i62"}},
