@@ -17,10 +17,16 @@ def with_order(details: Details, owners: tf.Tensor, ago: tf.Tensor, users: int) 
     return details._replace(ago=tf.cast(ago, tf.float32), lag=details.ages - latest)
 
 
-def habit(ages: tf.Tensor, pairs: tf.Tensor, count: tf.Tensor) -> tf.Tensor:
-    """[count, 4]: how often each pair was taken, and what is left of that at each half-life."""
-    half_lives = np.array([np.inf, *HABIT_HALF_LIVES], np.float32)
-    return tf.math.unsorted_segment_sum(0.5 ** (ages[:, None] / half_lives), pairs, count)
+def with_habit(details: Details, ages: tf.Tensor, rows: tf.Tensor) -> Details:
+    """From the ages of all clicks on these `rows`.
+
+    A habit is how often a pair was taken, and what is left of that at each half-life. Its span
+    tells a regular from someone who came five times in one afternoon.
+    """
+    count, half_lives = tf.size(details.ratings), np.array([np.inf, *HABIT_HALF_LIVES], np.float32)
+    habit = tf.math.unsorted_segment_sum(0.5 ** (ages[:, None] / half_lives), rows, count)
+    span = tf.math.unsorted_segment_max(ages, rows, count) - details.ages
+    return details._replace(habit=habit, span=tf.maximum(span, 0.0))
 
 
 def fading(ago: tf.Tensor, half_life: float) -> tf.Tensor:
@@ -35,6 +41,7 @@ def columns(row: Details) -> list[tf.Tensor]:
         found.append(tf.math.log(row.lag + 1e-4) / 4 + 1)
     if row.habit is not None:
         found += tf.unstack(tf.math.log(row.habit + 0.1) / 2, axis=1)
+        found += [tf.math.log(row.span + 0.003) / 2 + 2, 4 * row.span]
     return found
 
 

@@ -17,7 +17,8 @@ class Details(NamedTuple):
     ages: Array = None  # if the model reads times
     ago: Array = None  # with `order`: how many of its user's rows came later
     lag: Array = None  # and its age when that user's latest row came: 0 within the latest basket
-    habit: Array = None  # with `repeats`: [rows, 4] from `order.habit`
+    habit: Array = None  # with `repeats`: [rows, 4] from `order.with_habit`
+    span: Array = None  # and the age between the pair's first time and its last
 
 
 class Rows(NamedTuple):

@@ -157,7 +157,7 @@ def _details(
         assert corpus.clicks is not None and settings.recency
         clicks = corpus.clicks.merge(table[["user", "item"]].assign(row=np.arange(len(table))))
         ages = rows.ages(clock, clicks["timestamp"].to_numpy(float), settings.recency)
-        details = details._replace(habit=order.habit(ages, clicks["row"].to_numpy(), len(table)))
+        details = order.with_habit(details, ages, clicks["row"].to_numpy())
     return each(np.asarray, details)
 
 

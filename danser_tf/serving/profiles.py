@@ -148,7 +148,7 @@ def _rows(model: Danser, graph: Graph, visitor: Visitor) -> Rows:
     if settings.order:
         details = order.with_order(details, owners, tf.range(tf.size(items)), 1)
     if settings.repeats:
-        details = details._replace(habit=order.habit(ages, pair, tf.size(items)))
+        details = order.with_habit(details, ages, pair)
     return Rows(owners, items, details)
 
 
