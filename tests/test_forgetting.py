@@ -130,6 +130,15 @@ def test_an_update_reads_files_as_training_did_unless_told_otherwise(tmp_path):
         assert len(model.update(social=link, read=read)._corpus.links) == known + count
 
 
+def test_columns_that_were_chosen_by_name_are_found_among_others(tmp_path):
+    log = ROWS[["user", "item"]].set_axis(["who", "what"], axis=1)
+    model = remembering(log, columns="user=who,item=what", header=True)
+    day = pd.DataFrame({"note": ["late"], "what": "x", "who": "u1"})
+    assert pairs(model.update(day)) - pairs(model) == {("u1", "x")}
+    (tmp_path / "quiet").write_text("who,what\n")
+    assert pairs(model.update(tmp_path / "quiet")) == pairs(model)
+
+
 def test_a_hiding_event_keeps_an_item_from_its_user_for_good():
     log = ROWS[["user", "item"]].assign(event="click")
     model = remembering(

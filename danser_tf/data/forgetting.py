@@ -7,11 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from danser_tf.data.corpus import Corpus
+from danser_tf.data.corpus import UNKNOWN, Corpus
 from danser_tf.errors import DanserError
 from danser_tf.reading.links import ENDS
-
-PAIR = ["user", "item"]
 
 
 class Remainder(NamedTuple):
@@ -28,9 +26,8 @@ def without(
 
     A node that was known only by what is removed goes too, and those after it move up.
     """
-    gone = np.zeros(len(corpus.user_ids) + 1, bool)
-    gone[indices := corpus.users(users)] = True
-    gone[0] = False
+    indices, gone = corpus.users(users), np.zeros(len(corpus.user_ids) + 1, bool)
+    gone[indices[indices != UNKNOWN]] = True
     width = np.int64(len(corpus.item_ids) + 1)
     keys = corpus.users(pairs["user"]) * width + corpus.items(pairs["item"])
 
@@ -42,11 +39,11 @@ def without(
 
     rows, known = rest(corpus.rows), corpus.rows["user"].to_numpy() * width + corpus.rows["item"]
     assert rows is not None
-    if not (rows["rating"] > 0).any() and (corpus.rows["rating"] > 0).any():
+    if rows.empty or (corpus.rows["rating"].any() and not rows["rating"].any()):
         raise DanserError("That would leave the model without any row.")
     names = {*users, *corpus.user_ids[np.flatnonzero(gone) - 1]}
     struck, found = _struck(corpus, links, names)
-    _warn_of_unknown(indices == 0, "user(s) to forget")
+    _warn_of_unknown(indices == UNKNOWN, "user(s) to forget")
     _warn_of_unknown(~np.isin(keys, known), "pair(s) to remove")
     _warn_of_unknown(~found, "link(s) to remove")
     features = corpus.features

@@ -69,10 +69,11 @@ class ByUser(NamedTuple):
         return int(np.diff(self.starts).max(initial=1))
 
     def of(self, users: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Where each of these users' items start, how many they are, and the items."""
+        """The items of these users end to end, after where each one's start and their number."""
         places = self.users.get_indexer(pd.Index(self.corpus.spelled(users), object))
-        sizes = np.append(np.diff(self.starts), 0)[places]
-        return self.starts[places].astype(np.int32), sizes.astype(np.int32), self.items
+        parts = [self.items[slice(*self.starts[n : n + 2]) if n >= 0 else slice(0)] for n in places]
+        sizes = np.array([len(part) for part in parts], np.int32)
+        return sizes.cumsum(dtype=np.int32) - sizes, sizes, np.concatenate([self.items[:0], *parts])
 
 
 def choices(

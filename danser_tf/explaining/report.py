@@ -24,6 +24,7 @@ small { color: var(--soft) }
 _MEASURES = {
     "ndcg@10": ("NDCG@10", "How high what a user took stands in their top ten. The best is 1."),
     "recall@10": ("Recall@10", "The share of what was taken that the user's top ten held."),
+    "auc": ("AUC", "How often a click outscores an item that was passed over. Chance gives 0.5."),
     "rmse": ("RMSE", "The typical error of a rating; large ones count more. Lower is better."),
     "mae": ("MAE", "The mean error of a rating. Lower is better."),
 }

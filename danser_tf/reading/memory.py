@@ -12,7 +12,7 @@ _MEANINGS = (*_EVENTS, "hide_events", "undirected", "negative_links")
 
 @dataclass(frozen=True)
 class Remembering(ReadOptions):
-    """Options that are in part `recalled`. Those on a file's form suit only the same `labels`."""
+    """Options that are in part `recalled`. Those on a file's form may not suit another."""
 
     labels: dict[str, list[str]] = field(
         default_factory=dict

@@ -1,6 +1,5 @@
 """A source's cells, the roles of its columns, and the notes on reading it."""
 
-import contextlib
 import os
 import re
 import warnings
@@ -47,22 +46,32 @@ class Table:
             self._unfold()
 
     def _open(self, content: bytes | pd.DataFrame, options: ReadOptions) -> None:
-        """What a run recalls of its files' form holds only for a file with the same columns."""
         if not isinstance(options, Remembering):
-            return self._load(content, options)
+            self._load(content, options)
+            return
         title, others = self.layout.title, options.for_other_files()
-        if others and title in options.labels:
-            with contextlib.suppress(DanserError):
-                self._load(content, options)
-                headed = self.text and not self.header and self.text.starts_with_names()
-                if self.labels == options.labels[title] and not headed:
-                    self.notes.append(
-                        f"read as in training, with --{', --'.join(options.recalled)}"
-                    )
-                    return None
-        self._load(content, others or options)
+        if not (others and title in options.labels and self._loads_as_before(content, options)):
+            self._load(content, others or options)
         options.labels.setdefault(title, self.labels)
-        return None
+
+    def _loads_as_before(self, content: bytes | pd.DataFrame, options: Remembering) -> bool:
+        """Whether what a run recalls of its files' form suits this one.
+
+        That takes the same columns, or those that were chosen by name.
+        """
+        try:
+            self._load(content, options)
+        except NoRows:
+            raise
+        except DanserError:
+            return False
+        if self.text and not self.header and self.text.starts_with_names():
+            return False
+        by_name = "=" in self.spec and not re.search(r"=\s*\d+\s*(,|$)", self.spec)
+        if not by_name and self.labels != options.labels[self.layout.title]:
+            return False
+        self.notes.append("read with the flags of training")
+        return True
 
     def _load(self, content: bytes | pd.DataFrame, options: ReadOptions) -> None:
         self.options, self.spec = options, getattr(options, f"{self.layout.prefix}columns") or ""

@@ -53,6 +53,9 @@ def examine(scorer: Scorer, corpus: Corpus, rows: pd.DataFrame, part: str) -> Ex
     own, report = figures.pop(MODEL), {}
     if own:
         report = {"part": part, **_report(models, settings, corpus, rows)}
+    if settings.impressions and "auc" in own:
+        by_model = {MODEL: own, **figures}
+        report["overall"]["auc"] = {name: [its["auc"], None] for name, its in by_model.items()}
     return Examined(own, figures, report)
 
 

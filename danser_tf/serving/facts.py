@@ -92,7 +92,7 @@ def cap(facts: ItemFacts, text: tf.Tensor) -> Cap:
 def _place(names: tf.Tensor, name: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """Where the name is, and whether it is there."""
     matches = names == name
-    return tf.argmax(matches, output_type=tf.int32), tf.reduce_any(matches[:-1])
+    return tf.argmax(tf.cast(matches, tf.int32), output_type=tf.int32), tf.reduce_any(matches[:-1])
 
 
 def _meets(facts: ItemFacts, condition: tf.Tensor) -> tf.Tensor:

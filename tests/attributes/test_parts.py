@@ -1,6 +1,7 @@
 """From a table to weights, vectors and alike items, without a model."""
 
 import dataclasses
+import os
 import tracemalloc
 
 import numpy as np
@@ -122,6 +123,7 @@ def test_a_table_survives_storage_and_takes_later_rows():
 
 
 @pytest.mark.slow
+@pytest.mark.skipif("HF_HUB_OFFLINE" in os.environ, reason="it downloads the encoder once")
 def test_a_real_encoder_knows_what_words_mean():
     pytest.importorskip("onnxruntime")
     texts = np.array(["a small puppy", "", "young dog", "quarterly tax return " * 200], object)
