@@ -56,6 +56,8 @@ def trained(tiny):
     It is shared: only read.
     """
 
+    from tests.tiny_job import optimized
+
     @functools.cache
     def fit(preset, task):
         quick = {"epochs": 2, "batch_size": 256, "xla": False, "split": "random", "folds": 3}
@@ -66,7 +68,8 @@ def trained(tiny):
                 "regularization": 0.0,  # on so few rows it would leave no factors
                 "taste_dim": 8 * (preset == "tuned"),
             }
-        return danser_tf.Recommender.fit(*tiny(task), preset=preset, task=task, **quick)
+        with optimized():
+            return danser_tf.Recommender.fit(*tiny(task), preset=preset, task=task, **quick)
 
     return lambda preset="tuned", task="rating": fit(preset, task)
 

@@ -14,6 +14,7 @@ import pytest
 import tensorflow as tf
 
 from danser_tf import Recommender, cli
+from danser_tf.data.synthetic import books
 from danser_tf.runs import exports
 from danser_tf.training import run, strategies
 
@@ -80,6 +81,7 @@ def stand_ins(shop, trained, monkeypatch):
         shutil.copytree(shop[0] / "models/1", folder, dirs_exist_ok=True)
 
     model = trained()
+    monkeypatch.setattr("danser_tf.explaining.sample.SHOWN_USERS", 1)
     monkeypatch.setattr(Recommender, "load", functools.wraps(Recommender.load)(lambda path: model))
     monkeypatch.setattr(exports, "write_saved_model", copy)
     monkeypatch.setattr("tensorflow.saved_model.load", lambda path: shop[1]["served"])
@@ -93,11 +95,13 @@ def test_each_method_has_an_example_that_runs(stand_ins, trained, tiny, tmp_path
     ratings, links = tiny()
     for name, table in {"ratings": ratings, "friends": links, "later": ratings[-50:]}.items():
         table.to_csv(f"{name}.csv", index=False)
+    with pytest.warns(UserWarning, match="trained without --item_features"):
+        model = trained().update(item_features=books(120, 80))
     for name, method in vars(Recommender).items():
         if name[0] != "_" and not isinstance(method, property):
             found = doctest.DocTestParser().get_examples(inspect.getdoc(getattr(Recommender, name)))
             assert f".{name}(" in found[0].source
-            exec(found[0].source, {"Recommender": Recommender, "model": trained(), "pd": pd})
+            exec(found[0].source, {"Recommender": Recommender, "model": model, "pd": pd})
 
 
 def test_the_other_pages_run(stand_ins, tiny, tmp_path, monkeypatch):

@@ -17,7 +17,6 @@ from danser_tf.data.splits import split_test, split_validation
 from danser_tf.data.synthetic import planted
 from danser_tf.reading.links import LinkLog
 from danser_tf.serving import evaluation
-from tests.tiny_job import unoptimized
 from tests.worlds import World
 
 PAIR = ["user", "item"]
@@ -33,7 +32,7 @@ def shop(tmp_path_factory):
     links.to_csv(folder / "links.csv", index=False)
     flags = "--ratings=log.csv --social=links.csv --task=click --out=run --noexport"
     quick = "--epochs=2 --folds=3 --views=1 --taste_dim=8"
-    with contextlib.chdir(folder), contextlib.redirect_stderr(io.StringIO()) as err, unoptimized():
+    with contextlib.chdir(folder), contextlib.redirect_stderr(io.StringIO()) as err:
         assert cli.main(f"train {flags} {quick}".split()) == 0
     return SimpleNamespace(log=log, said=err.getvalue(), model=Recommender.load(folder / "run"))
 
@@ -111,10 +110,10 @@ def test_ids_may_come_as_a_table_and_what_would_be_misread_is_refused(trained):
     rest = model.recommend(best[["user"]][:1], k=2, exclude=best[["item", "rank"]][:2])
     assert rest["item"].tolist() == best["item"][2:].tolist()
     assert len(model.recommend(["u0"], candidates=dict.fromkeys(best["item"], 1))) == 4
+    for by_user in (best[:2], {"u0": list(best["item"][:2])}):
+        assert model.recommend(["u0"], k=2, exclude=by_user)["item"].equals(rest["item"])
     for wrong, words in (
-        ({"exclude": best}, "has a column of users"),
-        ({"exclude": {"u0": ["i1", "i2"]}}, "not a mapping"),
-        ({"candidates": {"u0": "i1"}}, "not a mapping"),
+        ({"candidates": {"u0": "i1"}}, "map each user to a list"),
         ({"exclude": "sold_out.csv"}, "looks like a file"),
         ({"users": Path("users")}, "looks like a file"),
         ({"users": best[["item"]]}, "Pass one column"),

@@ -189,6 +189,9 @@ def test_the_readmes_python_runs(tmp_path, monkeypatch, tiny):
     readme = (Path(__file__).parents[1] / "README.md").read_text()
     names, fit = {}, Recommender.fit
     monkeypatch.setattr(Recommender, "fit", functools.partial(fit, xla=False, folds=2))
+    monkeypatch.setattr(  # test_docs.py runs a real export
+        "danser_tf.runs.exports.write_saved_model", lambda *to: (to[-1] / "saved_model.pb").touch()
+    )
     for code in re.findall(r"```python\n(.*?)```", readme, re.DOTALL):
         exec(code, names)
     assert Path("export/saved_model.pb").exists() and len(names["top"]) == 3

@@ -54,16 +54,15 @@ _PROCESSES.set_forkserver_preload(["tests.tiny_job"])  # imported once for all
 
 
 @contextlib.contextmanager
-def unoptimized():
-    """Optimising a tiny job's graphs takes far longer than its steps. The shared models do so."""
-    tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
+def optimized():
+    """Optimising a tiny job's graphs takes far longer than its steps, so few tests ask for it."""
+    tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": False})
     try:
         yield
     finally:
-        tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": False})
+        tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
 
 
-@unoptimized()
 def fit(out=None, ratings=RATINGS, links=LINKS, **options):
     return Recommender.fit(ratings, links, out=out, **SETTINGS | options)
 
@@ -71,6 +70,7 @@ def fit(out=None, ratings=RATINGS, links=LINKS, **options):
 def set_up(cpus):
     """Prepare a process for tests, whose time goes mostly into tracing graphs."""
     gc.set_threshold(1_000_000)  # tracing makes many lasting objects, which need no sweeping
+    tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": True})
     tf.debugging.disable_traceback_filtering()
     keras.config.disable_traceback_filtering()
     tf.config.set_visible_devices([], "GPU")

@@ -1,18 +1,14 @@
-"""What attributes cost: time beside the job without them, and memory as the catalogue grows."""
+"""The whole job with attributes, beside the same job without."""
 
 import sys
 import tempfile
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from danser_tf.config import SHORTLIST
 from experiments import lists
 from experiments.benchmarks import harness
-
-CATALOGUES = (125_000, 500_000)
-TOPICS = 200
 
 
 def job(folder: Path, tables: dict[str, pd.DataFrame]) -> dict[str, float]:
@@ -31,26 +27,6 @@ def job(folder: Path, tables: dict[str, pd.DataFrame]) -> dict[str, float]:
     }
 
 
-def catalogue(size: int) -> dict[str, pd.DataFrame]:
-    """Synthetic: each of 5,000 users takes 20 items of one topic, which every column shows."""
-    rng, topic = np.random.default_rng(0), np.arange(size) % TOPICS
-    words = 50 * topic[:, None] + rng.geometric(0.1, (size, 5))
-    items = pd.DataFrame(
-        {
-            "item": np.arange(size),
-            "title": [" ".join(f"w{word}" for word in own) for own in words.tolist()],
-            "category": [f"c{n}" for n in topic % 40],
-            "price": topic + 20 * rng.random(size),
-            "image": list(
-                (rng.normal(size=(TOPICS, 32))[topic] + rng.normal(size=(size, 32))).astype("f4")
-            ),
-        }
-    )
-    users = np.arange(5000).repeat(20)
-    taken = TOPICS * rng.integers(size // TOPICS // 5, size=len(users)) + users % TOPICS
-    return {"ratings": pd.DataFrame({"user": users, "item": taken}), "item_features": items}
-
-
 def benchmark(data_dir: str | None) -> dict:
     figures = {}
     with tempfile.TemporaryDirectory() as scratch:
@@ -66,7 +42,7 @@ def benchmark(data_dir: str | None) -> dict:
                 "plain_seconds": plain,
                 "ratio": described["seconds"] / plain,
             }
-        return figures | {f"{size}_items": job(folder, catalogue(size)) for size in CATALOGUES}
+    return figures
 
 
 if __name__ == "__main__":

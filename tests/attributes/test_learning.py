@@ -16,14 +16,13 @@ from danser_tf.training import plan
 from danser_tf.training.negatives import Negatives
 from danser_tf.training.run import _Corpora
 from tests.attributes import planted
-from tests.tiny_job import unoptimized
 from tests.worlds import World, described
 
 QUICK = {"views": 2, "epochs": 3, "batch_size": 512, "taste_dim": 8, "xla": False, "split": "none"}
 ROWS, ITEMS, LIKED = planted.by_items()
 NEW = np.arange(480, 600)
 NOBODY = pd.DataFrame({"user": [], "friend": []}, dtype=object)
-fit = unoptimized()(Recommender.fit)
+fit = Recommender.fit
 
 
 @pytest.fixture(scope="module")

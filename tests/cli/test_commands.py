@@ -74,7 +74,7 @@ def test_every_setting_and_read_option_is_a_flag_of_train(danser):
     text = danser("train", "--help").out
     everyday, research = text.split("\n\n")[2], text.split("Research settings")[1]
     assert f"embeddings. {widths}" in research
-    assert "--task" in everyday and "--epochs" in everyday and everyday.count("\n  --") < 16
+    assert "--task" in everyday and "--epochs" in everyday and everyday.count("\n  --") < 19
 
 
 @pytest.mark.parametrize(

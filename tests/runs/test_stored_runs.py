@@ -13,7 +13,6 @@ import pytest
 from danser_tf import Recommender
 from tests.runs import make_stored_runs
 from tests.runs.make_stored_runs import EPOCHS_DONE, QUESTIONS, UNFINISHED
-from tests.tiny_job import unoptimized
 
 STORED = Path(__file__).parent / "stored"
 TOLERANCE = 1e-4  # processors round differently, so values this close may also change places
@@ -122,8 +121,7 @@ def test_an_unfinished_run_goes_on_with_its_original_arguments(name, tmp_path):
     run, arguments = shutil.copytree(STORED / name, tmp_path / name), UNFINISHED[Path(name).name]
     before = Recommender.load(run).metrics["epoch_seconds"]
     assert len(before) == EPOCHS_DONE
-    with unoptimized():
-        make_stored_runs.fit((STORED / name).parent, arguments, out=run, resume=True)
+    make_stored_runs.fit((STORED / name).parent, arguments, out=run, resume=True)
     metrics = Recommender.load(run).metrics
     assert metrics["epoch_seconds"][:EPOCHS_DONE] == before
     assert len(metrics["epoch_seconds"]) == arguments["epochs"] and metrics["test"]

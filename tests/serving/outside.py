@@ -44,10 +44,8 @@ def through_load(folder, requests):
 
 
 def through_cpp(folder, requests):
-    """The way TF Serving loads a model. Optimising graphs is slow, so only the last one gets it."""
-    config = tf.compat.v1.ConfigProto()
-    config.graph_options.rewrite_options.disable_meta_optimizer = folder != list(work["cpp"])[-1]
-    return answers(requests, cpp_loader.load(folder, config))
+    """The way TF Serving loads a model, and so with its graphs optimised."""
+    return answers(requests, cpp_loader.load(folder, tf.compat.v1.ConfigProto()))
 
 
 def through_cli(folder, requests):

@@ -12,7 +12,6 @@ from danser_tf import DanserError, Recommender, cli
 from danser_tf.data.synthetic import planted
 from danser_tf.runs import store
 from danser_tf.serving import walks
-from tests.tiny_job import unoptimized
 from tests.worlds import World
 
 ROWS, LINKS, _ = planted(30, 60, task="click")
@@ -130,7 +129,6 @@ def for_everyone(rules):
 
 
 @pytest.mark.slow
-@unoptimized()
 def test_the_saved_model_follows_the_same_rules(model, tmp_path):
     served = tf.saved_model.load(model.export(tmp_path / "export")).signatures
     specs = served["lists"].structured_input_signature[1]

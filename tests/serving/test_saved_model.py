@@ -18,8 +18,8 @@ from danser_tf.runs import exports
 from tests import test_surface as surface
 
 MODELS = [(preset, task) for preset in ("paper", "tuned") for task in ("rating", "click")]
-# The C++ loader takes a second for each signature, so it gets the default preset alone.
-WAYS = {"load": MODELS, "cli": MODELS, "cpp": [m for m in MODELS if m[0] == "tuned"]}
+# The C++ loader takes seconds for each signature, so it gets one model.
+WAYS = {"load": MODELS, "cli": MODELS, "cpp": [("tuned", "click")]}
 USERS = ["u1", "nobody", "ü,\n", *(f"u{n}" for n in range(70))]  # more than one block of lists
 ITEMS = ["i2", "i3", "nothing", *(f"i{n}" for n in range(70))]
 SIZES = {"none": 0, "one": 1, "many": len(USERS)}

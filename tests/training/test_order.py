@@ -8,7 +8,6 @@ from danser_tf import DanserError, Recommender
 from danser_tf.data.dataset import read_dataset
 from danser_tf.reading.options import DETECT
 from danser_tf.training import plan, views
-from tests.tiny_job import unoptimized
 from tests.worlds import World
 
 START, DAY, WEEK = 1_700_000_000, 86_400, 604_800
@@ -43,7 +42,6 @@ def groceries():
     return table(rows)
 
 
-@unoptimized()
 def fit(log, **flags):
     return Recommender.fit(log, task="click", **QUICK | flags)
 
