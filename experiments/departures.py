@@ -2,7 +2,16 @@
 
 import sys
 
-from experiments import runner
+from danser_tf import cli
+from experiments import records, runner
+
+
+def literal() -> dict:
+    """The settings of `literal.flags`, as a record holds them."""
+    file = records.ROOT / "experiments" / "literal.flags"
+    stated = cli.flags_of("train").parse([f"--flagfile={file}", "--out=unused"]).settings()
+    return stated | {"towers": list(stated["towers"])}
+
 
 VARIANTS: runner.Variants = {
     "danser": {},
@@ -16,6 +25,7 @@ VARIANTS: runner.Variants = {
     "starts-at-0": {"gat_bias": 0.0, "factor_start": 0.0},
     "sgd": {"optimizer": "sgd", "learning_rate": 0.1},
     "even-negatives": {"negative_power": 0.0},
+    "literal": literal(),
 }
 
 
