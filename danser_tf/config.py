@@ -97,6 +97,9 @@ class Settings:
     exact_taste: bool = _setting(False, "Solve for that summary, so that updates do not shake it.")
     recency: int | None = _setting(0, "Rows in one unit of age; 0 ignores time.", least=0)
     order: bool | None = _setting(False, "With --recency, read the order of each user's own rows.")
+    latest_rows: int | None = _setting(
+        0, "A user's latest rows, which alone link items and give opinions; 0 means all.", least=0
+    )
     followers: bool = _setting(False, "Also count those who trust a user as friends.")
     max_related: int = _setting(0, "Most similar items kept for an item; 0 keeps all.", least=0)
     skip: bool = _setting(False, "Give each GAT a direct path from the node's own embedding.")
@@ -226,6 +229,7 @@ class Settings:
             "views": views,
             "order": bool(self.recency and self.walks),
             "taste_dim": 128 if self.recency else 64,
+            "latest_rows": 0,
             "network_decay": SMALL_LOG_DECAY if small else 0.0,
             "batch_size": batch_size,
             "embedding_rate": rate,
@@ -307,6 +311,7 @@ _FOR_LISTS: dict[str, dict[str, Any]] = {
         "walks": True,
         "taste_dim": None,
         "exact_taste": True,
+        "latest_rows": None,
         "recency": None,
         "order": None,
         "factor_dim": 12,

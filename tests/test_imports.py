@@ -24,7 +24,7 @@ LAYOUT = [
     ("data",),
     ("attributes",),
     ("reading",),
-    ("config", "errors", "files", "metrics", "progress"),
+    ("config", "errors", "files", "machine", "metrics", "progress"),
 ]
 LEVELS = {place: level for level, places in enumerate(LAYOUT) for place in places}
 ROOT = Path(danser_tf.__file__).parent

@@ -1,12 +1,12 @@
 """Each item's most alike ones among some senders, in bounded memory."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
+
+from danser_tf.machine import in_parallel
 
 BLOCK = 2_000_000  # similarities held at once by a thread
 EXACT_PAIRS = 1_000_000_000  # with more, items that lie together share a pool of senders
@@ -46,7 +46,7 @@ def of_vectors(vectors: np.ndarray, senders: np.ndarray, count: int) -> Nearest:
             _keep(found, part, vectors[part] @ some.T, pool[None])
 
     if len(senders):
-        _run(search, _parts(np.arange(len(vectors)), 1024) if exact else _clusters(vectors))
+        in_parallel(search, _parts(np.arange(len(vectors)), 1024) if exact else _clusters(vectors))
     return found
 
 
@@ -64,7 +64,7 @@ def of_terms(features: sp.csr_array, senders: np.ndarray, count: int) -> Nearest
         _keep(found, part, likeness, places)
 
     work = np.bincount(asking.tocoo().row, np.diff(holders.indptr)[asking.indices], len(found[0]))
-    _run(search, _parts(np.argsort(work, kind="stable"), BLOCK // (TERMS * HOLDERS // 4)))
+    in_parallel(search, _parts(np.argsort(work, kind="stable"), BLOCK // (TERMS * HOLDERS // 4)))
     return found
 
 
@@ -74,11 +74,6 @@ def _empty(items: int, count: int) -> Nearest:
 
 def _parts(values: np.ndarray, size: int) -> list[np.ndarray]:
     return np.split(values, np.arange(max(size, 1), len(values), max(size, 1)))
-
-
-def _run(search: Callable, parts: list[np.ndarray]) -> None:
-    with ThreadPoolExecutor(2) as pool:
-        list(pool.map(search, parts))
 
 
 def _keep(found: Nearest, asking: np.ndarray, likeness: np.ndarray, items: np.ndarray) -> None:

@@ -10,6 +10,8 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+from danser_tf import machine
+
 # TensorFlow or Keras loads each of these if it is installed, for features that no command uses.
 # What they declare as dependencies, such as h5py and requests, must stay off the list.
 OPTIONAL = (
@@ -52,9 +54,8 @@ def tune_kernels() -> None:
     On tensors this small it is no faster, takes more memory, and rounds by the processor.
     """
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     for name in ("TF_NUM_INTRAOP_THREADS", "OPENBLAS_NUM_THREADS"):
-        os.environ.setdefault(name, str(max(1, (cores or 1) // 2)))
+        os.environ.setdefault(name, str(max(1, machine.cores() // 2)))
 
 
 def pool_memory() -> None:

@@ -16,7 +16,7 @@ from danser_tf.data.spelling import aliases, as_numbers, respelled
 from danser_tf.errors import DanserError
 from danser_tf.reading import clock
 from danser_tf.reading.links import ENDS, LinkLog
-from danser_tf.reading.repeats import merged
+from danser_tf.reading.repeats import merged, oldest_first
 from danser_tf.reading.tables import as_ids
 
 UNKNOWN = 0
@@ -131,8 +131,7 @@ class Corpus:
         item_ids, items = _admit(self.item_ids, ratings["item"])
         fresh = {"user": users, "item": items}
         fresh |= {name: ratings[name].to_numpy(float) for name in COLUMNS[2:]}
-        rows = merged(pd.concat([known, pd.DataFrame(fresh)]), clicks)
-        rows = rows.sort_values("timestamp", kind="stable", ignore_index=True)
+        rows = oldest_first(_joined(known, pd.DataFrame(fresh, copy=False), clicks))
         withheld = self.withheld
         if withheld is not None and len(withheld):
             withheld = withheld[~np.isin(withheld, _hashes(ratings))]
@@ -141,10 +140,7 @@ class Corpus:
             return corpus
         log = log.loc[log["rating"] > 0, CLICK]
         log = log.assign(user=_indices(user_ids, log["user"]), item=_indices(item_ids, log["item"]))
-        every = pd.concat([self.clicks, log]).sort_values(
-            "timestamp", kind="stable", ignore_index=True
-        )
-        return replace(corpus, clicks=every)
+        return replace(corpus, clicks=oldest_first(pd.concat([self.clicks, log])))
 
     def with_links(self, log: LinkLog) -> "Corpus":
         links = log.standing()
@@ -172,10 +168,12 @@ class Corpus:
         return known, ratings.assign(timestamp=places)
 
     def users(self, ids: np.ndarray | pd.Series) -> np.ndarray:
-        return _indices(self.user_ids, self.spelled(ids))
+        codes, names = _distinct(ids)
+        return _indices(self.user_ids, self.spelled(names))[codes]
 
     def items(self, ids: np.ndarray | pd.Series) -> np.ndarray:
-        return _indices(self.item_ids, respelled(ids, self.item_ids, self._aliases[1]))
+        codes, names = _distinct(ids)
+        return _indices(self.item_ids, respelled(names, self.item_ids, self._aliases[1]))[codes]
 
     def spelled(self, users: np.ndarray | pd.Series) -> np.ndarray:
         """The ids of users as this corpus spells those that it knows."""
@@ -285,7 +283,9 @@ class Corpus:
             pd.DataFrame(arrays["hidden"], columns=["user", "item"]) if "hidden" in arrays else None
         )
         retired = tuple(json.loads(bytes(arrays.get("retired", b"[]"))))
-        corpus = cls(users, items, pd.DataFrame(rows), links, log, timed, types, withheld, clicks)
+        corpus = cls(
+            users, items, pd.DataFrame(rows, copy=False), links, log, timed, types, withheld, clicks
+        )
         return replace(corpus, features=features, hidden=hidden, retired=retired)
 
 
@@ -325,14 +325,31 @@ def _typed(ids: pd.Series, kind: str) -> np.ndarray:
     return typed
 
 
+def _joined(known: pd.DataFrame, fresh: pd.DataFrame, clicks: bool) -> pd.DataFrame:
+    """Two tables of merged rows as one. Only the pairs that are in both are merged again."""
+    if known.empty:
+        return fresh
+    again = splits.are_known(known, fresh, clicks=False)
+    if not again.any():
+        return pd.concat([known, fresh])
+    return pd.concat([known[~again], merged(pd.concat([known[again], fresh]), clicks)])
+
+
+def _distinct(ids: np.ndarray | pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """A code for each id, and the ids in the order in which they first come."""
+    categorical = isinstance(ids, pd.Series) and ids.dtype == "category"
+    codes, names = pd.factorize(ids if categorical else np.asarray(ids, object))
+    return codes, np.asarray(names, object)
+
+
 def _indices(known: pd.Index, ids: np.ndarray | pd.Series) -> np.ndarray:
     return (known.get_indexer(pd.Index(ids, dtype=object)) + 1).astype(np.int32)
 
 
 def _admit(known: pd.Index, ids: pd.Series) -> tuple[pd.Index, np.ndarray]:
     """`known` followed by the new ids, the most frequent first, and the index of each of `ids`."""
-    codes, distinct = pd.factorize(ids)
-    distinct = pd.Index(distinct, dtype=object)
+    codes, names = _distinct(ids)
+    distinct = pd.Index(names, dtype=object)
     by_count = distinct[np.argsort(-np.bincount(codes), kind="stable")]
     known = pd.Index(np.concatenate([known, by_count[~by_count.isin(known)]]), dtype=object)
     return known, _indices(known, distinct)[codes]

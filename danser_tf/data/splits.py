@@ -4,6 +4,7 @@ Rows may repeat a pair. Shares are of pairs: a random split keeps a pair's rows 
 split by time cuts the log as it happened, where the held-out share of first rows begins.
 """
 
+import array
 import random
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 
 from danser_tf.errors import DanserError
 from danser_tf.reading.links import ENDS, LinkLog
-from danser_tf.reading.repeats import greatest, merged, pair_keys
+from danser_tf.reading.repeats import greatest, has_repeats, merged, pair_keys
 
 SPLITS = ("random", "time", "user", "last", "none")
 TEST_SHARES = {"random": 0.2, "time": 0.1, "user": 0.2}
@@ -52,9 +53,9 @@ def split_test(
     pair, share = _pairs(rows, repeats), share or TEST_SHARES.get(how, 0)
     kept = int(round(1 - share, 9) * (pair.max() + 1))
     if how == "random":
-        order = list(range(pair.max() + 1))
+        order = array.array("i", range(pair.max() + 1))  # a tenth of a list's memory
         random.Random(seed).shuffle(order)
-        held = np.isin(pair, order[kept:])
+        held = np.isin(pair, np.asarray(order)[kept:])
     elif how == "user":
         held = _of_each_user(rows, pair, share, seed)
     else:
@@ -108,17 +109,21 @@ def are_known(held: pd.DataFrame, known: pd.DataFrame, clicks: bool) -> np.ndarr
     """For each held-out row, whether `known` has rated or clicked its pair."""
     if held.empty:
         return np.zeros(0, bool)
-    known = known[known["rating"] > 0] if clicks else known
-    keys = pair_keys(pd.concat([held[["user", "item"]], known[["user", "item"]]]))
-    return pd.Index(keys[: len(held)]).isin(keys[len(held) :])
+    pairs = known[["user", "item"]]
+    pairs = pairs[known["rating"] > 0] if clicks else pairs
+    keys = pair_keys(pd.concat([held[["user", "item"]], pairs]))
+    asked, keys = pd.Index(keys[: len(held)]), pd.Index(keys[len(held) :])
+    if len(keys) > len(asked):  # so that only the few are hashed
+        keys = keys[keys.isin(asked)]
+    return asked.isin(keys)
 
 
 def has_real_times(rows: pd.DataFrame) -> bool:
     """Whether times order the rows: an export's date, with a few stray ones, does not."""
     if "timestamp" not in rows:
         return False
-    shares = rows["timestamp"].value_counts(normalize=True, sort=False)
-    return len(shares) >= FEWEST_TIMES and bool(shares.max() < 0.95)
+    _, counts = np.unique(rows["timestamp"], return_counts=True)
+    return len(counts) >= FEWEST_TIMES and bool(counts.max() < 0.95 * len(rows))
 
 
 def lies_after(held: pd.DataFrame, rows: pd.DataFrame) -> bool:
@@ -154,7 +159,7 @@ def _end(rows: pd.DataFrame) -> float:
 
 def _pairs(rows: pd.DataFrame, repeats: bool) -> np.ndarray:
     """For each row, the place of its pair among the merged rows, or with `repeats` its own."""
-    if repeats:
+    if repeats or not has_repeats(rows):
         return np.arange(len(rows))
     backwards = pd.factorize(pair_keys(rows)[::-1])[0][::-1]
     return backwards.max(initial=0) - backwards

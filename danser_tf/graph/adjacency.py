@@ -28,6 +28,7 @@ class Adjacency(NamedTuple):
     def of(cls, owners: Array, members: Array, values: Array, nodes: int) -> "Adjacency":
         keys = owners.astype(np.int64) * KEY_BASE + members
         order = np.argsort(keys) if (keys[1:] < keys[:-1]).any() else slice(None)
+        del keys
 
         def padded(column: np.ndarray) -> np.ndarray:
             return np.concatenate([column[order], np.zeros((1, *column.shape[1:]), column.dtype)])
@@ -43,9 +44,11 @@ class Adjacency(NamedTuple):
         keys = np.repeat(nodes * KEY_BASE, sizes)
         keys += members
         keys[-1] = np.iinfo(np.int64).max
-        sieve = np.zeros(min(1 << (8 * len(keys)).bit_length(), 2**30), bool)
-        hashes = np.repeat((nodes * HASH & len(sieve) - 1).astype(np.int32), sizes) + members
-        sieve[hashes & len(sieve) - 1] = True
+        sieve = np.zeros(min(1 << (4 * len(keys)).bit_length(), 2**30), bool)
+        hashes = np.repeat((nodes * HASH & len(sieve) - 1).astype(np.int32), sizes)
+        hashes += members
+        hashes &= len(sieve) - 1
+        sieve[hashes] = True
         return cls(starts, members, values, keys, sieve)
 
     @classmethod

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from danser_tf.config import Settings
 from danser_tf.graph import order
 from danser_tf.graph.adjacency import KEY_BASE, Adjacency
+from danser_tf.machine import in_parallel
 
 OUTGOING = 0  # with `followers`, the edge feature that says that the user made the link
 NEAR_WEIGHT = 0.05
@@ -21,8 +22,9 @@ BLOCK_WORK = 4_000_000
 def recent(owners: np.ndarray, members: np.ndarray, nodes: int, length: int) -> np.ndarray:
     """[nodes, length]: each node's latest members first, then zeros. Rows come oldest first."""
     table = np.zeros((nodes, length), np.int32)
-    age = later_rows(owners)
-    table[owners[age < length], age[age < length]] = members[age < length]
+    if length:
+        age = later_rows(owners)
+        table[owners[age < length], age[age < length]] = members[age < length]
     return table
 
 
@@ -58,7 +60,7 @@ def item_network(users: np.ndarray, items: np.ndarray, nodes: int, settings: Set
     near together the two were taken, with `order` how far the item follows the related one, and
     with `repeats` a flag on the link that each item then has to itself.
     """
-    follows = order.successions(users, items, nodes) if settings.order else None
+    successions = order.Successions(users, items, nodes) if settings.order else None
     usable = later_rows(users) < settings.graph_history
     users, items = users[usable], items[usable]
     counts, activity = np.bincount(items, minlength=nodes), np.bincount(users, minlength=1)
@@ -70,46 +72,68 @@ def item_network(users: np.ndarray, items: np.ndarray, nodes: int, settings: Set
     )
     by_item = by_user.real.T.tocsr()
     if settings.walks and settings.recency and not settings.order:
-        follows = order.successions(users, items, nodes)
-    pull = None if follows is None else _pull(follows, settings)
-    parts = []
-    for start, stop in blocks(by_item @ np.diff(by_user.indptr), BLOCK_WORK):
+        successions = order.Successions(users, items, nodes)
+
+    def links(start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those that these items choose, and their values."""
         product = by_item[start:stop] @ by_user
-        if pull is not None:
-            product += np.complex64(1j) * pull[start:stop]
-        owners = np.repeat(np.arange(start, stop, dtype=np.int32), np.diff(product.indptr))
-        if settings.order:  # a succession may lie beyond its user's `graph_history`
-            product.data.real = np.maximum(product.data.real, 1)
-        kept = product.data.real > settings.item_threshold
-        if not settings.repeats:
-            kept &= owners != product.indices
-        owners, members, sums = owners[kept], product.indices[kept], product.data[kept]
-        if settings.max_related:
-            weakness = _weakness(owners, members, sums, counts, settings.walks)
-            weakness[owners == members] = 0  # an item always keeps a link to itself
-            kept = lowest(owners - start, weakness, settings.max_related)
-            owners, members, sums = owners[kept], members[kept], sums[kept]
-        parts.append((owners, members, sums))
-    owners, members, sums = map(np.concatenate, zip(*parts, strict=True))
+        if successions:
+            around = successions.of(start, stop)
+            product += _pull(around, settings)
+        owners, members, sums = _chosen(product, start, counts, settings)
+        values = [sums.real, sums.imag]
+        if successions:
+            taken = _cells(around.T, members, owners - start)
+            values += (
+                [taken.real + taken.imag, taken.imag]
+                if settings.order
+                else [taken.real + taken.imag]
+            )
+        if settings.repeats:
+            values.append(owners == members)
+        return owners, members, np.column_stack(values)
+
+    work = by_item @ np.diff(by_user.indptr) + (successions.work if successions else 0)
+    parts = in_parallel(links, *zip(*blocks(work, BLOCK_WORK // 2), strict=True))
+    owners, members, values = map(np.concatenate, zip(*parts, strict=True))
     if settings.walks:
         turned = transposed(np.bincount(owners, minlength=nodes), members).data
-        owners, members, sums = members[turned], owners[turned], sums[turned]
-    overlap = [sums.real, sums.imag]
-    if follows is not None:
-        overlap.append(_cells(follows + follows.T, owners, members))
-    if settings.order:
-        overlap.append(_cells(follows, owners, members))
-    if settings.repeats:
-        overlap.append(owners == members)
-    return Adjacency.of(owners, members, np.column_stack(overlap), nodes)
+        owners, members, values = members[turned], owners[turned], values[turned]
+    return Adjacency.of(owners, members, values, nodes)
 
 
-def _pull(follows: sp.csr_array, settings: Settings) -> sp.csr_array:
+def _chosen(
+    product: sp.csr_matrix, start: int, counts: np.ndarray, settings: Settings
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The owners, members and sums of the links that the items from `start` on keep."""
+    owners = np.repeat(
+        np.arange(start, start + product.shape[0], dtype=np.int32), np.diff(product.indptr)
+    )
+    members, sums = product.indices, product.data
+    if settings.order:  # a succession may lie beyond its user's `graph_history`
+        sums.real = np.maximum(sums.real, 1)
+    kept = sums.real > settings.item_threshold
+    if not settings.repeats:
+        kept &= owners != members
+    owners, members, sums = owners[kept], members[kept], sums[kept]
+    if not settings.max_related:
+        return owners, members, sums
+    weakness = _weakness(owners, members, sums, counts, settings.walks)
+    weakness[owners == members] = 0  # an item always keeps a link to itself
+    kept = lowest(owners - start, weakness, settings.max_related)
+    return owners[kept], members[kept], sums[kept]
+
+
+def _pull(around: sp.csc_array, settings: Settings) -> sp.csr_array:
     """What successions add to the weight of [item, item that it may speak for]."""
-    near = follows + follows.T
-    if not settings.order:
-        return NEAR_WEIGHT * near
-    return FOLLOW_WEIGHT[settings.horizon] * (near + follows.T).tocsr()
+    pull = around.tocsr()
+    before, after = pull.data.real, pull.data.imag
+    if settings.order:
+        weights = FOLLOW_WEIGHT[settings.horizon] * (before + 2 * after)
+    else:
+        weights = NEAR_WEIGHT * (before + after)
+    pull.data = np.complex64(1j) * weights
+    return pull
 
 
 def _cells(matrix: sp.csr_array, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

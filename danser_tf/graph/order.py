@@ -3,7 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 import tensorflow as tf
+from numpy.lib.stride_tricks import sliding_window_view
 
+from danser_tf.config import Settings
 from danser_tf.graph.rows import Details
 
 NEAR_ROWS = 10
@@ -11,8 +13,14 @@ FADING = (1.0, 4.0)  # half-lives, in a user's own rows
 HABIT_HALF_LIVES = (0.04, 0.16, 0.64)  # in units of age
 
 
-def with_order(details: Details, owners: tf.Tensor, ago: tf.Tensor, users: int) -> Details:
+def with_order(
+    details: Details, owners: tf.Tensor, ago: tf.Tensor, users: int, settings: Settings
+) -> Details:
     """The details of some users' rows, each of which `ago` of its user's rows have followed."""
+    if settings.latest_rows:
+        details = details._replace(speaks=ago < settings.latest_rows)
+    if not settings.order:
+        return details
     latest = tf.gather(tf.math.unsorted_segment_min(details.ages, owners, users), owners)
     return details._replace(ago=tf.cast(ago, tf.float32), lag=details.ages - latest)
 
@@ -45,16 +53,33 @@ def columns(row: Details) -> list[tf.Tensor]:
     return found
 
 
-def successions(users: np.ndarray, items: np.ndarray, nodes: int) -> sp.csr_array:
-    """[later item, earlier item]: the sum of 1 / root(gap) over users who took them close together.
+class Successions:
+    """Which items a user took within a few rows of each other. Rows come oldest first."""
 
-    Rows come oldest first.
-    """
-    by_user = np.argsort(users, kind="stable")
-    users, items = users[by_user], items[by_user]
-    total = sp.csr_array((nodes, nodes), dtype=np.float32)
-    for gap in range(1, NEAR_ROWS + 1):
-        same = users[gap:] == users[:-gap]
-        weights = np.full(same.sum(), gap**-0.5, np.float32)
-        total += sp.csr_array((weights, (items[gap:][same], items[:-gap][same])), total.shape)
-    return total
+    def __init__(self, users: np.ndarray, items: np.ndarray, nodes: int) -> None:
+        by_user = np.argsort(users, kind="stable")
+        users, items = users[by_user], items[by_user]
+        window = 2 * NEAR_ROWS + 1
+        self._users = sliding_window_view(
+            np.pad(users, (NEAR_ROWS, window), constant_values=-1), window
+        )
+        self._items = sliding_window_view(np.pad(items, (NEAR_ROWS, window)), window)
+        self._rows = sp.csr_array(
+            (np.ones(len(items), bool), (items, np.arange(len(items)))), (nodes, len(items) + 1)
+        )
+        self.work = window * np.diff(self._rows.indptr).astype(np.int64)  # for each item
+
+    def of(self, start: int, stop: int) -> sp.csc_array:
+        """[these items, all items]: the sum of 1 / root(gap) over users who took both.
+
+        The real part is of the items that came before, and the imaginary of those that came after.
+        """
+        lists = self._rows[start:stop]
+        users, closeness = self._users[lists.indices], np.arange(1, NEAR_ROWS + 1) ** -0.5
+        by_gap = np.concatenate([closeness[::-1], [0], 1j * closeness]).astype(np.complex64)
+        weights = (users == users[:, NEAR_ROWS, None]) * by_gap
+        entries = weights.ravel(), self._items[lists.indices].ravel(), len(by_gap) * lists.indptr
+        total = sp.csr_array(entries, (stop - start, len(self.work))).tocsc()  # which sorts it
+        total.sum_duplicates()
+        total.eliminate_zeros()
+        return total

@@ -1,25 +1,13 @@
 """What the two ends of a link have in common, and how far they agree on it."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from danser_tf.graph import adjacency, networks
-from danser_tf.graph.adjacency import Adjacency, Found
-
-
-def intersections(
-    links: Adjacency, nodes: np.ndarray, rated: Adjacency, candidates: np.ndarray
-) -> Iterator[Found]:
-    """`adjacency.intersect` for very many pairs, in blocks of bounded work."""
-    work = np.minimum(np.diff(links.starts)[nodes], np.diff(rated.starts)[candidates])
-    for start, stop in networks.blocks(work, networks.BLOCK_WORK // 8):
-        pair, link, entry = adjacency.intersect(
-            links, nodes[start:stop], rated, candidates[start:stop]
-        )
-        yield pair + start, link, entry
+from danser_tf.graph.adjacency import KEY_BASE
+from danser_tf.graph.placement import in_parallel
 
 
 def terms(
@@ -40,14 +28,21 @@ def terms(
 
 def by_link(side: Any, other: Any, walks: bool) -> tf.Tensor:
     """[links, terms]: the sums of `terms` over each link of a `Side`."""
-    rated, raters = side.rated, other.rated
-    total = np.zeros((len(side.links.members), 2 if walks else 4), np.float32)
-    for row, link, entry in intersections(
-        side.links, rated.owners(), raters, rated.members.numpy()[:-1]
-    ):
-        if len(link):  # rows are sorted by owner, so a block touches one stretch of the links
-            own, common = adjacency.take([rated.values.ratings, rated.members], row)
-            added = terms(own, tf.gather(raters.values.ratings, entry), common, other, walks)
-            first, last = int(tf.reduce_min(link)), int(tf.reduce_max(link)) + 1
-            total[first:last] += tf.math.unsorted_segment_sum(added, link - first, last - first)
-    return tf.constant(total)
+    ends = np.stack([side.links.owners(), np.asarray(side.links.members)[:-1]])
+    if walks:  # the terms are then the same from either end, so each pair is summed once
+        ends.sort(axis=0)
+    keys, link = np.unique(ends[0].astype(np.int64) * KEY_BASE + ends[1], return_inverse=True)
+    owners, members = (end.astype(np.int32) for end in np.divmod(keys, KEY_BASE))
+    rated, sizes = side.rated, np.diff(side.rated.starts)
+
+    def sums(start: int, stop: int) -> tf.Tensor:
+        pair, own, theirs = adjacency.intersect(
+            rated, owners[start:stop], rated, members[start:stop]
+        )
+        common, ratings = tf.gather(rated.members, own), rated.values.ratings
+        added = terms(tf.gather(ratings, own), tf.gather(ratings, theirs), common, other, walks)
+        return tf.math.unsorted_segment_sum(added, pair, stop - start)
+
+    work = np.minimum(sizes[owners], sizes[members])
+    parts = in_parallel(sums, *zip(*networks.blocks(work, networks.BLOCK_WORK // 8), strict=True))
+    return tf.pad(tf.gather(tf.concat(parts, 0), link), [[0, 1], [0, 0]])

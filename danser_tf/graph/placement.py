@@ -1,11 +1,12 @@
 """Where tensors live: what is pinned to the host, and tables that stay on a device."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ParamSpec, TypeVar
 
 import tensorflow as tf
 
+from danser_tf import machine
 from danser_tf.graph.adjacency import each
 
 HOST = "/device:CPU:0"
@@ -22,6 +23,11 @@ def on_host(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Re
             return function(*arguments, **options)
 
     return pinned
+
+
+def in_parallel(function: Callable, *arguments: Iterable) -> list:
+    """`machine.in_parallel`, whose threads would otherwise put their ops on a GPU."""
+    return machine.in_parallel(on_host(function), *arguments)
 
 
 class Resident:

@@ -1,8 +1,7 @@
 """A corpus as the tensors that sampling and serving read."""
 
 import operator
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -28,7 +27,7 @@ from danser_tf.graph import (
 )
 from danser_tf.graph.adjacency import Adjacency, each
 from danser_tf.graph.newcomers import Newcomers
-from danser_tf.graph.placement import on_host
+from danser_tf.graph.placement import in_parallel, on_host
 from danser_tf.graph.rows import Details, Links, Rows
 
 
@@ -83,7 +82,7 @@ def build_graph(
     """Of the items without rows, only those that are `coming` are in the catalogue of a view."""
     clicks = settings.task == "click"
     kept = corpus.rows["rating"].to_numpy() > (0 if clicks else -np.inf)
-    table, non_clicks = corpus.rows[kept], corpus.rows[~kept]
+    table, non_clicks = corpus.rows if kept.all() else corpus.rows[kept], corpus.rows[~kept]
     users, items = table["user"].to_numpy(), table["item"].to_numpy()
     clock = tf.constant(table["timestamp"].to_numpy(float)) if settings.recency else None
     details = _details(corpus, table, clock, settings, scale)
@@ -91,6 +90,8 @@ def build_graph(
     friends = corpus.links.iloc[:0] if settings.user_graph == "none" else corpus.links
     social = networks.social_network(friends, user_count, settings.followers)
     relating = (users[:0], items[:0]) if settings.item_graph == "none" else (users, items)
+    if settings.latest_rows and settings.item_graph != "none":
+        relating = users[details.speaks], items[details.speaks]
     taken = Adjacency.of(users, items, details, user_count)
     counts = np.bincount(items, minlength=item_count)
     listed = np.arange(item_count) > 0
@@ -124,8 +125,9 @@ def build_graph(
         recent = networks.recent(owners, members, size, settings.history)
         return Side(links, rated, recent, table[None], means, sent=sent)
 
+    taken = as_tensors(taken)  # one at a time, as each is copied
     user = side(social, taken, (users, items), of_users, by_users)
-    raters = Adjacency.of(items, users, details, item_count)
+    raters = as_tensors(Adjacency.of(items, users, details, item_count))
     item = side(related._replace(values=None), raters, (items, users), of_items, by_items)
     item = item._replace(likeness=how_alike)
     if settings.new_items:
@@ -149,10 +151,9 @@ def _details(
     details, users = Details(scale.standard(ratings).astype(np.float32)), table["user"].to_numpy()
     if settings.recency:
         details = details._replace(ages=rows.ages(clock, clock, settings.recency))
-    if settings.order:
-        details = order.with_order(
-            details, users, networks.later_rows(users), len(corpus.user_ids) + 1
-        )
+    if settings.order or settings.latest_rows:
+        ago = networks.later_rows(users)
+        details = order.with_order(details, users, ago, len(corpus.user_ids) + 1, settings)
     if settings.repeats:
         assert corpus.clicks is not None and settings.recency
         clicks = corpus.clicks.merge(table[["user", "item"]].assign(row=np.arange(len(table))))
@@ -220,11 +221,3 @@ def stacked(graphs: Sequence[Graph]) -> Graph:
 @on_host
 def as_tensors(structure: Any) -> Any:
     return each(tf.convert_to_tensor, structure)
-
-
-def in_parallel(function: Callable, *arguments: Iterable) -> list:
-    """`map` on two threads of the host. numpy and TensorFlow let go of the GIL."""
-    if len(calls := list(zip(*arguments, strict=True))) == 1:
-        return [function(*calls[0])]
-    with ThreadPoolExecutor(2) as pool:
-        return list(pool.map(lambda call: on_host(function)(*call), calls))

@@ -1,10 +1,10 @@
 """Rows that repeat a pair, and the one row that stands for them."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 import pandas as pd
 import scipy.sparse
+
+from danser_tf.machine import in_parallel
 
 
 def _codes(rows: pd.DataFrame) -> list[np.ndarray]:
@@ -18,7 +18,7 @@ def pair_keys(rows: pd.DataFrame) -> np.ndarray:
     return users.astype(np.int64) * (int(items.max(initial=0)) + 1) + items
 
 
-def _distinct_pairs(rows: pd.DataFrame) -> int:
+def has_repeats(rows: pd.DataFrame) -> bool:
     """By two sparse matrices at once. Hashing is slower, and on some processors sorting is too."""
     ends = _codes(rows)
     shape = tuple(int(codes.max(initial=0)) + 1 for codes in ends)
@@ -26,9 +26,15 @@ def _distinct_pairs(rows: pd.DataFrame) -> int:
     def matrix(*part: np.ndarray) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array((np.ones(len(part[0]), bool), part), shape)
 
-    with ThreadPoolExecutor(2) as pool:
-        first, second = pool.map(matrix, *(np.array_split(codes, 2) for codes in ends))
-    return (first + second).nnz
+    first, second = in_parallel(matrix, *(np.array_split(codes, 2) for codes in ends))
+    return (first + second).nnz < len(rows)
+
+
+def oldest_first(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows by time, and else in their order. Most logs come so, and are not copied."""
+    if rows["timestamp"].is_monotonic_increasing:
+        return rows.reset_index(drop=True)
+    return rows.sort_values("timestamp", kind="stable", ignore_index=True)
 
 
 def greatest(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -45,7 +51,7 @@ def merged(rows: pd.DataFrame, clicks: bool) -> pd.DataFrame:
     that was clicked keeps its latest click, and the counts of its clicks add up.
     """
     rows = (rows if "count" in rows else rows.assign(count=1.0)).reset_index(drop=True)
-    if _distinct_pairs(rows) == len(rows):
+    if not has_repeats(rows):
         return rows
     pair, place = pd.factorize(pair_keys(rows))[0], np.arange(len(rows))
     standing = np.ones(len(rows), bool)

@@ -8,7 +8,6 @@ import re
 import warnings
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from danser_tf.errors import DanserError
+from danser_tf.machine import in_parallel
 from danser_tf.reading.cells import categorical, is_number, shape
 from danser_tf.reading.columns import LINKS, RATINGS, Layout, known_roles
 from danser_tf.reading.containers import MAX_LINE_BYTES
@@ -227,8 +227,7 @@ class Text:
         for size in [*(f"S{size}" for size in (8, 24, 48) if size > longest), "O"]:
             frame = self._bulk(dict.fromkeys(text_columns, size) | spare, file)
             raw = {n: np.ascontiguousarray(frame[n], size) for n in text_columns if size != "O"}
-            with ThreadPoolExecutor(2) as pool:
-                ids = dict(zip(raw, pool.map(_numbered, raw.values()), strict=True))
+            ids = dict(zip(raw, in_parallel(_numbered, raw.values()), strict=True))
             if all(column is not None for column in ids.values()):
                 break
         long = any(np.ascontiguousarray(frame[n], "S1").view(np.uint8).any() for n in spare)

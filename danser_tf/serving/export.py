@@ -294,8 +294,8 @@ class _Service:
         distinct, codes = tf.unique(tf.concat([user, owners], 0))
         asked, codes = codes[: tf.size(user)], codes[tf.size(user) :]
         sizes = tf.math.unsorted_segment_sum(tf.ones_like(codes), codes, tf.size(distinct))
-        spans = take([tf.cumsum(sizes, exclusive=True), sizes], asked)
-        return Personal(*spans, tf.gather(self.items.index(items), tf.argsort(codes)))
+        starts, sizes = take([tf.cumsum(sizes, exclusive=True), sizes], asked)
+        return Personal(starts, sizes, tf.gather(self.items.index(items), tf.argsort(codes)))
 
     def _heeding(self, request: ListRequest, users: tf.Tensor) -> ListRequest:
         """With what these users have hidden."""

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from danser_tf.graph.adjacency import each
-from danser_tf.graph.placement import on_host
-from danser_tf.graph.sides import Graph, as_tensors, in_parallel
+from danser_tf.graph.placement import in_parallel, on_host
+from danser_tf.graph.sides import Graph, as_tensors
 from danser_tf.model import Danser
 from danser_tf.serving import queries, rules, scores, tables, tracing
 from danser_tf.serving.profiles import Visitor

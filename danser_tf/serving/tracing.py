@@ -12,6 +12,7 @@ from typing import Any
 
 import tensorflow as tf
 
+from danser_tf import machine
 from danser_tf.serving.tables import Tables
 
 _SHARED: contextvars.ContextVar[tuple | None] = contextvars.ContextVar("shared", default=None)
@@ -84,7 +85,8 @@ def concatenated(part: Callable, count: tf.Tensor, spec: Any) -> Any:
         values = tf.nest.flatten(part(n))
         return n + 1, [array.write(n, value) for array, value in zip(arrays, values, strict=True)]
 
-    _, arrays = tf.while_loop(lambda n, _: n < count, body, (0, start), parallel_iterations=2)
+    at_once = max(machine.cores(), 2)  # an export may be served where there are more
+    _, arrays = tf.while_loop(lambda n, _: n < count, body, (0, start), parallel_iterations=at_once)
     return tf.nest.pack_sequence_as(spec, [array.concat() for array in arrays])
 
 

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from danser_tf.graph import adjacency, opinions, overlap
+from danser_tf.graph import adjacency, networks, opinions
 from danser_tf.graph.adjacency import KEY_BASE, Found, take
-from danser_tf.graph.opinions import Pairs
-from danser_tf.graph.sides import Graph, in_parallel
+from danser_tf.graph.opinions import Pairs, Search
+from danser_tf.graph.placement import in_parallel
+from danser_tf.graph.sides import Graph
 
 MOST_OPINIONS = 25_000_000  # of one side, 200 MB; more are searched for again in every epoch
 
@@ -43,16 +44,15 @@ class OpinionCache(NamedTuple):
         return found
 
 
-def _search(search: tuple) -> _Side | None:
-    links, nodes, rated, candidates = search
-    counts, found, total = np.zeros(len(nodes) + 1, np.int64), [], 0
-    for block in overlap.intersections(links, nodes.numpy(), rated, candidates.numpy()):
-        pair, link, entry = (part.numpy() for part in block)
+def _search(search: Search) -> _Side | None:
+    counts, found, total = np.zeros(len(search.nodes) + 1, np.int64), [], 0
+    for start, stop in networks.blocks(search.work(), networks.BLOCK_WORK // 8):
+        pair, link, entry = (part.numpy() for part in search.found(slice(start, stop)))
         total += len(pair)
         if total > MOST_OPINIONS:
             return None
         order = np.argsort(pair, kind="stable")
-        np.add.at(counts, pair + 1, 1)
+        counts[start + 1 : stop + 1] = np.bincount(pair, minlength=stop - start)
         found.append((link[order], entry[order]))
     columns = (tf.concat(parts, 0) for parts in zip(*found, strict=True))
     return _Side(tf.constant(counts.cumsum(), tf.int32), *columns)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
+from danser_tf import machine
 from danser_tf.config import Settings, draws_negatives, has_embeddings, view_count
 from danser_tf.data.scale import Scale
 from danser_tf.errors import DanserError
@@ -64,6 +65,8 @@ class Pipeline:
 
         self._capacities = self._probe() if settings.opinions else None
         self._cache = self._cached() if settings.opinions else None
+        if self._cache:  # nothing is searched for or drawn again
+            self._graph, self._drawer = _unsearchable(self._graph), None
 
     def dataset(
         self, first_epoch: int = 0, shard: int = 0, shards: int = 1, sampled: bool = True
@@ -93,7 +96,8 @@ class Pipeline:
         batches = batches.enumerate(first_epoch * self.steps * self._replicas).shard(shards, shard)
         options = tf.data.Options()
         options.autotune.enabled = False
-        return batches.map(batch, num_parallel_calls=2).prefetch(4).with_options(options)
+        batches = batches.map(batch, num_parallel_calls=machine.cores())
+        return batches.prefetch(4).with_options(options)
 
     def sampler(self) -> Callable[[Request], Batch]:
         """Sampling for inside the step, from tables on each device of the current strategy."""
@@ -124,14 +128,14 @@ class Pipeline:
         total = len(self._rows.users)
         pairs, ratings, weights = take((self._rows, self._ratings, self._weights), rows % total)
         weights *= tf.cast(rows < total, tf.float32)
-        if not self._drawer:
+        if not self._negatives:
             return pairs, Targets(ratings, weights, tf.zeros_like(weights), seed)
         group = 1 + self._negatives
         pairs = Pairs(*(tf.repeat(column, group) for column in pairs))
-        if self._drawn:
-            items, usable, shifts = take(self._drawn, self._flat(rows))
-        else:
+        if self._drawer and not self._drawn:
             items, usable, shifts = self._drawer.draw(rows % total, seed)
+        else:
+            items, usable, shifts = take(self._drawn, self._flat(rows))
         labels = tf.tile(tf.one_hot(0, group), rows.shape)
         weights = tf.repeat(weights, group) * usable
         return pairs._replace(items=items), Targets(labels, weights, shifts, seed)
@@ -173,6 +177,15 @@ class Pipeline:
             spread = 5 * by_row.std() * math.sqrt(self._share)
             capacities.append(int(by_row.mean() * self._share + spread) + 32)
         return capacities
+
+
+def _unsearchable(graph: Graph) -> Graph:
+    """The graph without the indexes of its rows, which are half of its memory."""
+    user, item = (
+        side._replace(rated=side.rated._replace(keys=None, sieve=None))
+        for side in (graph.user, graph.item)
+    )
+    return Graph(user, item, graph.received)
 
 
 def _padded(found: Opinions, capacity: int) -> Opinions:

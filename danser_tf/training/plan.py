@@ -51,10 +51,11 @@ class Job:
     """What to train on and how. The settings are resolved; `test` may be empty.
 
     Rows have user, item, rating, count, and a `timestamp` or else their `position` in the file.
-    `train` keeps the repeats of a timed click log. `validation` and `test` have one row a pair,
-    and no pair that earlier rows have rated or clicked. `validation_log` is all that was held out
-    for validation, such repeats too: the rows that extend the corpus once training is over.
-    `test_log` is the same for the test, unless the user asked for that test and its rows stay out.
+    `train` keeps the repeats of a timed click log, and its ids may be categories, which are far
+    quicker than text. `validation` and `test` have one row a pair, and no pair that earlier rows
+    have rated or clicked. `validation_log` is all that was held out for validation, such repeats
+    too: the rows that extend the corpus once training is over. `test_log` is the same for the
+    test, unless the user asked for that test and its rows stay out.
 
     A `forecast` is about the future: its times are real, and it validates on the latest rows.
     """
@@ -137,7 +138,7 @@ def plan(
     if settings.repeats:
         validation, test = merged(held, clicks), merged(test, clicks)
     else:
-        known = pd.concat([train, held])
+        known = pd.concat([train, held]) if len(test) else train
         validation = _held_out("validation", held, train, "validation" in given, clicks, progress)
         test = _held_out("test", test, known, "test" in given, clicks, progress)
     if clicks and not train["rating"].any():
@@ -156,16 +157,16 @@ def plan(
             fingerprints[f"{side}_features"] = table.fingerprint()
     return Job(
         train=train if clicks and "timestamp" in train else pairs,
-        validation=validation,
-        test=test,
+        validation=tables.as_text(validation),
+        test=tables.as_text(test),
         links=data.link_log,
         scale=scale,
         settings=settings,
         preset=preset,
         split=split,
         fingerprints=fingerprints,
-        validation_log=held,
-        test_log=test_log,
+        validation_log=tables.as_text(held),
+        test_log=None if test_log is None else tables.as_text(test_log),
         forecast=forecast,
         given=tuple(overrides),
         non_clicks=data.non_clicks,
@@ -207,6 +208,9 @@ def _with_features(
         if sources.item_features is None and sources.user_features is None:
             return settings, features  # a named set's own only give titles
         raise DanserError("--item_features and --user_features need the tuned preset's --opinions.")
+    if not (features.given() or sources.text_encoder):
+        return settings, features
+    rows = tables.as_text(rows)
     if settings.task == "click" and not settings.impressions:
         rows = rows[rows["rating"] > 0]
     timed = bool(settings.recency)
@@ -265,7 +269,7 @@ def _given(
 ) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
     """The rows to split, and the "validation" and "test" rows that come apart from them."""
     files = {"validation": sources.validation_ratings, "test": sources.test_ratings}
-    log, given = tables.as_text(data.read.log), {}
+    log, given = data.read.log, {}
     for part, source in files.items():
         if source is not None:
             known = {name: pd.Index(log[name].unique(), object) for name in ("user", "item")}
@@ -278,7 +282,7 @@ def _given(
     if data.test is None or "test" in given:
         return log, given
     if resplit:
-        return pd.concat([log, data.test], ignore_index=True), given
+        return pd.concat([tables.as_text(log), data.test], ignore_index=True), given
     return log, given | {"test": data.test}
 
 

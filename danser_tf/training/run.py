@@ -2,12 +2,14 @@
 
 import contextlib
 import dataclasses
+import functools
+import gc
 import json
 import time
 import warnings
 import zlib
-from collections.abc import Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,7 +22,7 @@ from danser_tf.data.corpus import Corpus
 from danser_tf.data.described import NO_FEATURES
 from danser_tf.errors import DanserError
 from danser_tf.graph.placement import on_host
-from danser_tf.graph.sides import build_graph, describe
+from danser_tf.graph.sides import Graph, build_graph, describe
 from danser_tf.model import Danser
 from danser_tf.progress import Progress
 from danser_tf.reading.repeats import merged
@@ -36,6 +38,7 @@ from danser_tf.training.pipeline import Pipeline
 from danser_tf.training.plan import Job
 
 FEW_LINKS = 0.1
+MANY_ROWS = 2_000_000  # from here on, the served graph waits until training has freed its own
 
 
 def train(
@@ -130,10 +133,10 @@ class _Run:
         }
 
     @on_host  # all but the steps, which the strategy places
-    def learn(self, pool: Executor) -> tuple[Danser, _Corpora, Future]:
+    def learn(self, pool: Executor) -> tuple[Danser, _Corpora, Callable[[], Graph]]:
         """The best epoch as a plain model that holds on to nothing of its training.
 
-        The future is of the graph that is served.
+        The function gives the graph that is served.
         """
         job, state, settings, started = self.job, self.state, self.job.settings, time.perf_counter()
         self._check_workers()
@@ -149,6 +152,7 @@ class _Run:
             learner = new_model(corpus, data, settings, job.scale)
             steps = pipeline.steps * (settings.epochs or 0)
             learner.compile(steps, pipeline.steps_per_execution, sampler)
+        del data
         self.record["model"] = learner.get_config()
         model = Danser.from_config(self.record["model"])
 
@@ -173,7 +177,9 @@ class _Run:
 
         # Tracing and compiling the step leave a core idle, on which the other graphs are built.
         scorer = pool.submit(lambda: Scorer(model, build_graph(corpus, settings, job.scale))).result
-        graph = pool.submit(build_graph, served, settings, job.scale)
+        graph = functools.cache(functools.partial(build_graph, served, settings, job.scale))
+        if len(served.rows) < MANY_ROWS:
+            graph = pool.submit(graph).result
         monitor = Monitor(job, corpus, learner, pipeline, scorer, state, self.folder, self.progress)
         try:
             if not monitor.finished:
@@ -190,13 +196,15 @@ class _Run:
         return model, corpora, graph
 
     @on_host
-    def finish(self, model: Danser, corpora: _Corpora, graph: Future) -> store.Trained:
+    def finish(self, model: Danser, corpora: _Corpora, graph: Callable[[], Graph]) -> store.Trained:
         """Test the model on a graph that the validation rows have joined, and close the folder."""
         job, metrics, corpus = self.job, self.state.metrics, corpora.served
         settings = job.settings
+        if len(corpus.rows) >= MANY_ROWS:
+            gc.collect()  # training's graphs lie in reference cycles
         self.progress.say(f"Keeping epoch {metrics['best_epoch']} of {self.state.epochs}.")
         record = self.record | {"state": "finished"}
-        trained = store.Trained(model, corpus, record, metrics, graph.result)
+        trained = store.Trained(model, corpus, record, metrics, graph)
         sample = evaluation.validation_sample(settings, job.validation)
         metrics["validation_rows"] = evaluation.counts(settings, corpora.training, sample)
         if len(job.test):

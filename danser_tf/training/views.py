@@ -24,8 +24,10 @@ from danser_tf.config import (
 from danser_tf.data import splits
 from danser_tf.data.corpus import CLICK, Corpus
 from danser_tf.data.scale import Scale
-from danser_tf.graph.sides import Graph, build_graph, in_parallel, stacked
-from danser_tf.reading.repeats import merged
+from danser_tf.graph.placement import in_parallel
+from danser_tf.graph.sides import Graph, build_graph, stacked
+from danser_tf.reading.repeats import merged, oldest_first
+from danser_tf.reading.tables import as_text
 from danser_tf.serving import candidates, profiles, rules, tables, tracing, walks
 from danser_tf.serving.rules import ListRequest
 from danser_tf.training import shared
@@ -111,14 +113,16 @@ def _by_time(
     corpus: Corpus, log: pd.DataFrame, settings: Settings
 ) -> list[tuple[Corpus, pd.DataFrame]]:
     """The latest stretches of the log, each with the rows and links that came before it."""
-    raw, clicks = log.sort_values("timestamp", kind="stable"), settings.task == "click"
+    raw, clicks = oldest_first(log), settings.task == "click"
     log = raw.assign(user=corpus.users(raw["user"]), item=corpus.items(raw["item"]))
     stretch, parts = _stretches(log, settings), []
     for number in range(view_count(settings)):
         before, during = log[stretch > number], log[stretch == number]
-        known = merged(before, clicks).sort_values("timestamp", kind="stable")
+        known = oldest_first(merged(before, clicks))
         every = before.loc[before["rating"] > 0, CLICK] if settings.repeats else None
-        past = dataclasses.replace(corpus, rows=known, clicks=every).as_of(raw[stretch == number])
+        past = dataclasses.replace(corpus, rows=known, clicks=every).as_of(
+            as_text(raw[stretch == number])
+        )
         targets = (
             merged(during, clicks)
             if settings.repeats

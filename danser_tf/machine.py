@@ -1,0 +1,47 @@
+"""The cores and the memory that this process may use, in a container too."""
+
+import contextlib
+import math
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+CGROUP, MEMINFO = Path("/sys/fs/cgroup"), Path("/proc/meminfo")
+
+
+def cores() -> int:
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with contextlib.suppress(OSError, ValueError):  # no file, or "max" for no quota
+        quota, period = map(int, (CGROUP / "cpu.max").read_text().split())
+        count = min(count or 1, math.ceil(quota / period))
+    return count or 1
+
+
+def in_parallel(function: Callable, *arguments: Iterable) -> list:
+    """`map` with a thread for each core. numpy, scipy and TensorFlow let go of the GIL."""
+    calls = list(zip(*arguments, strict=True))
+    if len(calls) < 2:
+        return [function(*call) for call in calls]
+    with ThreadPoolExecutor(cores()) as pool:
+        return list(pool.map(lambda call: function(*call), calls))
+
+
+def free_memory() -> float:
+    """The bytes that can still be had without swapping; infinite if the system does not say."""
+    limits = [math.inf]
+    with contextlib.suppress(OSError, ValueError, AttributeError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(OSError, KeyError):
+        limits.append(1024 * _figures(MEMINFO)["MemAvailable:"])
+    for limit, usage, used in (
+        ("memory.max", "memory.stat", "anon"),
+        ("memory/memory.limit_in_bytes", "memory/memory.stat", "total_rss"),  # cgroups version 1
+    ):
+        with contextlib.suppress(OSError, ValueError, KeyError):
+            limits.append(int((CGROUP / limit).read_text()) - _figures(CGROUP / usage)[used])
+    return min(limits)
+
+
+def _figures(path: Path) -> dict[str, int]:
+    return {name: int(value) for name, value, *_ in map(str.split, path.read_text().splitlines())}
