@@ -4,6 +4,7 @@ import dataclasses
 import difflib
 import math
 import typing
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,7 @@ SMALL_LOG_DECAY = 0.15  # a large log needs none
 FEW_RATINGS = 100_000  # their views must leave out little, and are cheap
 NEXT_ROWS = 2  # of each user, which a view hides to learn the very next one
 VIEW_PAIRS = 500_000  # a small network learns no more from further views
+DENSE_ROWS, DENSE_ROWS_AN_ITEM = 500_000, 20  # a log with more of both is dense
 HELD_OUT_WHOLE = 0.1  # of the items or users with attributes, by a view of a log without times
 LEAST_IMPRESSIONS = 0.25  # of the pairs; a log of what was shown has mostly non-clicks
 EVERYDAY = (
@@ -97,9 +99,6 @@ class Settings:
     exact_taste: bool = _setting(False, "Solve for that summary, so that updates do not shake it.")
     recency: int | None = _setting(0, "Rows in one unit of age; 0 ignores time.", least=0)
     order: bool | None = _setting(False, "With --recency, read the order of each user's own rows.")
-    latest_rows: int | None = _setting(
-        0, "A user's latest rows, which alone link items and give opinions; 0 means all.", least=0
-    )
     followers: bool = _setting(False, "Also count those who trust a user as friends.")
     max_related: int = _setting(0, "Most similar items kept for an item; 0 keeps all.", least=0)
     skip: bool = _setting(False, "Give each GAT a direct path from the node's own embedding.")
@@ -150,6 +149,9 @@ class Settings:
         None,
         "Folds that get a graph of their own. With 0, ratings without evidence share one.",
         least=0,
+    )
+    user_targets: int = _setting(
+        0, "Most clicks of one user that a view trains on; 0 takes all.", least=0
     )
     negatives: int = _setting(1, "Unseen items drawn for a click, each epoch.", least=1)
     negative_power: float = _setting(
@@ -210,6 +212,8 @@ class Settings:
         elif views is None:  # without evidence, the id embeddings need every row
             enough = round(VIEW_PAIRS * rows / pairs / targets) if self.evidence else folds
             views = min(max(enough, 1), folds // 2 if self.recency else folds)
+        if self.user_targets and draws_negatives(self):
+            targets = min(targets, self.user_targets * users)
         if views:
             pairs = math.ceil(pairs / rows * min(targets, most_targets(self, rows)) * views)
         small = rows < FEW_RATINGS if self.task == "rating" else views > 1 or self.recency
@@ -229,7 +233,6 @@ class Settings:
             "views": views,
             "order": bool(self.recency and self.walks),
             "taste_dim": 128 if self.recency else 64,
-            "latest_rows": 0,
             "network_decay": SMALL_LOG_DECAY if small else 0.0,
             "batch_size": batch_size,
             "embedding_rate": rate,
@@ -311,7 +314,6 @@ _FOR_LISTS: dict[str, dict[str, Any]] = {
         "walks": True,
         "taste_dim": None,
         "exact_taste": True,
-        "latest_rows": None,
         "recency": None,
         "order": None,
         "factor_dim": 12,
@@ -332,6 +334,8 @@ _FOR_LISTS: dict[str, dict[str, Any]] = {
 }
 _WITHOUT_OPINIONS = {"id_embeddings": True, "dim": 8, "history": 4}  # else all users look alike
 _FOR_REPEATS = {"factor_dim": 24, "towers": (24,), "folds": 20}  # habits need room, and change fast
+# Where items have many rows, a few strong links say as much as many, for a third of the work.
+_FOR_DENSE_LOGS = {"max_related": 32, "graph_history": 100, "taste_dim": 64, "user_targets": 8}
 DEFAULT_PRESET = "tuned"
 
 
@@ -360,6 +364,15 @@ def preset(name: str = DEFAULT_PRESET, task: str = "rating", **overrides: Any) -
     return Settings(**values | overrides)
 
 
+def for_density(settings: Settings, rows: int, items: int, given: Container[str]) -> Settings:
+    """The settings, with less work for a row if the log is dense. Those that were `given` stay."""
+    dense = rows > max(DENSE_ROWS, DENSE_ROWS_AN_ITEM * items)
+    if not (dense and settings.walks and not settings.id_embeddings):
+        return settings
+    changes: dict[str, Any] = {n: value for n, value in _FOR_DENSE_LOGS.items() if n not in given}
+    return dataclasses.replace(settings, **changes)
+
+
 def check(name: str, task: str | None, overrides: dict[str, Any]) -> None:
     """Refuse bad settings before the data has said what the task is."""
     for_clicks = (
@@ -382,6 +395,8 @@ def most_targets(settings: Settings, rows: int) -> int:
     """Of one view of a log with so many rows. Only id embeddings need them all."""
     if has_embeddings(settings, rows):
         return rows
+    if settings.user_targets and draws_negatives(settings):
+        return MOST_CLICKS // 2  # they are spread over more users
     return VIEW_PAIRS if settings.task == "rating" else MOST_CLICKS
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from danser_tf import config
-from danser_tf.data import arrivals
+from danser_tf.data import arrivals, requests
 from danser_tf.data.corpus import Corpus
 from danser_tf.errors import DanserError
 from danser_tf.explaining import report, sample
@@ -119,8 +119,9 @@ class Recommender:
             user_features,
             text_encoder,
         )
-        job = plan.plan(source, split, task, preset, settings, progress)
-        return cls(run.train(job, out, resume, overwrite, strategy, progress))
+        how = split, task, preset, settings, progress
+        # The job has no name here, so that the run can let go of its rows.
+        return cls(run.train(plan.plan(source, *how), out, resume, overwrite, strategy, progress))
 
     @classmethod
     def load(cls, path: Path) -> "Recommender":
@@ -235,17 +236,22 @@ class Recommender:
         only: str | None = None,
         where: str | Iterable[str] | None = None,
         at_most: str | None = None,
+        shard: tuple[int, int] | None = None,
+        progress: bool = False,
     ) -> Iterator[pd.DataFrame]:
         """`recommend`, a few users at a time, in bounded memory.
 
+        A `shard` of (i, n) lists for the ith of n parts of the users, counted from 0 or from 1.
+
         >>> rows = sum(len(frame) for frame in model.recommend_batches(shortlist=500))
         """
+        part = (0, 1) if shard is None else requests.shard(shard)
         order = self._answers.order(
             k, shortlist, candidates, exclude, include_seen, only, where, at_most
         )
         if self._trained.lacking and not (include_seen or self.settings.repeats):
             warnings.warn(summary.of_lacking(self._trained.lacking), stacklevel=2)
-        return self._answers.lists(users, order, reasons)
+        return self._answers.lists(users, order, reasons, part, Progress(progress))
 
     def similar(
         self,

@@ -15,6 +15,7 @@ from typing import Any, NoReturn
 from absl import logging as absl_logging
 
 import danser_tf
+from danser_tf import progress
 from danser_tf.cli import startup
 from danser_tf.cli.flags import Flags, suggestion
 from danser_tf.errors import DanserError
@@ -105,4 +106,5 @@ def _dispatch(argv: list[str]) -> None:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print("danser: warning:", *str(message).split(), file=sys.stderr)
+    with progress.cleared():
+        print("danser: warning:", *str(message).split(), file=sys.stderr)

@@ -16,6 +16,7 @@ def define(flags: Flags) -> None:
 def run(flags: Flags) -> None:
     flags.check_positive("k")
     with output.opened(flags) as stream:
-        model = danser_tf.Recommender.load(flags.model)
-        users = model.audience(flags.items, flags.k, include_seen=flags.include_seen)
+        with output.working("Scoring the users"):
+            model = danser_tf.Recommender.load(flags.model)
+            users = model.audience(flags.items, flags.k, include_seen=flags.include_seen)
         output.write_table(flags, model, [users], stream)

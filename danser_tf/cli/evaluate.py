@@ -3,6 +3,7 @@
 import json
 
 import danser_tf
+from danser_tf.cli import output
 from danser_tf.cli.flags import Flags
 
 
@@ -14,5 +15,6 @@ def define(flags: Flags) -> None:
 
 def run(flags: Flags) -> None:
     read = flags.reading()
-    figures = danser_tf.Recommender.load(flags.model).evaluate(flags.ratings, read=read)
+    with output.working("Measuring"):
+        figures = danser_tf.Recommender.load(flags.model).evaluate(flags.ratings, read=read)
     print(json.dumps(figures, indent=2))

@@ -27,5 +27,6 @@ def define(flags: Flags) -> None:
 def run(flags: Flags) -> None:
     view = _VIEWS[flags.format or _ENDINGS.get(Path(flags.out or "").suffix.lower(), "table")]
     with output.opened(flags) as stream:
-        model = danser_tf.Recommender.load(flags.model)
-        print(view(model.explain(flags.user, flags.item)), file=stream)
+        with output.working("Explaining"):
+            why = danser_tf.Recommender.load(flags.model).explain(flags.user, flags.item)
+        print(view(why), file=stream)

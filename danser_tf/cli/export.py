@@ -1,6 +1,7 @@
 """danser export --model=RUN --out=DIR [--versioned] [--overwrite]"""
 
 import danser_tf
+from danser_tf.cli import output
 from danser_tf.cli.flags import Flags
 
 
@@ -12,5 +13,7 @@ def define(flags: Flags) -> None:
 
 
 def run(flags: Flags) -> None:
-    model = danser_tf.Recommender.load(flags.model)
-    print(model.export(flags.out, versioned=flags.versioned, overwrite=flags.overwrite))
+    with output.working("Exporting"):
+        model = danser_tf.Recommender.load(flags.model)
+        path = model.export(flags.out, versioned=flags.versioned, overwrite=flags.overwrite)
+    print(path)

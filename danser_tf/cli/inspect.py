@@ -1,5 +1,6 @@
 """danser inspect (--dataset=NAME | --ratings=FILE [--social=FILE]) [FLAGS]"""
 
+from danser_tf.cli import output
 from danser_tf.cli.flags import Flags
 from danser_tf.config import TASKS
 from danser_tf.data.dataset import read_dataset
@@ -16,11 +17,13 @@ def define(flags: Flags) -> None:
 
 def run(flags: Flags) -> None:
     check_sources(flags)
-    if flags.dataset:
-        data = load_dataset(flags.dataset, flags.data_dir, flags.reading(), flags.task)
-    else:
-        data = read_dataset(flags.ratings, flags.social, flags.reading(), flags.task)
-    print(data.with_features(flags.user_features, flags.item_features, flags.reading()).describe())
+    with output.working("Reading"):
+        if flags.dataset:
+            data = load_dataset(flags.dataset, flags.data_dir, flags.reading(), flags.task)
+        else:
+            data = read_dataset(flags.ratings, flags.social, flags.reading(), flags.task)
+        data = data.with_features(flags.user_features, flags.item_features, flags.reading())
+    print(data.describe())
 
 
 def define_files(flags: Flags) -> None:

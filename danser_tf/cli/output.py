@@ -12,6 +12,7 @@ import pandas as pd
 from danser_tf import files
 from danser_tf.cli.flags import Flags
 from danser_tf.errors import DanserError
+from danser_tf.progress import Progress
 from danser_tf.reading.writing import write_csv
 
 _RUN_FILES = ("run.json", "metrics.json", "report.json", "*.npz", "saved_model/**/*")
@@ -35,6 +36,11 @@ def opened(flags: Flags) -> Iterator[TextIO]:
         )
     with files.text_file(path) as stream:
         yield stream
+
+
+def working(label: str) -> contextlib.AbstractContextManager[None]:
+    """On a terminal, a clock while the body runs. The body must not print."""
+    return Progress(True).stage(label)
 
 
 def define_table(flags: Flags) -> None:

@@ -24,10 +24,11 @@ def run(flags: Flags) -> None:
         raise DanserError("Give either --pairs=FILE or, for a visitor, --items=A,B.")
     read = flags.reading()
     with output.opened(flags) as stream:
-        model = danser_tf.Recommender.load(flags.model)
-        if flags.pairs:
-            rows = model.predict(flags.pairs, read=read)
-        else:
-            request = visitor.describe(flags, model.settings.task, model.settings.repeats)
-            rows = model.predict_visitor(flags.items, user=flags.user, **request)
+        with output.working("Predicting"):
+            model = danser_tf.Recommender.load(flags.model)
+            if flags.pairs:
+                rows = model.predict(flags.pairs, read=read)
+            else:
+                request = visitor.describe(flags, model.settings.task, model.settings.repeats)
+                rows = model.predict_visitor(flags.items, user=flags.user, **request)
         output.write_table(flags, model, [rows], stream)

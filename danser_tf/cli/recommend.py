@@ -1,11 +1,16 @@
 """danser recommend --model=RUN [--users=A,B] [--k=10] [--shortlist=N] [--out=FILE] [FLAGS]
 danser recommend --model=RUN [--users=A] [--rated=A=5,B=3] [--friends=A,B] [FLAGS]"""
 
+import re
 import sys
+from collections.abc import Iterable
+
+import pandas as pd
 
 import danser_tf
 from danser_tf.cli import output, rules, visitor
 from danser_tf.cli.flags import Flags
+from danser_tf.data import requests
 from danser_tf.errors import DanserError
 
 _BY_RATING = "Sorting by predicted rating favours rare items. For lists, train with --task=like."
@@ -20,6 +25,7 @@ def define(flags: Flags) -> None:
     flags.add("include_seen", bool, "Also list what the user has rated or clicked.", False)
     flags.add("only", ("new", "again"), "List only new items, or only those to take again.")
     flags.add("reasons", bool, "Add the friend and the item that speak most for each row.", False)
+    flags.add("shard", "I/N", "List for the Ith of N parts of the users. Count from 0 or from 1.")
     output.define_table(flags)
     visitor.define(flags)
 
@@ -35,18 +41,28 @@ def run(flags: Flags) -> None:
             "--reasons is for stored users; add a visitor with `danser update` first."
         )
     options = flags.given(["k", "shortlist", "include_seen", "only"]) | rules.describe(flags)
+    shard = _shard(flags)
     with output.opened(flags) as stream:
-        model = danser_tf.Recommender.load(flags.model)
+        with output.working("Loading the run"):
+            model = danser_tf.Recommender.load(flags.model)
         if model.settings.task == "rating":
             print(_BY_RATING, file=sys.stderr)
-        if visitor.asked(flags):
-            options |= visitor.describe(flags, model.settings.task, model.settings.repeats)
-            options |= {"user": flags.users[0]} if flags.users else {}
-            output.write_table(flags, model, [model.recommend_visitor(**options)], stream)
-        else:
-            output.write_table(
-                flags,
-                model,
-                model.recommend_batches(flags.users, reasons=flags.reasons, **options),
-                stream,
-            )
+        with output.working("Loading the graph"):
+            if visitor.asked(flags):
+                options |= visitor.describe(flags, model.settings.task, model.settings.repeats)
+                options |= {"user": flags.users[0]} if flags.users else {}
+                frames: Iterable[pd.DataFrame] = [model.recommend_visitor(**options)]
+            else:
+                options |= {"reasons": flags.reasons, "shard": shard, "progress": True}
+                frames = model.recommend_batches(flags.users, **options)
+        output.write_table(flags, model, frames, stream)
+
+
+def _shard(flags: Flags) -> tuple[int, int] | None:
+    if flags.shard is None:
+        return None
+    if visitor.asked(flags):
+        raise DanserError("--shard divides the stored users; a visitor has only one list.")
+    if not (parts := re.fullmatch("([0-9]+)/([0-9]+)", flags.shard)):
+        raise DanserError(f"--shard must be like 2/8; got {flags.shard!r}.")
+    return requests.shard((int(parts[1]), int(parts[2])))

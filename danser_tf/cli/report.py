@@ -12,4 +12,6 @@ def define(flags: Flags) -> None:
 
 def run(flags: Flags) -> None:
     with output.opened(flags) as stream:
-        print(danser_tf.Recommender.load(flags.model).report(), file=stream)
+        with output.working("Writing the report"):
+            page = danser_tf.Recommender.load(flags.model).report()
+        print(page, file=stream)

@@ -17,5 +17,7 @@ def run(flags: Flags) -> None:
     flags.check_positive("k")
     options = rules.describe(flags)
     with output.opened(flags) as stream:
-        model = danser_tf.Recommender.load(flags.model)
-        output.write_table(flags, model, [model.similar(flags.items, flags.k, **options)], stream)
+        with output.working("Finding similar items"):
+            model = danser_tf.Recommender.load(flags.model)
+            items = model.similar(flags.items, flags.k, **options)
+        output.write_table(flags, model, [items], stream)

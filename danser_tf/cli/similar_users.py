@@ -16,6 +16,9 @@ def define(flags: Flags) -> None:
 def run(flags: Flags) -> None:
     flags.check_positive("k")
     with output.opened(flags) as stream:
-        model = danser_tf.Recommender.load(flags.model)
-        people = model.similar_users(flags.users, flags.k, exclude_friends=flags.exclude_friends)
+        with output.working("Finding people"):
+            model = danser_tf.Recommender.load(flags.model)
+            people = model.similar_users(
+                flags.users, flags.k, exclude_friends=flags.exclude_friends
+            )
         output.write_table(flags, model, [people], stream)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import danser_tf
 from danser_tf import config
-from danser_tf.cli import inspect
+from danser_tf.cli import inspect, output
 from danser_tf.cli.flags import Flags
 from danser_tf.data import splits
 from danser_tf.errors import DanserError
@@ -64,5 +64,6 @@ def run(flags: Flags) -> None:
     print(summary.table(model.metrics), flush=True)
     if flags.export:
         print("Exporting the SavedModel.", file=sys.stderr)
-        model.export(Path(flags.out, "saved_model"), overwrite=True)
+        with output.working("Exporting"):
+            model.export(Path(flags.out, "saved_model"), overwrite=True)
     print(f"The run is in {flags.out}.", file=sys.stderr)

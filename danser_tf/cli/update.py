@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import danser_tf
+from danser_tf.cli import output
 from danser_tf.cli.flags import Flags
 from danser_tf.errors import DanserError
 
@@ -35,7 +36,9 @@ def run(flags: Flags) -> None:
     if old.is_relative_to(new) or new.is_relative_to(old):
         raise DanserError("An update leaves --model as it is, so --out must lie apart from it.")
     read = flags.reading()
-    model = danser_tf.Recommender.load(flags.model)
-    model = model.update(**changes, text_encoder=flags.text_encoder, read=read, progress=True)
-    model.save(flags.out, overwrite=flags.overwrite)
+    with output.working("Reading the run and the changes"):
+        model = danser_tf.Recommender.load(flags.model)
+        model = model.update(**changes, text_encoder=flags.text_encoder, read=read, progress=True)
+    with output.working("Building the graph and saving it"):
+        model.save(flags.out, overwrite=flags.overwrite)
     print(f"The updated run is in {flags.out}.", file=sys.stderr)

@@ -51,6 +51,15 @@ class Dataset:
         return self.link_log.standing()
 
     @property
+    def nodes(self) -> int:
+        """About how many users and items there are."""
+        described = {side: len(table.ids) for side, table in self.features.given().items()}
+        return sum(
+            max(len(self.read.log[side].cat.categories), described.get(side, 0))
+            for side in ("user", "item")
+        )
+
+    @property
     def non_clicks(self) -> int:
         return int((self.read.rows["rating"] == 0).sum()) if self.task == "click" else 0
 

@@ -3,7 +3,6 @@
 import hashlib
 import http.client
 import os
-import sys
 import urllib.request
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,6 +14,7 @@ from danser_tf.data.dataset import Dataset, read_dataset
 from danser_tf.data.registry import PUBLIC, File
 from danser_tf.data.synthetic import books, planted
 from danser_tf.errors import DanserError
+from danser_tf.progress import Progress
 from danser_tf.reading.options import DETECT, ReadOptions
 from danser_tf.reading.tables import Source, read_ratings
 
@@ -91,7 +91,7 @@ def _by_hand(parts: list[File], folder: Path) -> str:
 
 def _download(file: File, folder: Path, wanted: list[File]) -> None:
     url = f"{HOST}/{file.remote}"
-    print(f"Downloading {url}", file=sys.stderr)
+    Progress(True).say(f"Downloading {url}")
     try:
         with urllib.request.urlopen(url, timeout=30) as response:
             content = response.read(MAX_DOWNLOAD_BYTES)

@@ -180,3 +180,15 @@ def _no_file(argument: str, name: Any) -> DanserError:
     return DanserError(
         f"--{argument} takes ids, and {os.fspath(name)!r} looks like a file. {advice}"
     )
+
+
+def shard(given: Any) -> tuple[int, int]:
+    """Which of how many parts, from 0. Part N is part 0, so that a scheduler may count from 1."""
+    pair = isinstance(given, tuple | list) and len(given) == 2
+    if pair and all(isinstance(number, int | np.integer) for number in given):
+        part, parts = given
+        if 0 <= part <= parts and parts:
+            return part % parts, parts
+    raise DanserError(
+        f"--shard must be a part I of N, with I from 0 to N and N above 0; got {given!r}."
+    )

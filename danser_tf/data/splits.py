@@ -167,8 +167,14 @@ def _pairs(rows: pd.DataFrame, repeats: bool) -> np.ndarray:
 
 def _moments(*keys: np.ndarray) -> np.ndarray:
     """Each row's rank by the last key; earlier keys, then the rows' order, settle ties."""
-    ranks = np.empty(len(keys[0]), int)
-    ranks[np.lexsort(keys)] = np.arange(len(ranks))
+    order = np.argsort(keys[-1], kind="stable")
+    if len(keys) > 1:  # only the tied rows are sorted again, and in a log those are few
+        same = np.diff(keys[-1][order]) == 0
+        tied = np.append(same, False) | np.append(False, same)
+        rows = order[tied]
+        order[tied] = rows[np.lexsort([key[rows] for key in keys])]
+    ranks = np.empty(len(order), int)
+    ranks[order] = np.arange(len(ranks))
     return ranks
 
 

@@ -31,7 +31,9 @@ class Adjacency(NamedTuple):
         del keys
 
         def padded(column: np.ndarray) -> np.ndarray:
-            return np.concatenate([column[order], np.zeros((1, *column.shape[1:]), column.dtype)])
+            whole = np.zeros((len(column) + 1, *column.shape[1:]), column.dtype)
+            whole[:-1] = column[order]
+            return whole
 
         starts = np.append(0, np.cumsum(np.bincount(owners, minlength=nodes)))
         return cls.indexed(starts, padded(members), each(padded, values))

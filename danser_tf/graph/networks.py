@@ -60,7 +60,6 @@ def item_network(users: np.ndarray, items: np.ndarray, nodes: int, settings: Set
     near together the two were taken, with `order` how far the item follows the related one, and
     with `repeats` a flag on the link that each item then has to itself.
     """
-    successions = order.Successions(users, items, nodes) if settings.order else None
     usable = later_rows(users) < settings.graph_history
     users, items = users[usable], items[usable]
     counts, activity = np.bincount(items, minlength=nodes), np.bincount(users, minlength=1)
@@ -71,8 +70,8 @@ def item_network(users: np.ndarray, items: np.ndarray, nodes: int, settings: Set
         ((1 + 1j / activity[users]).astype(np.complex64), (users, items)), shape
     )
     by_item = by_user.real.T.tocsr()
-    if settings.walks and settings.recency and not settings.order:
-        successions = order.Successions(users, items, nodes)
+    timed = settings.walks and settings.recency
+    successions = order.Successions(users, items, nodes) if timed else None
 
     def links(start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Those that these items choose, and their values."""
@@ -110,8 +109,6 @@ def _chosen(
         np.arange(start, start + product.shape[0], dtype=np.int32), np.diff(product.indptr)
     )
     members, sums = product.indices, product.data
-    if settings.order:  # a succession may lie beyond its user's `graph_history`
-        sums.real = np.maximum(sums.real, 1)
     kept = sums.real > settings.item_threshold
     if not settings.repeats:
         kept &= owners != members

@@ -8,12 +8,11 @@ opinions travel as one flat list for the whole batch.
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import tensorflow as tf
 
 from danser_tf.config import Settings
 from danser_tf.graph import adjacency, order, rows
-from danser_tf.graph.adjacency import Adjacency, Found, take
+from danser_tf.graph.adjacency import Found, take
 from danser_tf.graph.batch import Opinions
 from danser_tf.graph.evidence import AGAIN, COUNT, DEGREE, OFFSET, PRIOR, SPREAD, squash
 from danser_tf.graph.rows import Details
@@ -40,32 +39,11 @@ class Link(NamedTuple):
     likeness: tf.Tensor | None = None  # how alike two items are, in each group of attributes
 
 
-class Search(NamedTuple):
-    """For some pairs, the two lists whose common members have an opinion."""
-
-    links: Adjacency
-    nodes: tf.Tensor
-    rated: Adjacency
-    candidates: tf.Tensor
-    speaks: tf.Tensor | None = None  # the entries of `rated` that count, if not all do
-
-    def found(self, some: slice = slice(None)) -> Found:
-        found = adjacency.intersect(self.links, self.nodes[some], self.rated, self.candidates[some])
-        if self.speaks is None:
-            return found
-        return take(found, tf.where(tf.gather(self.speaks, found[2]))[:, 0])
-
-    def work(self) -> np.ndarray:
-        """The steps that each pair's search takes."""
-        sizes = np.diff(self.links.starts)[self.nodes], np.diff(self.rated.starts)[self.candidates]
-        return np.minimum(*sizes)
-
-
 def ask(
     graph: Graph, pairs: Pairs, settings: Settings, found: Sequence[Found] = ()
 ) -> tuple[Opinions, Opinions]:
     """The friends' and the related items' opinions of each pair. They may be `found` already."""
-    found = found or [search.found() for search in searches(graph, pairs)]
+    found = found or [adjacency.intersect(*search) for search in searches(graph, pairs)]
     user, item = graph.user, graph.item
     return (
         _described(found[0], user, pairs.users, item, pairs.items, pairs.views, settings),
@@ -73,14 +51,11 @@ def ask(
     )
 
 
-def searches(graph: Graph, pairs: Pairs) -> list[Search]:
-    """On the user's side, and then on the item's."""
+def searches(graph: Graph, pairs: Pairs) -> list[tuple]:
+    """The lists whose common members have an opinion: on the user's side, then on the item's."""
     user, item = graph.user, graph.item
     users, items = user.place(pairs.views, pairs.users), item.place(pairs.views, pairs.items)
-    return [
-        Search(user.links, users, item.rated, items),
-        Search(item.links, items, user.rated, users, user.rated.values.speaks),
-    ]
+    return [(user.links, users, item.rated, items), (item.links, items, user.rated, users)]
 
 
 def features(

@@ -5,7 +5,6 @@ import scipy.sparse as sp
 import tensorflow as tf
 from numpy.lib.stride_tricks import sliding_window_view
 
-from danser_tf.config import Settings
 from danser_tf.graph.rows import Details
 
 NEAR_ROWS = 10
@@ -13,14 +12,8 @@ FADING = (1.0, 4.0)  # half-lives, in a user's own rows
 HABIT_HALF_LIVES = (0.04, 0.16, 0.64)  # in units of age
 
 
-def with_order(
-    details: Details, owners: tf.Tensor, ago: tf.Tensor, users: int, settings: Settings
-) -> Details:
+def with_order(details: Details, owners: tf.Tensor, ago: tf.Tensor, users: int) -> Details:
     """The details of some users' rows, each of which `ago` of its user's rows have followed."""
-    if settings.latest_rows:
-        details = details._replace(speaks=ago < settings.latest_rows)
-    if not settings.order:
-        return details
     latest = tf.gather(tf.math.unsorted_segment_min(details.ages, owners, users), owners)
     return details._replace(ago=tf.cast(ago, tf.float32), lag=details.ages - latest)
 

@@ -19,7 +19,6 @@ class Details(NamedTuple):
     lag: Array = None  # and its age when that user's latest row came: 0 within the latest basket
     habit: Array = None  # with `repeats`: [rows, 4] from `order.with_habit`
     span: Array = None  # and the age between the pair's first time and its last
-    speaks: Array = None  # with `latest_rows`: whether it is among them
 
 
 class Rows(NamedTuple):

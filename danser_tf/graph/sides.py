@@ -90,8 +90,6 @@ def build_graph(
     friends = corpus.links.iloc[:0] if settings.user_graph == "none" else corpus.links
     social = networks.social_network(friends, user_count, settings.followers)
     relating = (users[:0], items[:0]) if settings.item_graph == "none" else (users, items)
-    if settings.latest_rows and settings.item_graph != "none":
-        relating = users[details.speaks], items[details.speaks]
     taken = Adjacency.of(users, items, details, user_count)
     counts = np.bincount(items, minlength=item_count)
     listed = np.arange(item_count) > 0
@@ -151,9 +149,9 @@ def _details(
     details, users = Details(scale.standard(ratings).astype(np.float32)), table["user"].to_numpy()
     if settings.recency:
         details = details._replace(ages=rows.ages(clock, clock, settings.recency))
-    if settings.order or settings.latest_rows:
+    if settings.order:
         ago = networks.later_rows(users)
-        details = order.with_order(details, users, ago, len(corpus.user_ids) + 1, settings)
+        details = order.with_order(details, users, ago, len(corpus.user_ids) + 1)
     if settings.repeats:
         assert corpus.clicks is not None and settings.recency
         clicks = corpus.clicks.merge(table[["user", "item"]].assign(row=np.arange(len(table))))
@@ -220,4 +218,8 @@ def stacked(graphs: Sequence[Graph]) -> Graph:
 
 @on_host
 def as_tensors(structure: Any) -> Any:
-    return each(tf.convert_to_tensor, structure)
+    def tensor(part: Any) -> tf.Tensor:
+        # A conversion alone holds on to a second copy of an array until some op has run.
+        return tf.identity(part) if isinstance(part, np.ndarray) else tf.convert_to_tensor(part)
+
+    return each(tensor, structure)

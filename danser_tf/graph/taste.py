@@ -41,13 +41,16 @@ def sent(
     ):
         members, sizes = lists.members[:-1], np.diff(lists.starts)
         weights.append(weight * (np.bincount(members, minlength=width) + 1.0) ** -DAMPING)
-        values = np.repeat((sizes + 1.0) ** -DAMPING, sizes) * weights[-1][members]
+        values = np.repeat((sizes + 1.0) ** -DAMPING, sizes)
+        values *= weights[-1][members]
         parts.append(
             sp.csr_matrix((values.astype(np.float32), members, lists.starts), (len(sizes), width))
         )
     assert settings.taste_dim, "the settings must be resolved"
     leading = _leading if settings.exact_taste else _sketched
-    basis = leading(sp.hstack(parts, "csr"), settings.taste_dim)
+    matrix = sp.hstack(parts, "csr")
+    del parts, values
+    basis = leading(matrix, settings.taste_dim)
     basis *= np.concatenate(weights)[:, None].astype(np.float32)
     users, things = np.split(basis, [len(weights[0])])
     typical = np.sqrt(np.square(things).sum(axis=1)[rated.members].mean()) + 1e-12
@@ -111,7 +114,7 @@ def _leading(matrix: sp.csr_matrix, dim: int) -> np.ndarray:
     lines, columns = (np.flatnonzero(matrix.getnnz(axis)) for axis in (1, 0))
     used = matrix[lines][:, columns]
     wide = len(lines) < len(columns)
-    short, long = (used, used.T.tocsr()) if wide else (used.T.tocsr(), used)
+    short, long = (used, used.T) if wide else (used.T, used)
     size = short.shape[0]
     if size <= max(DENSE_SIDE, 2 * dim):
         values, axes = np.linalg.eigh((short @ long).toarray().astype(float))

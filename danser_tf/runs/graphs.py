@@ -47,9 +47,10 @@ def read(path: Path, model: Danser, corpus: Corpus) -> Graph | None:
 
     def rebuilt(part: Any) -> Any:
         if not isinstance(part, list):
-            return None if part is None else archive[part]
+            return None if part is None else archive.pop(part)
         kind, *fields = part
-        return _PARTS[kind](*map(rebuilt, fields))
+        whole = _PARTS[kind](*map(rebuilt, fields))
+        return as_tensors(whole) if kind == "Adjacency" else whole  # each is then held only once
 
     try:
         archive = archives.read(path)
@@ -64,5 +65,5 @@ def _digest(model: Danser, corpus: Corpus) -> int:
     digest = zlib.crc32(json.dumps([LAYOUT, model.get_config(), *features]).encode())
     for table in (corpus.rows, corpus.links, *([] if corpus.clicks is None else [corpus.clicks])):
         for name in table:
-            digest = zlib.crc32(table[name].to_numpy().tobytes(), digest)
+            digest = zlib.crc32(np.ascontiguousarray(table[name]).data, digest)
     return digest

@@ -14,6 +14,7 @@ from danser_tf.data.corpus import UNKNOWN, Corpus
 from danser_tf.data.requests import ByUser
 from danser_tf.errors import DanserError
 from danser_tf.graph.sides import as_tensors
+from danser_tf.progress import Progress
 from danser_tf.reading.tables import as_ids
 from danser_tf.serving import attention, audience, facts, queries
 from danser_tf.serving.facts import ItemFacts
@@ -121,18 +122,23 @@ class Answers:
         fallback = bool(visitor.is_stranger()) | (indices == UNKNOWN)
         return _with(pd.DataFrame({"item": ids}, dtype=object), columns, fallback)
 
-    def lists(self, users: Any, order: Order, reasons: bool) -> Iterator[pd.DataFrame]:
+    def lists(
+        self, users: Any, order: Order, reasons: bool, shard: tuple[int, int], progress: Progress
+    ) -> Iterator[pd.DataFrame]:
         request, known = order.request, self.corpus.user_ids
         everyone = (order.offered.users if order.offered else known).to_numpy()
         everyone = everyone if users is None else requests.ids(users, "users", known)
-        pairs = len(everyone) * len(request.allowed)
+        # Users stay in the groups in which they are scored, so shards agree to the last digit.
+        group = int(queries.group_size(self.scorer.tables(), request, bool(request.shortlist)))
+        own = everyone[np.arange(len(everyone)) // group % shard[1] == shard[0]]
+        pairs = len(own) * len(request.allowed)
         if not request.shortlist and pairs > SLOW_PAIRS:
             warnings.warn(
                 f"Exact lists score {pairs:,} pairs, which takes a while. --shortlist=500 "
                 "(shortlist=500) gives nearly the same lists many times as fast.",
                 stacklevel=3,
             )
-        step = max(1, min(LIST_USERS, queries.GRID_PAIRS // max(request.k, 1)))
+        step = group * max(1, min(LIST_USERS, queries.GRID_PAIRS // max(request.k, 1)) // group)
 
         def frame(ids: np.ndarray) -> pd.DataFrame:
             indices = self.corpus.users(ids)
@@ -144,7 +150,15 @@ class Answers:
                 return listed.assign(**self._reasons(indices[owner], items[items > 0]))
             return listed
 
-        return (frame(everyone[at : at + step]) for at in range(0, max(len(everyone), 1), step))
+        def frames() -> Iterator[pd.DataFrame]:
+            for at in range(0, max(len(own), 1), step):
+                if len(own) > step:
+                    progress.bar("Listing", at / len(own), f"{at:,} of {len(own):,} users")
+                listed = frame(own[at : at + step])
+                progress.clear()  # the frame may go to the same terminal
+                yield listed
+
+        return frames()
 
     def visitor_list(self, visitor: Visitor, order: Order, user: Any) -> pd.DataFrame:
         request = self._for_nobody(order) if user is None else order.for_users(as_ids([user]))

@@ -45,9 +45,9 @@ class Popularity:
         rows = corpus.rows
         weights = (rows["rating"] >= lowest_positive(settings)).to_numpy(float)
         if recent:
-            weights = weights * 0.5 ** (
-                (1 - rows["timestamp"].rank(pct=True).to_numpy()) / HALF_LIFE
-            )
+            times = rows["timestamp"].to_numpy()  # which ascend
+            ranks = (times.searchsorted(times) + times.searchsorted(times, "right") + 1) / 2
+            weights = weights * 0.5 ** ((1 - ranks / len(times)) / HALF_LIFE)
         self._scores = np.bincount(rows["item"], weights, len(corpus.item_ids) + 1)
         self._seen = seen_keys(corpus, settings)
 
@@ -63,7 +63,8 @@ class Popularity:
         )
         ranks = np.arange(sizes.sum()) - np.repeat(sizes.cumsum() - sizes, sizes)
         items = order[np.minimum(ranks, len(order) - 1)]
-        fresh = ~np.isin(np.repeat(owners, sizes) + items, self._seen)
+        keys = np.repeat(owners, sizes) + items
+        fresh = ~among_sorted(keys, self._seen)
         firsts = (fresh.cumsum() - fresh)[sizes.cumsum() - sizes]
         return items[fresh][firsts[:, None] + np.arange(k)]
 
@@ -168,3 +169,8 @@ def seen_keys(corpus: Corpus, settings: Settings) -> np.ndarray:
     """The pairs that lists leave out, as sorted keys."""
     rows = corpus.rows[corpus.rows["rating"] > 0] if settings.impressions else corpus.rows
     return np.sort(rows["user"].to_numpy(np.int64) * KEY_BASE + rows["item"].to_numpy())
+
+
+def among_sorted(keys: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """`numpy.isin` for `known` keys that ascend, which may be very many."""
+    return np.searchsorted(known, keys) < np.searchsorted(known, keys, "right")

@@ -166,8 +166,9 @@ def _with_negatives(
     users, items = users[items != UNKNOWN], items[items != UNKNOWN]
     rng, owners = np.random.default_rng(0), users.astype(np.int64) * KEY_BASE
     draws = rng.integers(1, len(corpus.item_ids) + 1, (len(users), NEGATIVE_DRAWS), np.int32)
-    taken = np.concatenate([baselines.seen_keys(corpus, settings), owners + items])
-    free = ~pd.Index((owners[:, None] + draws).ravel()).isin(taken).reshape(draws.shape)
+    keys = owners[:, None] + draws
+    free = ~baselines.among_sorted(keys, baselines.seen_keys(corpus, settings))
+    free &= ~baselines.among_sorted(keys, np.sort(owners + items))
     drawn = draws[np.arange(len(users)), free.argmax(axis=1)][free.any(axis=1)]
     pairs = np.concatenate([users, users[free.any(axis=1)]]), np.concatenate([items, drawn])
     return pairs, np.repeat([True, False], [len(users), len(drawn)])

@@ -145,7 +145,8 @@ def _rows(model: Danser, graph: Graph, visitor: Visitor) -> Rows:
     if settings.recency:
         ages = rows.ages(graph.clock, times, settings.recency)
         details = details._replace(ages=tf.gather(ages, latest))
-    details = order.with_order(details, owners, tf.range(tf.size(items)), 1, settings)
+    if settings.order:
+        details = order.with_order(details, owners, tf.range(tf.size(items)), 1)
     if settings.repeats:
         details = order.with_habit(details, ages, pair)
     return Rows(owners, items, details)

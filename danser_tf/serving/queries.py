@@ -73,7 +73,7 @@ def exact_lists(
         listable = rules.listable(chosen.items, chosen.cells, chosen.walks, request)
         return _best(model, logits, listable, request)
 
-    return _in_groups(model, tables, whom, request, lists, tf.size(request.allowed))
+    return _in_groups(model, tables, whom, request, lists, group_size(tables, request, False))
 
 
 def short_lists(
@@ -89,8 +89,14 @@ def short_lists(
 
         return _from_shortlist(model, tables, who, request, ranked)
 
-    cost = SHORTLIST_COST * tf.minimum(request.shortlist, GRID_PAIRS)
-    return _in_groups(model, tables, whom, request, lists, cost)
+    return _in_groups(model, tables, whom, request, lists, group_size(tables, request, True))
+
+
+def group_size(tables: Tables, request: ListRequest, short: bool) -> tf.Tensor:
+    """How many users are scored together, for `short` lists or exact ones."""
+    shortlisted = SHORTLIST_COST * tf.minimum(request.shortlist, GRID_PAIRS)
+    cost = shortlisted if short else tf.size(request.allowed)
+    return tf.clip_by_value(GRID_PAIRS // (cost + 1), 1, walks.most_users(tables))
 
 
 def _from_shortlist(
@@ -184,12 +190,11 @@ def _in_groups(
     whom: tf.Tensor | Visitor,
     request: ListRequest,
     lists: Callable,
-    cost: tf.Tensor,
+    step: tf.Tensor,
 ) -> Lists:
-    """`lists` for a visitor, or for a few users at a time, each of whom costs so many scores."""
+    """`lists` for a visitor, or for `step` users at a time."""
     if isinstance(whom, Visitor):
         return lists(rules.with_personal(profiles.visiting(model, tables, whom), request, 0))
-    step = tf.clip_by_value(GRID_PAIRS // (cost + 1), 1, walks.most_users(tables))
     padded = tf.pad(whom, [[0, 1 - tf.minimum(tf.size(whom), 1)]])
 
     def part(n: tf.Tensor) -> Lists:

@@ -45,10 +45,7 @@ def walk(tables: Tables, profiles: Profiles, wanted: tf.Tensor, reach: int = 2**
     mine, links = profiles.rows, profiles.links
     users, size = tf.shape(profiles.around.nodes)[0], index.boost.shape[0]
     starts, sizes = adjacency.span(rated, links.friends)
-    firsts, counts = adjacency.span(index, mine.items)
-    if mine.details.speaks is not None:
-        counts = tf.where(mine.details.speaks, counts, 0)
-    spans = (starts, tf.minimum(sizes, reach)), (firsts, counts)
+    spans = (starts, tf.minimum(sizes, reach)), adjacency.span(index, mine.items)
     social, related = (adjacency.positions(*span) for span in spans)
     cells = [
         tf.reshape(tf.range(users)[:, None] * size + wanted, [-1]),

@@ -76,8 +76,9 @@ class Monitor(keras.callbacks.Callback):
         learned = weights.values(weights.named(self._learner))
         if not (losses["loss"] < RUNAWAY_LOSS and _finite(learned)):
             raise self._diverged(losses["loss"])
-        self._use(learned)
-        figures = evaluation.validate(self._scorer(), self._corpus, self._job.validation)
+        with self._progress.stage(f"{self._label}: validating"):
+            self._use(learned)
+            figures = evaluation.validate(self._scorer(), self._corpus, self._job.validation)
         own = evaluation.criterion(figures)
         criterion = strategies.gather(self._learner.distribute_strategy, own)[0]  # all stop alike
         if not math.isfinite(criterion):

@@ -6,8 +6,8 @@ import numpy as np
 import tensorflow as tf
 
 from danser_tf.graph import adjacency, networks, opinions
-from danser_tf.graph.adjacency import KEY_BASE, Found, take
-from danser_tf.graph.opinions import Pairs, Search
+from danser_tf.graph.adjacency import KEY_BASE, Adjacency, Found, take
+from danser_tf.graph.opinions import Pairs
 from danser_tf.graph.placement import in_parallel
 from danser_tf.graph.sides import Graph
 
@@ -35,6 +35,19 @@ class OpinionCache(NamedTuple):
             return None
         return cls(tf.constant(places, tf.int32), sides)
 
+    def alone(self, graph: Graph) -> tuple["OpinionCache", Graph]:
+        """This cache, and the graph with no other rows than those that its opinions are of."""
+        sides, rows = [], []
+        for side, rated in zip(self.sides, (graph.item.rated, graph.user.rated), strict=True):
+            used = np.bincount(side.entries, minlength=len(rated.members)) > 0
+            used[-1] = True  # the appended entry, so that there is always one
+            places = np.cumsum(used, dtype=np.int32) - 1
+            sides.append(side._replace(entries=tf.gather(places, side.entries)))
+            details = take(rated.values, np.flatnonzero(used))
+            rows.append(Adjacency(rated.starts, None, details, None, None))
+        user, item = graph.user._replace(rated=rows[1]), graph.item._replace(rated=rows[0])
+        return self._replace(sides=sides), Graph(user, item, graph.received)
+
     def recall(self, pairs: tf.Tensor) -> list[Found]:
         """For each side, what `adjacency.intersect` gives for the pairs of these numbers."""
         found = []
@@ -44,10 +57,13 @@ class OpinionCache(NamedTuple):
         return found
 
 
-def _search(search: Search) -> _Side | None:
-    counts, found, total = np.zeros(len(search.nodes) + 1, np.int64), [], 0
-    for start, stop in networks.blocks(search.work(), networks.BLOCK_WORK // 8):
-        pair, link, entry = (part.numpy() for part in search.found(slice(start, stop)))
+def _search(search: tuple) -> _Side | None:
+    links, nodes, rated, candidates = search
+    work = np.minimum(np.diff(links.starts)[nodes], np.diff(rated.starts)[candidates])
+    counts, found, total = np.zeros(len(nodes) + 1, np.int64), [], 0
+    for start, stop in networks.blocks(work, networks.BLOCK_WORK // 8):
+        block = adjacency.intersect(links, nodes[start:stop], rated, candidates[start:stop])
+        pair, link, entry = (part.numpy() for part in block)
         total += len(pair)
         if total > MOST_OPINIONS:
             return None

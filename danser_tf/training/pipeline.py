@@ -66,7 +66,8 @@ class Pipeline:
         self._capacities = self._probe() if settings.opinions else None
         self._cache = self._cached() if settings.opinions else None
         if self._cache:  # nothing is searched for or drawn again
-            self._graph, self._drawer = _unsearchable(self._graph), None
+            self._cache, self._graph = self._cache.alone(self._graph)
+            self._drawer = None
 
     def dataset(
         self, first_epoch: int = 0, shard: int = 0, shards: int = 1, sampled: bool = True
@@ -177,15 +178,6 @@ class Pipeline:
             spread = 5 * by_row.std() * math.sqrt(self._share)
             capacities.append(int(by_row.mean() * self._share + spread) + 32)
         return capacities
-
-
-def _unsearchable(graph: Graph) -> Graph:
-    """The graph without the indexes of its rows, which are half of its memory."""
-    user, item = (
-        side._replace(rated=side.rated._replace(keys=None, sieve=None))
-        for side in (graph.user, graph.item)
-    )
-    return Graph(user, item, graph.received)
 
 
 def _padded(found: Opinions, capacity: int) -> Opinions:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import sys
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any, NamedTuple
@@ -25,7 +24,7 @@ from danser_tf.reading.memory import Remembering
 from danser_tf.reading.options import ReadOptions
 from danser_tf.reading.repeats import merged
 from danser_tf.reading.tables import Source
-from danser_tf.training import devices
+from danser_tf.training import devices, footprint
 
 # With fewer rows, compiling with XLA takes longer than it saves, and its memory is never freed.
 COMPILED_ROWS = {"paper": 50_000, "tuned": 200_000}
@@ -87,6 +86,18 @@ def plan(
     overrides: dict[str, Any],
     progress: bool,
 ) -> Job:
+    with Progress(progress).stage("Reading and splitting the rows"):
+        return _planned(sources, split, task, preset, overrides, progress)
+
+
+def _planned(
+    sources: Sources,
+    split: str | None,
+    task: str | None,
+    preset: str,
+    overrides: dict[str, Any],
+    progress: bool,
+) -> Job:
     config.check(preset, task, overrides)
     if sources.test_ratings is not None and split not in (None, "none"):
         raise DanserError(f"--test_ratings takes the place of --split={split}; give only one.")
@@ -100,7 +111,8 @@ def plan(
         sources.user_features, sources.item_features, sources.read
     )
     if progress:
-        print(data.describe(), file=sys.stderr)
+        Progress(True).say(data.describe())
+    footprint.check(len(data.read.log), len(data.links), data.nodes)
     if data.links.empty:
         overrides = overrides | {"user_graph": "none"}
     usual = _usual_compiling(preset, len(data.read.rows))
@@ -150,6 +162,7 @@ def plan(
         )
     pairs = merged(train, clicks)
     train.attrs = pairs.attrs = {"id_types": data.read.id_types}
+    settings = config.for_density(settings, len(pairs), pairs["item"].nunique(), overrides)
     settings = _resolved(settings, pairs, scale, forecast)
     settings, features = _with_features(settings, data.features, pairs, sources, progress)
     for side, table in features.given().items():
@@ -306,11 +319,10 @@ def _held_out(
             f"{repeats:,} pair(s) of --{part}_ratings are in the training rows too, so the {part} "
             f"would be no {part}. Remove them from one of the two."
         )
-    if repeats and progress:
+    if repeats:
         earlier = "clicked" if clicks else "rated"
-        print(
-            f"- Left {repeats:,} pair(s) out of the {part} rows: already {earlier}.",
-            file=sys.stderr,
+        Progress(progress).say(
+            f"- Left {repeats:,} pair(s) out of the {part} rows: already {earlier}."
         )
     return new
 
@@ -321,7 +333,7 @@ def fingerprint(table: pd.DataFrame) -> str:
     for name in table.columns.drop("count", errors="ignore") if "item" in table else table:
         column = table[name].to_numpy()
         ids = name in ("user", "item", "friend") and column.dtype == object
-        digest.update("\0".join(column).encode() if ids else column.astype("<f8").tobytes())
+        digest.update("\0".join(column.tolist()).encode() if ids else column.astype("<f8").data)
     return digest.hexdigest()
 
 

@@ -76,9 +76,14 @@ def train(
                     run.progress.say(f"The run in {source} has already finished.")
                     return store.load(source)
                 run.state = Checkpoint.read(source)
+        del job  # so that the run can let go of its rows
         stack.enter_context(_interruptible(folder))
         stack.enter_context(strategies.together(strategy))
-        return run.finish(*run.learn(stack.enter_context(ThreadPoolExecutor(1))))
+        pool = stack.enter_context(ThreadPoolExecutor(1))
+        with run.progress.stage("Preparing the views to train on"):
+            learned = run.learn(pool)
+        with run.progress.stage("Building the served graph, testing and saving"):
+            return run.finish(*learned)
 
 
 class _Corpora(NamedTuple):
@@ -152,7 +157,8 @@ class _Run:
             learner = new_model(corpus, data, settings, job.scale)
             steps = pipeline.steps * (settings.epochs or 0)
             learner.compile(steps, pipeline.steps_per_execution, sampler)
-        del data
+        del data  # the pipeline has kept what it needs of the views, and the corpus of the log
+        job = self.job = dataclasses.replace(job, train=job.train.iloc[:0].copy())
         self.record["model"] = learner.get_config()
         model = Danser.from_config(self.record["model"])
 
@@ -183,7 +189,7 @@ class _Run:
         monitor = Monitor(job, corpus, learner, pipeline, scorer, state, self.folder, self.progress)
         try:
             if not monitor.finished:
-                with monitor.signals:
+                with monitor.signals, self.progress.stage("Training"):
                     strategies.fit(learner, pipeline, state.epochs, monitor, sampler is None)
         except (KeyboardInterrupt, SystemExit):
             monitor.rescue()
@@ -191,7 +197,8 @@ class _Run:
         monitor.conclude()
         if job.test.empty:
             rows = evaluation.validation_sample(settings, job.validation)
-            _, rivals, self.report = breakdown.examine(scorer(), corpus, rows, "validation")
+            with self.progress.stage("Measuring the baselines"):
+                _, rivals, self.report = breakdown.examine(scorer(), corpus, rows, "validation")
             state.metrics["validation_baselines"] = rivals
         return model, corpora, graph
 

@@ -24,6 +24,7 @@ from danser_tf.config import (
 from danser_tf.data import splits
 from danser_tf.data.corpus import CLICK, Corpus
 from danser_tf.data.scale import Scale
+from danser_tf.graph import networks
 from danser_tf.graph.placement import in_parallel
 from danser_tf.graph.sides import Graph, build_graph, stacked
 from danser_tf.reading.repeats import merged, oldest_first
@@ -84,6 +85,10 @@ def _targets(
         known = np.diff(graph.item.rated.starts)[rows["item"]] > 0
         rows = rows[known] if known.any() else rows  # in a tiny log, all may be new
     most = most_targets(settings, len(corpus.rows))
+    if settings.user_targets and draws_negatives(settings):
+        shuffled = np.random.default_rng([settings.seed, number, 2]).permutation(len(rows))
+        later = networks.later_rows(rows["user"].to_numpy()[shuffled])
+        rows = rows.iloc[np.sort(shuffled[later < settings.user_targets])]
     if len(rows) > most:
         chosen = np.random.default_rng([settings.seed, number]).random(len(corpus.user_ids) + 1)
         rows = rows[chosen[rows["user"]] * len(rows) < most]
