@@ -15,6 +15,7 @@ from typing import IO, Any, TextIO
 import numpy as np
 
 from danser_tf.errors import DanserError
+from danser_tf.machine import in_parallel
 
 LOCK = ".danser.lock"
 PARTIAL = ".partial-"
@@ -46,17 +47,20 @@ def replacing(folder: Path, contents: Mapping[str, Any]) -> Iterator[None]:
 
     Arrays go to .npz and data to .json; other content is bytes.
     """
+
+    def fill(path: Path, partial: Path, content: Any) -> None:
+        with explained(path), partial.open("wb") as stream:
+            if path.suffix == ".npz":
+                np.savez(stream, **content)
+            elif path.suffix == ".json":
+                stream.write(json.dumps(content, indent=2).encode() + b"\n")
+            else:
+                stream.write(content)
+            flush_stream(stream)
+
     with contextlib.ExitStack() as stack:
         partials = {folder / name: stack.enter_context(hidden(folder)) for name in contents}
-        for (path, partial), content in zip(partials.items(), contents.values(), strict=True):
-            with explained(path), partial.open("wb") as stream:
-                if path.suffix == ".npz":
-                    np.savez(stream, **content)
-                elif path.suffix == ".json":
-                    stream.write(json.dumps(content, indent=2).encode() + b"\n")
-                else:
-                    stream.write(content)
-                flush_stream(stream)
+        in_parallel(fill, partials, partials.values(), contents.values())
         yield
         publish(partials)
 

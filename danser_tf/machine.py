@@ -1,13 +1,17 @@
 """The cores and the memory that this process may use, in a container too."""
 
 import contextlib
+import ctypes
 import math
 import os
+import sys
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 CGROUP, MEMINFO = Path("/sys/fs/cgroup"), Path("/proc/meminfo")
+M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD = -1, -2, -3  # from malloc.h
+POOLED_BYTES = 2**24
 
 
 def cores() -> int:
@@ -41,6 +45,29 @@ def free_memory() -> float:
         with contextlib.suppress(OSError, ValueError, KeyError):
             limits.append(int((CGROUP / limit).read_text()) - _figures(CGROUP / usage)[used])
     return min(limits)
+
+
+def pool_memory() -> None:
+    """Have glibc keep freed buffers of a batch's size for the next step, and give larger ones back.
+
+    Mapping them afresh at every step is a third of an epoch. TensorFlow's own pool would do too,
+    but it keeps a freed graph's memory from numpy.
+    """
+    if libc := _glibc():
+        libc.mallopt(M_MMAP_THRESHOLD, POOLED_BYTES)
+        libc.mallopt(M_TRIM_THRESHOLD, 4 * POOLED_BYTES)
+        libc.mallopt(M_TOP_PAD, 2 * POOLED_BYTES)
+
+
+def release_memory() -> None:
+    """Have glibc give back what it has kept, before a stage that needs large buffers."""
+    if libc := _glibc():
+        libc.malloc_trim(0)
+
+
+def _glibc() -> ctypes.CDLL | None:
+    libc = ctypes.CDLL(None) if sys.platform == "linux" else None
+    return libc if hasattr(libc, "malloc_trim") else None
 
 
 def _figures(path: Path) -> dict[str, int]:

@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 from absl import logging as absl_logging
 
 import danser_tf
-from danser_tf import progress
+from danser_tf import machine, progress
 from danser_tf.cli import startup
 from danser_tf.cli.flags import Flags, suggestion
 from danser_tf.errors import DanserError
@@ -46,8 +46,7 @@ def launch() -> NoReturn:
     logging.getLogger("tensorflow").setLevel(logging.ERROR)
     startup.tune_kernels()
     startup.tune_gpus()
-    if sys.argv[1:2] == ["train"]:
-        startup.pool_memory()
+    machine.pool_memory()
     gc.set_threshold(1_000_000)  # importing TensorFlow and tracing make many lasting objects
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace", newline="")

@@ -58,15 +58,6 @@ def tune_kernels() -> None:
         os.environ.setdefault(name, str(max(1, machine.cores() // 2)))
 
 
-def pool_memory() -> None:
-    """Have TensorFlow reuse its buffers, with no limit of its own on them.
-
-    malloc would map those of a large batch afresh at every step, which is a third of an epoch.
-    """
-    os.environ.setdefault("TF_CPU_ALLOCATOR_USE_BFC", "true")
-    os.environ.setdefault("TF_CPU_BFC_MEM_LIMIT_IN_MB", str(2**24))
-
-
 def tune_gpus() -> None:
     """Take GPU memory only as it is needed, and multiply in full float32, as a CPU does.
 

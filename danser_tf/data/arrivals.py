@@ -141,8 +141,8 @@ def _compare(before: Corpus, after: Corpus, rows: pd.DataFrame, clicks: bool) ->
     pairs = pd.DataFrame({"user": before.users(rows["user"]), "item": before.items(rows["item"])})
     if not np.any(pairs):
         spelling.check_known(rows, _ids(before), "these rows")
-    again = pairs.assign(sent=rows["rating"])[splits.are_known(pairs, before.rows, clicks=False)]
-    again = again.merge(after.rows[after.rows["user"].isin(again["user"])])
+    earlier, now = (c.rows[np.isin(c.rows["user"], pairs["user"])] for c in (before, after))
+    again = pairs.assign(sent=rows["rating"]).merge(earlier[["user", "item"]]).merge(now)
     lost = again[again["sent"] != again["rating"]]
     if len(lost) and not clicks:
         user, item = (ids[lost[end].iloc[0] - 1] for end, ids in _ids(before).items())

@@ -329,7 +329,8 @@ def _joined(known: pd.DataFrame, fresh: pd.DataFrame, clicks: bool) -> pd.DataFr
     """Two tables of merged rows as one. Only the pairs that are in both are merged again."""
     if known.empty:
         return fresh
-    again = splits.are_known(known, fresh, clicks=False)
+    again = np.isin(known["user"], fresh["user"])
+    again[again] = splits.are_known(known[again], fresh, clicks=False)
     if not again.any():
         return pd.concat([known, fresh])
     return pd.concat([known[~again], merged(pd.concat([known[again], fresh]), clicks)])

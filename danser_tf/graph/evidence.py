@@ -9,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from danser_tf.graph.adjacency import Adjacency
+from danser_tf.graph.placement import in_parallel
 from danser_tf.graph.rows import Details, decays, log_age
 
 # The first columns of a table. OFFSET and SPREAD exist for ratings only.
@@ -48,19 +49,26 @@ def tables(
         return np.stack([squash(counts), squash(np.diff(network.starts)), np.float32(offsets)], 1)
 
     def table(
-        owners: np.ndarray, own: np.ndarray, other: np.ndarray, network: Adjacency, prior: float
+        ends: tuple, own: np.ndarray, other: np.ndarray, network: Adjacency, prior: float
     ) -> tf.Tensor:
         linked = network.owners(), own.take(network.members[:-1], axis=0)
-        return describe(len(own), (owners, details, other), linked, knots, prior)
+        owners, members = ends
+        read = other if knots is not None else other[:, : COUNT + 1]  # of clicks, only the count
+        return describe(len(own), (owners, details, read[members]), linked, knots, prior)
 
     user, item = (
         basics(user_counts, social, user_offsets),
         basics(item_counts, related, item_offsets),
     )
-    return (
-        table(users, user, item[items], social, USER_PRIOR),
-        table(items, item, user[users], related, ITEM_PRIOR),
+    of_users, of_items = in_parallel(
+        table,
+        [(users, items), (items, users)],
+        (user, item),
+        (item, user),
+        (social, related),
+        (USER_PRIOR, ITEM_PRIOR),
     )
+    return of_users, of_items
 
 
 def offsets(
@@ -115,6 +123,7 @@ def describe(
     owners, details, other = rated
     ratings, ages = details.ratings, details.ages
     link_owners, neighbor = linked
+    owners = tf.convert_to_tensor(owners)  # once, and not by every sum
 
     def totals(columns: list[tf.Tensor], by: tf.Tensor) -> list[tf.Tensor]:
         return [tf.math.unsorted_segment_sum(column, by, nodes) for column in columns]

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from danser_tf.config import Settings
 from danser_tf.graph import order
 from danser_tf.graph.adjacency import KEY_BASE, Adjacency
+from danser_tf.graph.rows import grouped
 from danser_tf.machine import in_parallel
 
 OUTGOING = 0  # with `followers`, the edge feature that says that the user made the link
@@ -186,4 +187,7 @@ def blocks(work: np.ndarray, budget: int) -> Iterator[tuple[int, int]]:
 
 def later_rows(owners: np.ndarray) -> np.ndarray:
     """For each row, how many later rows have the same owner."""
-    return pd.Series(owners).groupby(owners).cumcount(ascending=False).to_numpy()
+    lists, later = grouped(owners, owners.max(initial=0) + 1), np.empty(len(owners), np.int32)
+    lasts = np.repeat(lists.indptr[1:] - 1, np.diff(lists.indptr))
+    later[lists.indices] = lasts - np.arange(len(owners), dtype=np.int32)
+    return later

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 import tensorflow as tf
 from numpy.lib.stride_tricks import sliding_window_view
 
-from danser_tf.graph.rows import Details
+from danser_tf.graph.rows import Details, grouped
 
 NEAR_ROWS = 10
 FADING = (1.0, 4.0)  # half-lives, in a user's own rows
@@ -50,16 +50,14 @@ class Successions:
     """Which items a user took within a few rows of each other. Rows come oldest first."""
 
     def __init__(self, users: np.ndarray, items: np.ndarray, nodes: int) -> None:
-        by_user = np.argsort(users, kind="stable")
+        by_user = grouped(users, users.max(initial=0) + 1).indices
         users, items = users[by_user], items[by_user]
         window = 2 * NEAR_ROWS + 1
         self._users = sliding_window_view(
             np.pad(users, (NEAR_ROWS, window), constant_values=-1), window
         )
         self._items = sliding_window_view(np.pad(items, (NEAR_ROWS, window)), window)
-        self._rows = sp.csr_array(
-            (np.ones(len(items), bool), (items, np.arange(len(items)))), (nodes, len(items) + 1)
-        )
+        self._rows = grouped(items, nodes)
         self.work = window * np.diff(self._rows.indptr).astype(np.int64)  # for each item
 
     def of(self, start: int, stop: int) -> sp.csc_array:

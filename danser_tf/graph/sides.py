@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import tensorflow as tf
 
+from danser_tf import machine
 from danser_tf.attributes import groups
 from danser_tf.attributes.groups import Described
 from danser_tf.config import Settings
@@ -80,6 +81,7 @@ def build_graph(
     corpus: Corpus, settings: Settings, scale: Scale, coming: np.ndarray | None = None
 ) -> Graph:
     """Of the items without rows, only those that are `coming` are in the catalogue of a view."""
+    machine.release_memory()
     clicks = settings.task == "click"
     kept = corpus.rows["rating"].to_numpy() > (0 if clicks else -np.inf)
     table, non_clicks = corpus.rows if kept.all() else corpus.rows[kept], corpus.rows[~kept]
@@ -90,7 +92,12 @@ def build_graph(
     friends = corpus.links.iloc[:0] if settings.user_graph == "none" else corpus.links
     social = networks.social_network(friends, user_count, settings.followers)
     relating = (users[:0], items[:0]) if settings.item_graph == "none" else (users, items)
-    taken = Adjacency.of(users, items, details, user_count)
+    taken, raters = in_parallel(
+        lambda owners, members, nodes: as_tensors(Adjacency.of(owners, members, details, nodes)),
+        (users, items),
+        (items, users),
+        (user_count, item_count),
+    )
     counts = np.bincount(items, minlength=item_count)
     listed = np.arange(item_count) > 0
     if coming is not None:
@@ -100,9 +107,10 @@ def build_graph(
         operator.call,
         [
             partial(networks.item_network, *relating, item_count, settings),
-            partial(messages.sent, settings, taken, social, item_count, likeness),
+            partial(messages.sent, settings, each(np.asarray, taken), social, item_count, likeness),
         ],
     )
+    machine.release_memory()
     of_users, of_items = tf.zeros((user_count, 0)), tf.zeros((item_count, 0))
     if settings.evidence:
         knots = None if clicks else scale.knots
@@ -123,9 +131,7 @@ def build_graph(
         recent = networks.recent(owners, members, size, settings.history)
         return Side(links, rated, recent, table[None], means, sent=sent)
 
-    taken = as_tensors(taken)  # one at a time, as each is copied
     user = side(social, taken, (users, items), of_users, by_users)
-    raters = as_tensors(Adjacency.of(items, users, details, item_count))
     item = side(related._replace(values=None), raters, (items, users), of_items, by_items)
     item = item._replace(likeness=how_alike)
     if settings.new_items:
@@ -148,7 +154,7 @@ def _details(
     ratings = table["rating"].to_numpy().clip(scale.levels[0], scale.levels[-1])
     details, users = Details(scale.standard(ratings).astype(np.float32)), table["user"].to_numpy()
     if settings.recency:
-        details = details._replace(ages=rows.ages(clock, clock, settings.recency))
+        details = details._replace(ages=rows.own_ages(np.asarray(clock), settings.recency))
     if settings.order:
         ago = networks.later_rows(users)
         details = order.with_order(details, users, ago, len(corpus.user_ids) + 1)

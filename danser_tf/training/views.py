@@ -122,7 +122,10 @@ def _by_time(
     log = raw.assign(user=corpus.users(raw["user"]), item=corpus.items(raw["item"]))
     stretch, parts = _stretches(log, settings), []
     for number in range(view_count(settings)):
-        before, during = log[stretch > number], log[stretch == number]
+        earlier, during = stretch > number, log[stretch == number]
+        before = (
+            log.iloc[: earlier.sum()] if settings.horizon == "period" else log[earlier]
+        )  # no copy
         known = oldest_first(merged(before, clicks))
         every = before.loc[before["rating"] > 0, CLICK] if settings.repeats else None
         past = dataclasses.replace(corpus, rows=known, clicks=every).as_of(
