@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from danser_tf.reading.options import ReadOptions
     from danser_tf.recommender import Recommender
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Batch",
     "Danser",

@@ -9,7 +9,7 @@ from danser_tf.explaining.document import escaped
 from danser_tf.explaining.table import FALLBACK, day, effect, opinion, outcome, summary, visible
 
 DRAWN = 12  # nodes in a drawing; the rest are summed there and listed below it
-ROW = 32  # pixels
+ROW = 42  # pixels
 _GATS = ("homophily", "influence")
 _STYLE = """
 header p b { font-size: 34px; color: var(--ink) } details tr { border-top: 1px solid #8884 }
@@ -116,14 +116,14 @@ def _drawing(own: str, nodes: list[dict[str, Any]]) -> str:
         parts.append(f'<circle cx="{hub}" cy="{middle}" r="18"/>')
         parts.append(f'<text x="{hub}" y="{middle}">{own}</text></g>')
     for n, node in enumerate(nodes):
-        room = 126 - 8 * len(node["opinion"])
+        line = 11 if node["opinion"] or node["change"] else 18
         parts.append(
             f'<g class="{node["kind"]}" transform="translate(172 {ROW * (n + 1) + 3})">'
-            f'<title>{escaped(node["label"])}</title><rect width="196" height="26" rx="6"/>'
-            f'<svg width="{room + 4}" height="26"><text x="8" y="13">'
-            f"{escaped(_shortened(node['label'], room // 9))}</text></svg>"
-            f'<text x="130" y="13" text-anchor="end" font-weight="700">{node["opinion"]}</text>'
-            f'<text x="190" y="13" text-anchor="end" font-size="11">{node["change"]}</text></g>'
+            f'<title>{escaped(node["label"])}</title><rect width="196" height="36" rx="6"/>'
+            f'<svg width="192" height="36"><text x="8" y="{line}">'
+            f"{escaped(_shortened(node['label'], 26))}</text></svg>"
+            f'<text x="8" y="27" font-size="12" font-weight="700">{node["opinion"]}</text>'
+            f'<text x="190" y="27" text-anchor="end" font-size="11">{node["change"]}</text></g>'
         )
     start = f'<svg viewBox="0 0 540 {height + 4}" role="img" aria-label="Weights around the {own}">'
     return "\n".join([start, *parts, "</svg>"])

@@ -12,7 +12,6 @@ from danser_tf.config import SHORTLIST
 from danser_tf.data.synthetic import long_tailed, planted
 from experiments import lists
 from experiments.benchmarks import harness
-from experiments.benchmarks.serving import median_ms
 from experiments.competitors.base import Interactions
 from experiments.competitors.outside import Als
 from experiments.scoring import per_user
@@ -58,9 +57,7 @@ def commands(train: pd.DataFrame, links: pd.DataFrame, run: Path) -> dict:
     }
 
 
-def shortlist(model: "danser_tf.Recommender", test: pd.DataFrame, folder: Path) -> dict:
-    import tensorflow as tf
-
+def shortlist(model: "danser_tf.Recommender", test: pd.DataFrame) -> dict:
     users = test["user"].drop_duplicates().sample(SAMPLE, random_state=0).to_numpy(object)
     test = test[test["user"].isin(users)]
     seconds, exact = harness.timed(model.recommend, users, 20)
@@ -70,20 +67,10 @@ def shortlist(model: "danser_tf.Recommender", test: pd.DataFrame, folder: Path) 
     unknown = model.predict(everything[["user"]].drop_duplicates().assign(item="no such item"))
     bar = unknown.set_index("user")["prediction"][everything["user"]].to_numpy()
 
-    served, nothing = tf.saved_model.load(model.export(folder)), tf.zeros([0], tf.string)
-    options = {"candidates": nothing, "exclude": nothing, "include_seen": False, "k": 10}
-    signatures = {"recommend_among": {}, "recommend_shortlist": {"shortlist": SHORTLIST}}
-    latencies = {}
-    for name, more in signatures.items():
-        inputs = {key: tf.constant(value) for key, value in (options | more).items()}
-        requests = [inputs | {"user": tf.constant([user])} for user in users[:50]]
-        call = served.signatures[name]
-        latencies[name] = median_ms(lambda request, call=call: call(**request), requests)
     return {
         "ndcg_lost": 1 - ndcg[1] / ndcg[0],
         "exact_ms_a_user": 1000 * seconds / SAMPLE,
         "unknown_outscores": (everything["score"].to_numpy() < bar).mean(),
-        "saved_model_ms": latencies,
     }
 
 
@@ -110,9 +97,7 @@ def benchmark(data_dir: str | None) -> dict:
     train, test, links, _ = lists.split(lists.CASES["yelp"], data_dir)
     with tempfile.TemporaryDirectory() as scratch:
         figures = commands(train, links, run := Path(scratch, "run"))
-        figures["shortlist"] = shortlist(
-            danser_tf.Recommender.load(run), test, Path(scratch, "export")
-        )
+        figures["shortlist"] = shortlist(danser_tf.Recommender.load(run), test)
     return figures | {"catalogue": catalogue_growth()}
 
 

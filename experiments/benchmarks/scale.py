@@ -1,44 +1,37 @@
-"""Growth from a tenth of the size of the paper's WeChat set to all of it, on synthetic data."""
+"""The peak memory of the largest jobs that were run, on synthetic data."""
 
 import sys
 import tempfile
 from pathlib import Path
 
-from danser_tf.config import SHORTLIST
 from danser_tf.data.synthetic import long_tailed
-from experiments.benchmarks import harness
+from experiments.benchmarks import dense, harness
 
 WECHAT = {"users": 200_000, "items": 100_000, "interactions": 4_000_000, "links": 2_000_000}
-GROWING = ("seconds", "prepare_seconds", "epoch_seconds", "lists_seconds", "peak_gb")
+DENSE_ROWS = 30_000_000
 
 
-def cost(task: str, divisor: int) -> dict:
-    """Training; and for clicks, which are in time order, everyone's list."""
-    with tempfile.TemporaryDirectory() as scratch:
-        files = {"ratings": f"{scratch}/ratings.csv", "social": f"{scratch}/social.csv"}
-        tables = long_tailed(*(size // divisor for size in WECHAT.values()))
-        for table, path in zip(tables, files.values(), strict=True):
-            table.drop(columns=["rating"] * (task == "click"), errors="ignore").to_csv(
-                path, index=False
-            )
-        del tables, table
-        run, quick = Path(scratch, "run"), ["--epochs=3", "--split=none", "--noexport"]
-        figures = harness.train(run, *(f"--{name}={path}" for name, path in files.items()), *quick)
-        if task == "click":
-            flags = f"--model={run}", f"--shortlist={SHORTLIST}", f"--out={scratch}/lists.csv"
-            lists = harness.danser("recommend", *flags)
-            figures["lists_seconds"] = lists["seconds"]
-            figures["peak_gb"] = max(figures["peak_gb"], lists["peak_gb"])
-        return figures
+def write_sparse(folder: Path, task: str) -> None:
+    """A log the size of the paper's WeChat set, as ratings or as clicks in time order."""
+    rows, links = long_tailed(*WECHAT.values())
+    (rows if task == "rating" else rows.drop(columns="rating")).to_csv(
+        folder / "rows.csv", index=False
+    )
+    links.to_csv(folder / "links.csv", index=False)
 
 
 def benchmark(data_dir: str | None) -> dict:
+    logs = {
+        "dense_30_million": (dense.write_log, DENSE_ROWS),
+        "sparse_clicks": (write_sparse, "click"),
+        "sparse_ratings": (write_sparse, "rating"),
+    }
     figures = {}
-    for task in ("rating", "click"):
-        before, large, after = (cost(task, divisor) for divisor in (10, 1, 10))
-        small = {name: (before[name] + after[name]) / 2 for name in before}  # machines drift
-        growth = {name: large[name] / small[name] for name in GROWING if name in small}
-        figures[task] = {"tenth": small, "whole": large, "growth": growth}
+    for name, (write, how) in logs.items():
+        with tempfile.TemporaryDirectory() as scratch:
+            dense.apart(write, Path(scratch), how)
+            training, listing = dense.job(Path(scratch), "--shard=1/20")
+        figures[name] = {"train_gb": training["peak_gb"], "lists_gb": listing["peak_gb"]}
     return figures
 
 
