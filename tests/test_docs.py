@@ -121,3 +121,15 @@ def test_the_other_pages_run(stand_ins, tiny, tmp_path, monkeypatch):
                 words = [re.sub("^--dataset=.*", "--dataset=demo", word) for word in example[1:]]
                 words = [word.replace("=/", "=") for word in words]  # write nothing outside
                 assert cli.main(words) == 0, (page.name, example)
+
+
+def test_every_link_leads_to_a_file_and_a_heading():
+    def anchors(page):
+        headings = re.findall(r"(?m)^#+ (.*)", page.read_text("utf-8"))
+        return {re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings}
+
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("experiments/*.md")):
+        for link in re.findall(r"\]\((?!http)(.*?)\)", page.read_text("utf-8")):
+            file, _, anchor = link.partition("#")
+            target = page.parent / file if file else page
+            assert target.exists() and (not anchor or anchor in anchors(target)), (page.name, link)

@@ -168,7 +168,9 @@ def _pairs(rows: pd.DataFrame, repeats: bool) -> np.ndarray:
 def _moments(*keys: np.ndarray) -> np.ndarray:
     """Each row's rank by the last key; earlier keys, then the rows' order, settle ties."""
     order = np.argsort(keys[-1], kind="stable")
-    if len(keys) > 1:  # only the tied rows are sorted again, and in a log those are few
+    if len(keys) > 1 and len(
+        order
+    ):  # only the tied rows are sorted again, and in a log those are few
         same = np.diff(keys[-1][order]) == 0
         tied = np.append(same, False) | np.append(False, same)
         rows = order[tied]

@@ -183,7 +183,7 @@ class _Run:
 
         # Tracing and compiling the step leave a core idle, on which the other graphs are built.
         scorer = pool.submit(lambda: Scorer(model, build_graph(corpus, settings, job.scale))).result
-        graph = functools.cache(functools.partial(build_graph, served, settings, job.scale))
+        graph: Callable[[], Graph] = functools.partial(build_graph, served, settings, job.scale)
         if len(served.rows) < MANY_ROWS:
             graph = pool.submit(graph).result
         monitor = Monitor(job, corpus, learner, pipeline, scorer, state, self.folder, self.progress)

@@ -14,6 +14,7 @@ from danser_tf.graph.sides import build_graph
 from danser_tf.metrics import auc
 from danser_tf.serving import queries
 from danser_tf.training.views import row_folds
+from tests.tiny_job import optimized
 from tests.worlds import World, awkward
 
 QUICK = {"xla": False, "batch_size": 256, "folds": 3}
@@ -25,7 +26,8 @@ def test_test_ratings_change_no_prediction(tiny, trained, preset):
     test = split_test(ratings, "random")[1]
     ratings.loc[test.index, "rating"] = 6 - test["rating"]
     untraced = Recommender(trained(preset)._trained.updated(trained(preset)._corpus))
-    other = Recommender.fit(ratings, links, preset=preset, split="random", epochs=2, **QUICK)
+    with optimized():  # as the shared model was
+        other = Recommender.fit(ratings, links, preset=preset, split="random", epochs=2, **QUICK)
     pd.testing.assert_frame_equal(other.predict(test), untraced.predict(test), check_exact=True)
     assert other.metrics["test"]["rmse"] != trained(preset).metrics["test"]["rmse"]
 
