@@ -84,11 +84,9 @@ def item_network(users: np.ndarray, items: np.ndarray, nodes: int, settings: Set
         values = [sums.real, sums.imag]
         if successions:
             taken = _cells(around.T, members, owners - start)
-            values += (
-                [taken.real + taken.imag, taken.imag]
-                if settings.order
-                else [taken.real + taken.imag]
-            )
+            values.append(taken.real + taken.imag)
+            if settings.order:
+                values.append(taken.imag)
         if settings.repeats:
             values.append(owners == members)
         return owners, members, np.column_stack(values)

@@ -52,10 +52,10 @@ class Successions:
     def __init__(self, users: np.ndarray, items: np.ndarray, nodes: int) -> None:
         by_user = grouped(users, users.max(initial=0) + 1).indices
         users, items = users[by_user], items[by_user]
+        # Each row with the rows around it. The further padding lets a log be empty.
         window = 2 * NEAR_ROWS + 1
-        self._users = sliding_window_view(
-            np.pad(users, (NEAR_ROWS, window), constant_values=-1), window
-        )
+        padded = np.pad(users, (NEAR_ROWS, window), constant_values=-1)
+        self._users = sliding_window_view(padded, window)
         self._items = sliding_window_view(np.pad(items, (NEAR_ROWS, window)), window)
         self._rows = grouped(items, nodes)
         self.work = window * np.diff(self._rows.indptr).astype(np.int64)  # for each item

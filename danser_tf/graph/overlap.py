@@ -54,10 +54,7 @@ def by_link(side: Any, other: Any, walks: bool) -> tf.Tensor:
 
 
 def _shared(lists: Adjacency, searched: np.ndarray, walked: np.ndarray) -> tuple[np.ndarray, ...]:
-    """`adjacency.intersect` for ascending `searched` nodes, whose lists stay in the cache.
-
-    That is four times as fast.
-    """
+    """`adjacency.intersect` for ascending `searched` nodes, in a third of its time."""
     starts, members, keys = map(np.asarray, (lists.starts, lists.members, lists.keys))
     sizes = starts[walked + 1] - starts[walked]
     pair = np.repeat(np.arange(len(walked), dtype=np.int32), sizes)

@@ -57,7 +57,7 @@ def own_ages(clock: np.ndarray, unit: int) -> np.ndarray:
 
 
 def grouped(owners: np.ndarray, nodes: int) -> sp.csr_array:
-    """Each owner's rows in their order, as `indices`. Counting is five times as fast as sorting."""
+    """Each owner's rows in their order, as `indices`. Counting is quicker than sorting."""
     places = np.arange(len(owners), dtype=np.int32)
     return sp.csr_array((np.ones(len(owners), bool), (owners, places)), (nodes, len(owners) + 1))
 

@@ -101,7 +101,7 @@ class InfluenceAttention(GraphAttention):
     def weigh(self, features: tf.Tensor) -> tf.Tensor:
         """[opinions, MESSAGE]: each opinion's weight, then its message times that weight."""
         # Opinions lie along the last axis here. In a graph, that undoes the transposition that
-        # made their features, and a list takes a quarter less time.
+        # made their features, and a list on a dense log takes a tenth less time.
         columns = tf.transpose(features)
         hidden = tf.matmul(self.reader.value, columns, transpose_a=True)
         hidden = tf.tanh(hidden + self.reader_bias.value[:, None])
