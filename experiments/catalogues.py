@@ -1,4 +1,4 @@
-"""Public logs whose items have attributes. docs/attributes.md gives their credits."""
+"""Public logs whose items have attributes. docs/lists.md gives their credits."""
 
 from pathlib import Path
 from typing import NamedTuple

@@ -163,11 +163,16 @@ def list_tables(folder: Path) -> dict[str, list[str]]:
 
 
 def sections(results: Results) -> dict[str, list[str]]:
-    default = {name: results.runs(name, "tuned") for name in results.protocols("rating")}
+    rated = {
+        preset: {name: results.runs(name, preset) for name in results.protocols("rating")}
+        for preset in reversed(PRESETS)
+    }
     errors = [*METRICS["rating"], "mae_of_median", *ACTIVE]
     return {
         "claims": verdicts(results),
-        "default": [table("`tuned`", default, errors, label="data set")],
+        "default": [
+            table(f"`{name}`", rows, errors, label="data set") for name, rows in rated.items()
+        ],
         "table2": against_competitors(results, "rating"),
         "candidates": against_competitors(results, "candidates"),
         "ranking": against_competitors(results, "ranking"),
@@ -232,19 +237,11 @@ def write(results_dir: Path, page: Path) -> None:
 def main(argv: list[str]) -> int:
     values = flags.FlagValues()
     flags.DEFINE_string("results_dir", None, "The records; else experiments/results.", values)
-    flags.DEFINE_string("page", None, "The page to fill in; else those in docs/.", values)
+    flags.DEFINE_string("page", None, "The page to fill in; else the usual three.", values)
 
     def act() -> None:
-        usual = [
-            records.ROOT / "docs" / name
-            for name in (
-                "reproduction.md",
-                "performance.md",
-                "lists.md",
-                "attributes.md",
-                "model.md",
-            )
-        ]
+        pages = "docs/lists.md", "docs/reproduction.md", "experiments/results.md"
+        usual = [records.ROOT / page for page in pages]
         for page in [values.page] if values.page else usual:
             write(Path(values.results_dir or records.RESULTS), Path(page))
 

@@ -21,7 +21,7 @@ def write_sparse(folder: Path, task: str) -> None:
 
 
 def benchmark(data_dir: str | None) -> dict:
-    logs = {
+    logs: dict[str, tuple] = {
         "dense_30_million": (dense.write_log, DENSE_ROWS),
         "sparse_clicks": (write_sparse, "click"),
         "sparse_ratings": (write_sparse, "rating"),
