@@ -9,7 +9,7 @@ from danser_tf.data.synthetic import planted
 from danser_tf.reading.options import DETECT
 from danser_tf.runs import store
 from danser_tf.training import plan
-from danser_tf.training.run import _Corpora
+from danser_tf.training.stages import Stages
 from tests.worlds import World, described
 
 ROWS, LINKS, _ = planted(30, 40, task="click")
@@ -94,7 +94,7 @@ def test_a_retired_item_is_never_listed_but_is_still_evidence(model, tmp_path):
 def remembering(ratings, social=None, **options):
     sources = plan.Sources(ratings, social, None, None, None, ReadOptions(**options))
     job = plan.plan(sources, "none", "click", "tuned", {}, False)
-    return untrained(record={"read": job.read}, corpus=_Corpora.of(job).served, taste_dim=0)
+    return untrained(record={"read": job.read}, corpus=Stages(job).later().served, taste_dim=0)
 
 
 def pairs(model):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import scipy.sparse as sp
 import tensorflow as tf
 
 Array = Any  # a numpy array while a graph is built, then a tensor
@@ -26,9 +27,7 @@ class Adjacency(NamedTuple):
 
     @classmethod
     def of(cls, owners: Array, members: Array, values: Array, nodes: int) -> "Adjacency":
-        keys = owners.astype(np.int64) * KEY_BASE + members
-        order = np.argsort(keys) if (keys[1:] < keys[:-1]).any() else slice(None)
-        del keys
+        order = _ascending(owners, members)
 
         def padded(column: np.ndarray) -> np.ndarray:
             whole = np.zeros((len(column) + 1, *column.shape[1:]), column.dtype)
@@ -63,6 +62,12 @@ class Adjacency(NamedTuple):
     def owners(self) -> np.ndarray:
         """The node that each entry belongs to."""
         return np.repeat(np.arange(len(self.starts) - 1, dtype=np.int32), np.diff(self.starts))
+
+
+def _ascending(owners: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """The order of distinct pairs by owner, then member. Counting is quicker than sorting."""
+    shape = tuple(int(ends.max(initial=0)) + 1 for ends in (owners, members))
+    return sp.csr_array((np.arange(len(owners), dtype=np.int32), (owners, members)), shape).data
 
 
 def each(function: Any, *structures: Any) -> Any:

@@ -112,7 +112,7 @@ def nearness(taste: tf.Tensor, candidates: tf.Tensor) -> tf.Tensor:
 def _leading(matrix: sp.csr_matrix, dim: int) -> np.ndarray:
     """[columns, dim]: the leading right singular vectors, and zeros where there are fewer."""
     lines, columns = (np.flatnonzero(matrix.getnnz(axis)) for axis in (1, 0))
-    used = matrix[lines][:, columns]
+    used = _without_empty(matrix, lines, columns)
     wide = len(lines) < len(columns)
     short, long = (used, used.T) if wide else (used.T, used)
     size = short.shape[0]
@@ -128,6 +128,14 @@ def _leading(matrix: sp.csr_matrix, dim: int) -> np.ndarray:
     basis = np.zeros((matrix.shape[1], dim), np.float32)
     basis[columns, : len(values)] = long @ axes / np.sqrt(values) if wide else axes
     return basis
+
+
+def _without_empty(matrix: sp.csr_matrix, lines: np.ndarray, columns: np.ndarray) -> sp.csr_matrix:
+    """`matrix[lines][:, columns]` for those that have entries, with no copy of the values."""
+    places = np.zeros(matrix.shape[1], matrix.indices.dtype)
+    places[columns] = np.arange(len(columns))
+    starts = np.append(matrix.indptr[lines], matrix.indptr[-1])
+    return sp.csr_matrix((matrix.data, places[matrix.indices], starts), (len(lines), len(columns)))
 
 
 def _sketched(matrix: sp.csr_matrix, dim: int) -> np.ndarray:

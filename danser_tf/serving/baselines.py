@@ -168,7 +168,10 @@ def _without_attributes(corpus: Corpus, settings: Settings) -> dict[str, Offsets
 def seen_keys(corpus: Corpus, settings: Settings) -> np.ndarray:
     """The pairs that lists leave out, as sorted keys."""
     rows = corpus.rows[corpus.rows["rating"] > 0] if settings.impressions else corpus.rows
-    return np.sort(rows["user"].to_numpy(np.int64) * KEY_BASE + rows["item"].to_numpy())
+    keys = rows["user"].to_numpy() * np.int64(KEY_BASE)
+    keys += rows["item"].to_numpy()
+    keys.sort()
+    return keys
 
 
 def among_sorted(keys: np.ndarray, known: np.ndarray) -> np.ndarray:

@@ -6,23 +6,20 @@ import functools
 import gc
 import json
 import time
-import warnings
 import zlib
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import tensorflow as tf
 
 from danser_tf import files
-from danser_tf.attributes.groups import Described
 from danser_tf.config import draws_negatives
-from danser_tf.data.corpus import Corpus
 from danser_tf.data.described import NO_FEATURES
 from danser_tf.errors import DanserError
 from danser_tf.graph.placement import on_host
-from danser_tf.graph.sides import Graph, build_graph, describe
+from danser_tf.graph.sides import Graph, build_graph
 from danser_tf.model import Danser
 from danser_tf.progress import Progress
 from danser_tf.reading.repeats import merged
@@ -36,9 +33,9 @@ from danser_tf.training.board import Board
 from danser_tf.training.monitor import Monitor
 from danser_tf.training.pipeline import Pipeline
 from danser_tf.training.plan import Job
+from danser_tf.training.stages import Later, Stages
 
-FEW_LINKS = 0.1
-MANY_ROWS = 2_000_000  # from here on, the served graph waits until training has freed its own
+MANY_ROWS = 2_000_000  # from here on, the served rows and graph wait until training is over
 
 
 def train(
@@ -86,45 +83,12 @@ def train(
             return run.finish(*learned)
 
 
-class _Corpora(NamedTuple):
-    """What the model knows at each stage. Where two stages know the same, they share one."""
-
-    training: Corpus
-    test: Corpus  # with the validation rows too
-    served: Corpus  # with every link, and the rows of a test that the user did not ask for
-
-    @classmethod
-    def of(cls, job: Job) -> "_Corpora":
-        clicks = job.settings.task == "click"
-        training = Corpus.build(job.train, job.links, clicks, job.settings.repeats)
-        training = training.with_features(job.features).hiding(job.hidden)
-        validated = training.extended(job.validation_log, None, clicks).lacking(job.test)
-        served = (
-            validated if job.test_log is None else validated.extended(job.test_log, None, clicks)
-        )
-        corpora = cls(training.as_of(job.validation_log), validated.as_of(job.test), served)
-        if job.settings.item_groups or job.settings.user_groups:
-            corpora = corpora._sharing(describe(served))
-        if len(corpora.training.links) < FEW_LINKS * len(served.links):
-            warnings.warn(
-                f"Only {len(corpora.training.links):,} of the {len(served.links):,} links were "
-                "made before the training rows end, so the model learns little about friends. If "
-                "their times are not when they were made, pass --social_columns=timestamp=_.",
-                stacklevel=2,
-            )
-        return corpora
-
-    def _sharing(self, described: Described) -> "_Corpora":
-        """With the attributes worked out once for all stages."""
-        distinct = {corpus: dataclasses.replace(corpus, described=described) for corpus in self}
-        return _Corpora(*(distinct[corpus] for corpus in self))
-
-
 class _Run:
     def __init__(
         self, job: Job, folder: Path | None, strategy: tf.distribute.Strategy, progress: Progress
     ) -> None:
         self.job, self.folder, self.strategy, self.progress = job, folder, strategy, progress
+        self.large = len(job.train) >= MANY_ROWS
         self.state, self.report = Checkpoint(), dict[str, Any]()
         self.record: dict[str, Any] = store.HEADER | {
             "state": "training",
@@ -138,15 +102,15 @@ class _Run:
         }
 
     @on_host  # all but the steps, which the strategy places
-    def learn(self, pool: Executor) -> tuple[Danser, _Corpora, Callable[[], Graph]]:
+    def learn(self, pool: Executor) -> tuple[Danser, Callable[[], Later], Future[Graph] | None]:
         """The best epoch as a plain model that holds on to nothing of its training.
 
-        The function gives the graph that is served.
+        With it come the later stages, and the served graph if that was built meanwhile.
         """
         job, state, settings, started = self.job, self.state, self.job.settings, time.perf_counter()
         self._check_workers()
-        corpora = _Corpora.of(job)
-        corpus, served = corpora.training, corpora.served
+        stages = Stages(job)
+        corpus = stages.training
         if job.non_clicks:
             self.progress.say(summary.of_non_clicks(settings, job.non_clicks))
         data = views.training_set(corpus, job.train, settings, job.scale)
@@ -159,6 +123,7 @@ class _Run:
             learner.compile(steps, pipeline.steps_per_execution, sampler)
         del data  # the pipeline has kept what it needs of the views, and the corpus of the log
         job = self.job = dataclasses.replace(job, train=job.train.iloc[:0].copy())
+        later = stages.later if self.large else functools.cache(stages.later)
         self.record["model"] = learner.get_config()
         model = Danser.from_config(self.record["model"])
 
@@ -178,14 +143,14 @@ class _Run:
                 "pairs_per_epoch": pipeline.pairs,
             }
             if self.folder:
-                store.replace(self.folder, {store.CORPUS: served.to_arrays()}, self.record)
+                store.replace(self.folder, {store.CORPUS: later().served.to_arrays()}, self.record)
                 Board(self.folder / store.TENSORBOARD, job, corpus).begin()
 
         # Tracing and compiling the step leave a core idle, on which the other graphs are built.
         scorer = pool.submit(lambda: Scorer(model, build_graph(corpus, settings, job.scale))).result
-        graph: Callable[[], Graph] = functools.partial(build_graph, served, settings, job.scale)
-        if len(served.rows) < MANY_ROWS:
-            graph = pool.submit(graph).result
+        graph = None
+        if not self.large:
+            graph = pool.submit(build_graph, later().served, settings, job.scale)
         monitor = Monitor(job, corpus, learner, pipeline, scorer, state, self.folder, self.progress)
         try:
             if not monitor.finished:
@@ -195,27 +160,29 @@ class _Run:
             monitor.rescue()
             raise
         monitor.conclude()
+        rows = evaluation.validation_sample(settings, job.validation)
+        state.metrics["validation_rows"] = evaluation.counts(settings, corpus, rows)
         if job.test.empty:
-            rows = evaluation.validation_sample(settings, job.validation)
             with self.progress.stage("Measuring the baselines"):
                 _, rivals, self.report = breakdown.examine(scorer(), corpus, rows, "validation")
             state.metrics["validation_baselines"] = rivals
-        return model, corpora, graph
+        return model, later, graph
 
     @on_host
-    def finish(self, model: Danser, corpora: _Corpora, graph: Callable[[], Graph]) -> store.Trained:
+    def finish(
+        self, model: Danser, later: Callable[[], Later], graph: Future[Graph] | None
+    ) -> store.Trained:
         """Test the model on a graph that the validation rows have joined, and close the folder."""
-        job, metrics, corpus = self.job, self.state.metrics, corpora.served
-        settings = job.settings
-        if len(corpus.rows) >= MANY_ROWS:
+        job, metrics, settings = self.job, self.state.metrics, self.job.settings
+        if self.large:
             gc.collect()  # training's graphs lie in reference cycles
+        known, corpus = later()
         self.progress.say(f"Keeping epoch {metrics['best_epoch']} of {self.state.epochs}.")
         record = self.record | {"state": "finished"}
-        trained = store.Trained(model, corpus, record, metrics, graph)
-        sample = evaluation.validation_sample(settings, job.validation)
-        metrics["validation_rows"] = evaluation.counts(settings, corpora.training, sample)
+        trained = store.Trained(
+            model, corpus, record, metrics, graph.result if graph else lambda: None
+        )
         if len(job.test):
-            known = corpora.test
             examined = breakdown.examine(trained.scorer_of(known), known, job.test, "test")
             metrics["test"], metrics["baselines"], self.report = examined
             metrics["test_rows"] = evaluation.counts(settings, known, job.test)

@@ -14,7 +14,7 @@ from danser_tf.graph import newcomers
 from danser_tf.runs import store
 from danser_tf.training import plan
 from danser_tf.training.negatives import Negatives
-from danser_tf.training.run import _Corpora
+from danser_tf.training.stages import Stages
 from tests.attributes import planted
 from tests.worlds import World, described
 
@@ -118,7 +118,7 @@ def untrained(rows, items, **sources):
         rows, None, None, None, None, ReadOptions(), item_features=items, **sources
     )
     job = plan.plan(given, "none", "click", "tuned", {"views": 1, "taste_dim": 4}, False)
-    corpus = _Corpora.of(job).served
+    corpus = Stages(job).later().served
     world = World(
         job.train,
         NOBODY,

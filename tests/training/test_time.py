@@ -10,7 +10,8 @@ import tensorflow as tf
 from danser_tf import Recommender
 from danser_tf.graph import rows
 from danser_tf.reading.options import DETECT
-from danser_tf.training import plan, run, views
+from danser_tf.training import plan, views
+from danser_tf.training.stages import Stages
 from tests.worlds import World
 
 pytestmark = pytest.mark.slow
@@ -142,13 +143,14 @@ def test_no_view_and_no_held_out_row_sees_a_link_made_after_its_cut():
     links = LINKS.assign(timestamp=made).drop_duplicates(["user", "friend"])
     sources = plan.Sources(CLICKS, links, None, None, None, DETECT)
     job = plan.plan(sources, "time", "click", "tuned", QUICK | {"followers": False}, False)
-    corpora = run._Corpora.of(job)
-    data = views.training_set(corpora.training, job.train, job.settings, job.scale)
+    stages = Stages(job)
+    test, served = stages.later()
+    data = views.training_set(stages.training, job.train, job.settings, job.scale)
     in_views = np.diff(data.graph.user.links.starts).reshape(QUICK["views"], -1).sum(axis=1)
     held = [job.test, job.validation_log, *(rows for _, rows in data.rows.groupby("view"))]
     before = [(links["timestamp"] < rows["timestamp"].min()).sum() for rows in held]
-    assert [len(corpora.test.links), len(corpora.training.links), *in_views] == before
-    assert len(corpora.served.links) == len(links) > before[0]
+    assert [len(test.links), len(stages.training.links), *in_views] == before
+    assert len(served.links) == len(links) > before[0]
 
 
 def test_evaluate_does_not_see_friendships_that_the_clicks_themselves_led_to(model):
