@@ -5,7 +5,7 @@ import warnings
 from danser_tf import machine
 
 # Bytes on top of what the process holds once the files are read, fitted to the benchmarks' peaks.
-FIXED, ROW, LINK, NODE = 0.8e9, 250, 400, 4000
+FIXED, ROW, LINK, NODE = 0.75e9, 130, 400, 3500
 
 
 def needed(rows: int, links: int, nodes: int) -> float:
