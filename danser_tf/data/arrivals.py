@@ -10,7 +10,7 @@ import pandas as pd
 
 from danser_tf.config import Settings
 from danser_tf.data import described, forgetting, requests, spelling, splits
-from danser_tf.data.corpus import UNKNOWN, Corpus
+from danser_tf.data.corpus import UNKNOWN, Corpus, among_pairs
 from danser_tf.data.forgetting import Remainder
 from danser_tf.data.scale import Scale
 from danser_tf.errors import DanserError
@@ -141,10 +141,9 @@ def _compare(before: Corpus, after: Corpus, rows: pd.DataFrame, clicks: bool) ->
     pairs = pd.DataFrame({"user": before.users(rows["user"]), "item": before.items(rows["item"])})
     if not np.any(pairs):
         spelling.check_known(rows, _ids(before), "these rows")
-    earlier, now = (c.rows[np.isin(c.rows["user"], pairs["user"])] for c in (before, after))
-    again = pairs.assign(sent=rows["rating"]).merge(earlier[["user", "item"]]).merge(now)
-    lost = again[again["sent"] != again["rating"]]
-    if len(lost) and not clicks:
+    again = pairs.assign(sent=rows["rating"]).merge(before.rows[among_pairs(before.rows, pairs)])
+    lost = again[:0] if clicks else _overruled(again, after)
+    if len(lost):
         user, item = (ids[lost[end].iloc[0] - 1] for end, ids in _ids(before).items())
         warnings.warn(
             f"{len(lost):,} rating(s) change nothing, as the model has a later one of the same "
@@ -152,6 +151,12 @@ def _compare(before: Corpus, after: Corpus, rows: pd.DataFrame, clicks: bool) ->
             stacklevel=4,
         )
     return f"Ratings: {len(again):,} of the {len(rows):,} pairs were known already."
+
+
+def _overruled(again: pd.DataFrame, after: Corpus) -> pd.DataFrame:
+    """Those of the pairs whose rating is not the one that was `sent`."""
+    now = again[["user", "item", "sent"]].merge(after.rows[among_pairs(after.rows, again)])
+    return now[now["sent"] != now["rating"]]
 
 
 def _check_scale(ratings: np.ndarray, scale: Scale) -> None:

@@ -152,7 +152,8 @@ class Corpus:
         """The known rows and the new ones, with sound timestamps on one clock."""
         known = self.rows
         if self.timed and "timestamp" in ratings:
-            both = pd.concat([table[["rating", "timestamp"]] for table in (known, ratings)])
+            columns = ["rating", "timestamp"]
+            both = pd.concat([known[columns], ratings[columns]], ignore_index=True)
             earlier, times = np.split(sound_times(both, clicks), [len(known)])
             return known.assign(timestamp=earlier), ratings.assign(timestamp=times)
         if self.timed:  # rows without times happened just now
@@ -325,15 +326,23 @@ def _typed(ids: pd.Series, kind: str) -> np.ndarray:
     return typed
 
 
+def among_pairs(rows: pd.DataFrame, pairs: pd.DataFrame) -> np.ndarray:
+    """Which of very many rows have one of these few pairs. Both have indices for ids."""
+
+    def keys(table: pd.DataFrame) -> np.ndarray:
+        return table["user"].to_numpy(np.int64) << 32 | table["item"].to_numpy(np.int32)
+
+    return pd.Index(keys(rows), copy=False).isin(keys(pairs))
+
+
 def _joined(known: pd.DataFrame, fresh: pd.DataFrame, clicks: bool) -> pd.DataFrame:
     """Two tables of merged rows as one. Only the pairs that are in both are merged again."""
     if known.empty:
         return fresh
-    again = np.isin(known["user"], fresh["user"])
-    again[again] = splits.are_known(known[again], fresh, clicks=False)
-    if not again.any():
-        return pd.concat([known, fresh])
-    return pd.concat([known[~again], merged(pd.concat([known[again], fresh]), clicks)])
+    again = among_pairs(known, fresh)
+    if again.any():
+        known, fresh = known[~again], merged(pd.concat([known[again], fresh]), clicks)
+    return pd.concat([known, fresh], ignore_index=True)
 
 
 def _distinct(ids: np.ndarray | pd.Series) -> tuple[np.ndarray, np.ndarray]:

@@ -31,7 +31,7 @@ class Adjacency(NamedTuple):
 
         def padded(column: np.ndarray) -> np.ndarray:
             whole = np.zeros((len(column) + 1, *column.shape[1:]), column.dtype)
-            whole[:-1] = column[order]
+            np.take(column, order, axis=0, out=whole[:-1], mode="clip")  # "raise" would copy
             return whole
 
         starts = np.append(0, np.cumsum(np.bincount(owners, minlength=nodes)))
@@ -67,7 +67,7 @@ class Adjacency(NamedTuple):
 def _ascending(owners: np.ndarray, members: np.ndarray) -> np.ndarray:
     """The order of distinct pairs by owner, then member. Counting is quicker than sorting."""
     shape = tuple(int(ends.max(initial=0)) + 1 for ends in (owners, members))
-    return sp.csr_array((np.arange(len(owners), dtype=np.int32), (owners, members)), shape).data
+    return sp.csr_array((np.arange(len(owners)), (owners, members)), shape).data
 
 
 def each(function: Any, *structures: Any) -> Any:

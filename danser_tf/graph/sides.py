@@ -87,10 +87,15 @@ def build_graph(
     table, non_clicks = corpus.rows if kept.all() else corpus.rows[kept], corpus.rows[~kept]
     users, items = table["user"].to_numpy(), table["item"].to_numpy()
     clock = tf.constant(table["timestamp"].to_numpy(float)) if settings.recency else None
-    details = _details(corpus, table, clock, settings, scale)
     user_count, item_count = len(corpus.user_ids) + 1, len(corpus.item_ids) + 1
     friends = corpus.links.iloc[:0] if settings.user_graph == "none" else corpus.links
-    social = networks.social_network(friends, user_count, settings.followers)
+    details, social = in_parallel(
+        operator.call,
+        [
+            partial(_details, corpus, table, clock, settings, scale),
+            partial(networks.social_network, friends, user_count, settings.followers),
+        ],
+    )
     relating = (users[:0], items[:0]) if settings.item_graph == "none" else (users, items)
     taken, raters = in_parallel(
         lambda owners, members, nodes: as_tensors(Adjacency.of(owners, members, details, nodes)),
