@@ -131,6 +131,14 @@ def test_a_job_that_will_not_fit_says_so_before_it_starts(monkeypatch):
         footprint.check(*size)
 
 
+def test_a_catalogue_that_will_not_fit_is_named_as_the_cause(monkeypatch):
+    monkeypatch.setattr(machine, "free_memory", lambda: 8e9)
+    size = 100_000, 0, 502_000
+    footprint.check(*size)
+    with pytest.warns(UserWarning, match="or with fewer items in --item_features"):
+        footprint.check(*size, described=500_000)
+
+
 def test_a_containers_limits_count(monkeypatch, tmp_path):
     monkeypatch.setattr(machine, "CGROUP", tmp_path)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(16), raising=False)

@@ -88,7 +88,7 @@ class Dataset:
                     f"{repeats / clicks:.0%} of the clicks are of a pair clicked before"
                 )
                 if repeats > MANY_REPEATS * clicks and "timestamp" in ratings:
-                    facts["repeats"] += "; to learn and list those too, train with --repeats"
+                    facts["repeats"] += "; --repeats learns and lists those too"
         else:
             facts["ratings"] = f"{values.min():g} to {values.max():g}, mean {values.mean():.3f}"
         facts["time"] = "no timestamps; the order of the rows only orders the histories"

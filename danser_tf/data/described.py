@@ -24,6 +24,11 @@ class Features(NamedTuple):
     def given(self) -> dict[str, Attributes]:
         return {side: table for side, table in self._asdict().items() if table}
 
+    @property
+    def items(self) -> int:
+        """How many items are described."""
+        return len(self.item.ids) if self.item else 0
+
 
 NO_FEATURES = Features()
 

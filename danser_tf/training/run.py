@@ -35,7 +35,8 @@ from danser_tf.training.pipeline import Pipeline
 from danser_tf.training.plan import Job
 from danser_tf.training.stages import Later, Stages
 
-MANY_ROWS = 2_000_000  # from here on, the served rows and graph wait until training is over
+# From here on, the served rows and graph wait until training is over.
+MANY_ROWS, MANY_DESCRIBED_ITEMS = 2_000_000, 100_000
 
 
 def train(
@@ -88,7 +89,7 @@ class _Run:
         self, job: Job, folder: Path | None, strategy: tf.distribute.Strategy, progress: Progress
     ) -> None:
         self.job, self.folder, self.strategy, self.progress = job, folder, strategy, progress
-        self.large = len(job.train) >= MANY_ROWS
+        self.large = len(job.train) >= MANY_ROWS or job.features.items >= MANY_DESCRIBED_ITEMS
         self.state, self.report = Checkpoint(), dict[str, Any]()
         self.record: dict[str, Any] = store.HEADER | {
             "state": "training",
