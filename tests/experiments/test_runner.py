@@ -1,5 +1,4 @@
 import importlib
-import shutil
 
 import numpy as np
 import pytest
@@ -22,7 +21,8 @@ def run(name, folder, *flags):
 
 
 def written_page(folder):
-    page = shutil.copy(records.ROOT / "docs" / "reproduction.md", folder / "page.md")
+    page, sources = folder / "page.md", ("docs/reproduction.md", "experiments/results.md")
+    page.write_bytes(b"".join((records.ROOT / name).read_bytes() for name in sources))
     assert report.main(["report", f"--results_dir={folder}", f"--page={page}"]) == 0
     return page.read_text(encoding="utf-8")
 
