@@ -326,20 +326,11 @@ def _typed(ids: pd.Series, kind: str) -> np.ndarray:
     return typed
 
 
-def among_pairs(rows: pd.DataFrame, pairs: pd.DataFrame) -> np.ndarray:
-    """Which of very many rows have one of these few pairs. Both have indices for ids."""
-
-    def keys(table: pd.DataFrame) -> np.ndarray:
-        return table["user"].to_numpy(np.int64) << 32 | table["item"].to_numpy(np.int32)
-
-    return pd.Index(keys(rows), copy=False).isin(keys(pairs))
-
-
 def _joined(known: pd.DataFrame, fresh: pd.DataFrame, clicks: bool) -> pd.DataFrame:
     """Two tables of merged rows as one. Only the pairs that are in both are merged again."""
     if known.empty:
         return fresh
-    again = among_pairs(known, fresh)
+    again = splits.are_known(known, fresh, clicks=False)
     if again.any():
         known, fresh = known[~again], merged(pd.concat([known[again], fresh]), clicks)
     return pd.concat([known, fresh], ignore_index=True)

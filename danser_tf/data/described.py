@@ -25,7 +25,7 @@ class Features(NamedTuple):
         return {side: table for side, table in self._asdict().items() if table}
 
     @property
-    def items(self) -> int:
+    def item_count(self) -> int:
         """How many items are described."""
         return len(self.item.ids) if self.item else 0
 

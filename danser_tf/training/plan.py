@@ -112,7 +112,7 @@ def _planned(
     )
     if progress:
         Progress(True).say(data.describe())
-    footprint.check(len(data.read.log), len(data.links), data.nodes, data.features.items)
+    footprint.check(len(data.read.log), len(data.links), data.nodes, data.features.item_count)
     if data.links.empty:
         overrides = overrides | {"user_graph": "none"}
     usual = _usual_compiling(preset, len(data.read.rows))

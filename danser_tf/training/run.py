@@ -89,7 +89,7 @@ class _Run:
         self, job: Job, folder: Path | None, strategy: tf.distribute.Strategy, progress: Progress
     ) -> None:
         self.job, self.folder, self.strategy, self.progress = job, folder, strategy, progress
-        self.large = len(job.train) >= MANY_ROWS or job.features.items >= MANY_DESCRIBED_ITEMS
+        self.large = len(job.train) >= MANY_ROWS or job.features.item_count >= MANY_DESCRIBED_ITEMS
         self.state, self.report = Checkpoint(), dict[str, Any]()
         self.record: dict[str, Any] = store.HEADER | {
             "state": "training",
