@@ -10,7 +10,7 @@ import pandas as pd
 
 from danser_tf.config import Settings
 from danser_tf.data import described, forgetting, requests, spelling, splits
-from danser_tf.data.corpus import UNKNOWN, Corpus
+from danser_tf.data.corpus import UNKNOWN, Corpus, among_pairs
 from danser_tf.data.forgetting import Remainder
 from danser_tf.data.scale import Scale
 from danser_tf.errors import DanserError
@@ -141,7 +141,7 @@ def _compare(before: Corpus, after: Corpus, rows: pd.DataFrame, clicks: bool) ->
     pairs = pd.DataFrame({"user": before.users(rows["user"]), "item": before.items(rows["item"])})
     if not np.any(pairs):
         spelling.check_known(rows, _ids(before), "these rows")
-    again = pairs.assign(sent=rows["rating"])[splits.are_known(pairs, before.rows, clicks=False)]
+    again = pairs.assign(sent=rows["rating"]).merge(before.rows[among_pairs(before.rows, pairs)])
     if not clicks and len(lost := _overruled(again, after)):
         user, item = (ids[lost[end].iloc[0] - 1] for end, ids in _ids(before).items())
         warnings.warn(
@@ -154,7 +154,7 @@ def _compare(before: Corpus, after: Corpus, rows: pd.DataFrame, clicks: bool) ->
 
 def _overruled(again: pd.DataFrame, after: Corpus) -> pd.DataFrame:
     """Those of the pairs whose rating is not the one that was `sent`."""
-    now = again.merge(after.rows[splits.are_known(after.rows, again, clicks=False)])
+    now = again[["user", "item", "sent"]].merge(after.rows[among_pairs(after.rows, again)])
     return now[now["sent"] != now["rating"]]
 
 

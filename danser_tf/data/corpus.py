@@ -326,11 +326,23 @@ def _typed(ids: pd.Series, kind: str) -> np.ndarray:
     return typed
 
 
+def among_pairs(rows: pd.DataFrame, pairs: pd.DataFrame) -> np.ndarray:
+    """Which of very many rows have one of these few pairs. Both have indices for ids.
+
+    `splits.are_known` takes any ids, but numbers them first, in four times the memory.
+    """
+
+    def keys(table: pd.DataFrame) -> np.ndarray:
+        return table["user"].to_numpy(np.int64) << 32 | table["item"].to_numpy(np.int32)
+
+    return pd.Index(keys(rows), copy=False).isin(keys(pairs))
+
+
 def _joined(known: pd.DataFrame, fresh: pd.DataFrame, clicks: bool) -> pd.DataFrame:
     """Two tables of merged rows as one. Only the pairs that are in both are merged again."""
     if known.empty:
         return fresh
-    again = splits.are_known(known, fresh, clicks=False)
+    again = among_pairs(known, fresh)
     if again.any():
         known, fresh = known[~again], merged(pd.concat([known[again], fresh]), clicks)
     return pd.concat([known, fresh], ignore_index=True)
