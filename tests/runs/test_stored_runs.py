@@ -12,7 +12,7 @@ import pytest
 
 from danser_tf import Recommender
 from tests.runs import make_stored_runs
-from tests.runs.make_stored_runs import EPOCHS_DONE, QUESTIONS, UNFINISHED
+from tests.runs.make_stored_runs import ATTRIBUTE_QUESTIONS, EPOCHS_DONE, QUESTIONS, UNFINISHED
 
 STORED = Path(__file__).parent / "stored"
 TOLERANCE = 1e-4  # processors round differently, so values this close may also change places
@@ -36,7 +36,8 @@ def now_and_then(name, *questions):
     """The two answers to each of these questions that the run's release could be asked."""
     answers = json.loads((STORED / f"{name}.json").read_text())
     assert questions[0] in answers
-    return [(QUESTIONS[q](loaded(name)), answers[q]) for q in questions if q in answers]
+    ask = QUESTIONS | ATTRIBUTE_QUESTIONS
+    return [(ask[q](loaded(name)), answers[q]) for q in questions if q in answers]
 
 
 def assert_holds(found, expected):
@@ -69,13 +70,15 @@ def test_a_stored_run_predicts_what_it_did_when_it_was_made(name):
 
 @each_run
 def test_it_predicts_the_same_for_a_visitor_and_after_an_update(name):
-    for found, expected in now_and_then(name, "visitor_predictions", "updated_predictions"):
+    questions = "visitor_predictions", "updated_predictions", "restocked_predictions"
+    for found, expected in now_and_then(name, *questions):
         assert_same_rows(found, pd.DataFrame(expected))
 
 
 @each_run
 def test_it_gives_the_same_lists_shortlists_and_similar_items(name):
-    for found, expected in now_and_then(name, "lists", "shortlists", "similar"):
+    questions = "lists", "shortlists", "filtered_lists", "similar", "audience"
+    for found, expected in now_and_then(name, *questions):
         expected = pd.DataFrame(expected)
         owner, listed = expected.columns[:2]
         assert list(found[owner]) == list(expected[owner])
@@ -93,6 +96,7 @@ def test_it_lists_the_same_items_for_a_visitor(name):
 def test_it_gives_the_same_explanations(name):
     for found, expected in zip(*now_and_then(name, "explanations")[0], strict=True):
         assert_holds(found["policy"], expected.pop("policy"))
+        assert expected.pop("titles", {}).items() <= found["titles"].items()
         for side in ("friends", "related_items"):
             entries = expected.pop(side)
             by_id = {entry["id"]: entry for entry in entries}
@@ -101,6 +105,14 @@ def test_it_gives_the_same_explanations(name):
                 assert_holds(entry, by_id[entry["id"]])
                 assert_holds(entry, {key: in_its_place[key] for key in ("self", "influence")})
         assert_holds(found, expected)
+
+
+@stored("*_pruned")
+def test_what_it_retired_and_forgot_stays_so(name):
+    lists = loaded(name).recommend(k=60, include_seen=True)
+    assert not {"i3", "i13"} & set(lists["item"]) and not {"u2", "u11"} & set(lists["user"])
+    relisted = loaded(name).update(relist_items=["i3"]).recommend(["u0"], k=60, include_seen=True)
+    assert "i3" in set(relisted["item"])
 
 
 @stored("*.keras")
