@@ -350,12 +350,14 @@ class Recommender:
         corpus = arrivals.retiring(corpus, retire_items, relist_items)
         for note in (*notes, *more):
             say.say(note)
+        # Flags that overrule the run's hold for this update alone; new decisions are kept.
+        memory = self._trained.record.get("read", {}) | {"decided": read.decided}
         if all(removal is None for removal in removals):
-            return Recommender(self._trained.updated(corpus))
+            return Recommender(self._trained.updated(corpus, read=memory))
         rest = arrivals.removing(corpus, *removals, read)
         say.say(rest.note)
         model = weights.without_nodes(model, rest.users, rest.items)
-        return Recommender(self._trained.updated(rest.corpus, model))
+        return Recommender(self._trained.updated(rest.corpus, model, read=memory))
 
     def predict_visitor(
         self,
@@ -415,7 +417,7 @@ class Recommender:
         """
         return self._corpus.typed(result)
 
-    def _reading(self, given: ReadOptions) -> ReadOptions:
+    def _reading(self, given: ReadOptions) -> Remembering:
         return Remembering.recall(self._trained.record.get("read"), given)
 
     @property

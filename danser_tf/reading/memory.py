@@ -1,5 +1,6 @@
 """What a run remembers of how its files were read, so that an update needs no flags."""
 
+import copy
 import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,6 +19,8 @@ class Remembering(ReadOptions):
         default_factory=dict
     )  # of each kind of table, by its title
     recalled: tuple[str, ...] = ()
+    # What the first reading of each kind of table decided, by its title; see `decisions`.
+    decided: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, options: ReadOptions) -> "Remembering":
@@ -31,7 +34,8 @@ class Remembering(ReadOptions):
         overruled = {*own, *(_EVENTS if own.keys() & set(_EVENTS) else ())}
         recalled = {name: value for name, value in stored.items() if name not in overruled}
         labels = dict((memory or {}).get("labels", {}))
-        return cls(**recalled | own, labels=labels, recalled=tuple(recalled))
+        decided = copy.deepcopy((memory or {}).get("decided", {}))
+        return cls(**recalled | own, labels=labels, recalled=tuple(recalled), decided=decided)
 
     def record(self) -> dict[str, Any]:
         usual = _values(ReadOptions())
@@ -40,12 +44,22 @@ class Remembering(ReadOptions):
             for name, value in _values(self).items()
             if value != usual[name]
         }
-        return {"options": options, "labels": self.labels}
+        return {"options": options, "labels": self.labels, "decided": self.decided}
 
     def for_other_files(self) -> "Remembering | None":
         """Without what is recalled of the files' form, or None if nothing is."""
         of_form: dict[str, Any] = {name: None for name in self.recalled if name not in _MEANINGS}
         return dataclasses.replace(self, **of_form) if of_form else None
+
+
+def decisions(options: ReadOptions, title: str) -> dict[str, Any]:
+    """Return what was decided about the columns of one kind of table, such as "Ratings".
+
+    A reader looks here before it guesses, and writes here what it has guessed, as plain JSON
+    values. The run stores the result, so that a small file tonight is read as the large one was in
+    training. Outside a run, the result is empty and is not kept.
+    """
+    return options.decided.setdefault(title, {}) if isinstance(options, Remembering) else {}
 
 
 def _values(options: ReadOptions) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from danser_tf.runs import archives, graphs, migrations, weights
 from danser_tf.serving.answers import Answers
 from danser_tf.serving.scorer import Scorer
 
-FORMAT = 3
+FORMAT = 4
 RECORD, CORPUS, WEIGHTS, METRICS = "run.json", "corpus.npz", "weights.npz", "metrics.json"
 GRAPH, CHECKPOINT, TENSORBOARD = "graph.npz", "checkpoint.npz", "tensorboard"
 REPORT = "report.json"
@@ -61,8 +61,9 @@ class Trained:
         """The scorer of this corpus, which may be the model's own."""
         return self.scorer if corpus is self.corpus else self.updated(corpus).scorer
 
-    def updated(self, corpus: Corpus, model: Danser | None = None) -> "Trained":
-        record = self.record | {"state": "updated"}
+    def updated(self, corpus: Corpus, model: Danser | None = None, **entries: Any) -> "Trained":
+        """This run with another corpus, and with these `entries` in its record."""
+        record = self.record | HEADER | {"state": "updated"} | entries
         if model is not None:
             record["model"] = model.get_config()
         return Trained(model or self.model, corpus, record, {}, report=self.report)

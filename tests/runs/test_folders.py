@@ -37,7 +37,7 @@ def test_a_run_folder_holds_the_whole_run(run, reference):
     assert loaded.predict(RATINGS[:50]).equals(model.predict(RATINGS[:50]))
     assert loaded.metrics == model.metrics == json.loads((run / "metrics.json").read_text())
     record = json.loads((run / "run.json").read_text())
-    assert (record["format"], record["preset"], record["split"]) == (3, "paper", "random")
+    assert (record["format"], record["preset"], record["split"]) == (4, "paper", "random")
     assert record["model"]["settings"] == dataclasses.asdict(model.settings) | {"towers": [4]}
     assert set(record["fingerprints"]) == {"ratings", "links"}
     assert not (run / "checkpoint.npz").exists()
