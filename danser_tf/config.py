@@ -99,6 +99,10 @@ class Settings:
     exact_taste: bool = _setting(False, "Solve for that summary, so that updates do not shake it.")
     recency: int | None = _setting(0, "Rows in one unit of age; 0 ignores time.", least=0)
     order: bool | None = _setting(False, "With --recency, read the order of each user's own rows.")
+    ordered_baskets: bool = _setting(
+        True,
+        "Take the file's order of rows that share a time for the order in which they happened.",
+    )
     followers: bool = _setting(False, "Also count those who trust a user as friends.")
     max_related: int = _setting(0, "Most similar items kept for an item; 0 keeps all.", least=0)
     skip: bool = _setting(False, "Give each GAT a direct path from the node's own embedding.")
@@ -245,6 +249,7 @@ class Settings:
 
 
 _TUNED: dict[str, Any] = {
+    "ordered_baskets": False,
     "dim": 8,
     "neighbors": 4,
     "history": 0,
@@ -282,6 +287,7 @@ _TUNED: dict[str, Any] = {
     "negative_power": 0.75,
 }
 _PAPER: dict[str, Any] = {
+    "ordered_baskets": False,
     "neighbors": 10,
     "history": 10,
     "max_related": 10,

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from danser_tf import config
-from danser_tf.data import arrivals, requests
+from danser_tf.data import arrivals, numbering, requests
 from danser_tf.data.corpus import Corpus
 from danser_tf.errors import DanserError
 from danser_tf.explaining import report, sample
@@ -119,7 +119,7 @@ class Recommender:
             user_features,
             text_encoder,
         )
-        how = split, task, preset, settings, progress
+        how = split, task, preset, run.as_first_planned(settings, out, resume), progress
         # The job has no name here, so that the run can let go of its rows.
         return cls(run.train(plan.plan(source, *how), out, resume, overwrite, strategy, progress))
 
@@ -172,7 +172,8 @@ class Recommender:
     def evaluate(self, ratings: Source, *, read: ReadOptions = DETECT) -> dict[str, float]:
         """The figures on these rows, as training takes them on its test rows.
 
-        Pairs that the model knows already are left out, with a warning, unless it lists repeats.
+        Pairs that the model knows already are left out, with a warning. If it lists repeats, only
+        the rows that it holds are. Lists are scored as they are served, without retired items.
 
         >>> model.evaluate("later.csv")
         """
@@ -249,7 +250,8 @@ class Recommender:
         order = self._answers.order(
             k, shortlist, candidates, exclude, include_seen, only, where, at_most
         )
-        if self._trained.lacking and not (include_seen or self.settings.repeats):
+        benchmark = self._trained.record.get("benchmark")  # whose lists are meant to find them
+        if self._trained.lacking and not (include_seen or self.settings.repeats or benchmark):
             warnings.warn(summary.of_lacking(self._trained.lacking), stacklevel=2)
         return self._answers.lists(users, order, reasons, part, Progress(progress))
 
@@ -347,17 +349,20 @@ class Recommender:
         read, say = self._reading(read), Progress(progress)
         corpus, notes = arrivals.with_features(self._corpus, features, read, text_encoder, say)
         corpus, more = arrivals.updated(corpus, ratings, social, read, model.settings, model.scale)
+        corpus = numbering.with_later_ids_sorted(corpus, self._corpus)
         corpus = arrivals.retiring(corpus, retire_items, relist_items)
         for note in (*notes, *more):
             say.say(note)
+        if any(removal is not None for removal in removals):
+            rest = arrivals.removing(corpus, *removals, read)
+            say.say(rest.note)
+            corpus, model = rest.corpus, weights.without_nodes(model, rest.users, rest.items)
+        record, before = self._trained.record, self._corpus.sizes()
+        change = {name: size - before[name] for name, size in corpus.sizes().items()}
+        updates = [*record.get("updates", []), {"added": change}]
         # Flags that overrule the run's hold for this update alone; new decisions are kept.
-        memory = self._trained.record.get("read", {}) | {"decided": read.decided}
-        if all(removal is None for removal in removals):
-            return Recommender(self._trained.updated(corpus, read=memory))
-        rest = arrivals.removing(corpus, *removals, read)
-        say.say(rest.note)
-        model = weights.without_nodes(model, rest.users, rest.items)
-        return Recommender(self._trained.updated(rest.corpus, model, read=memory))
+        memory = record.get("read", {}) | {"decided": read.decided}
+        return Recommender(self._trained.updated(corpus, model, read=memory, updates=updates))
 
     def predict_visitor(
         self,

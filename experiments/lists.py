@@ -34,6 +34,8 @@ VARIANTS: dict[str, dict] = {  # of DANSER
     "danser-noise": {},
     "danser": {},
     "danser-encoder": {"text_encoder": ENCODER},
+    "danser-next": {"horizon": "next"},
+    "danser-ordered": {"ordered_baskets": True},
     **{name: {"fusion": fusion} for name, fusion in FUSIONS.items()},
 }
 LEAST_ROWS = 5  # of a user whose last row is tested
@@ -46,6 +48,7 @@ class Case(NamedTuple):
     like: float | None = None  # the lowest rating of a test row that counts
     until: float | None = None  # where the window of test rows ends, as a share of the log
     last: bool = False  # whether to test on each user's latest new item instead
+    basket: bool = False  # or on all the new items of their latest time
     repeats: bool = False  # whether a pair that comes again is a row, and may be listed
     items: str | None = None  # read attributes, and list the "old" items, the "new" ones or "all"
     figure: str = "ndcg"
@@ -59,12 +62,14 @@ class Case(NamedTuple):
                 "danser-plain": self.items in ("old", "all"),
                 "danser-noise": self.noised,
                 "danser-encoder": self.dataset in ("citeulike", "travel"),
+                "danser-next": self.basket,
+                "danser-ordered": self.last and self.dataset == "retail",
             }.get(model, self.fused)
         if self.repeats or model == "habit":
             return self.repeats and model == "habit"
         if COMPETITORS[model].described or self.items == "new":
             return COMPETITORS[model].described and self.items is not None
-        return not COMPETITORS[model].timed or self.last or self.until is not None
+        return not COMPETITORS[model].timed or self.last or self.basket or bool(self.until)
 
 
 class Split(NamedTuple):
@@ -87,6 +92,7 @@ GROUPS = {
     },
     "next": {
         **{f"{name}_last": Case(name, last=True) for name in ("ciao", "gowalla", "retail")},
+        "retail_basket": Case("retail", basket=True),
         "gowalla_repeats": Case("gowalla", until=1.0, repeats=True),
         "retail_repeats": Case("retail", until=1.0, repeats=True, fused=True),
     },
@@ -105,7 +111,7 @@ CASES["demo"] = Case("demo", like=4)
 
 
 def split(case: Case, data_dir: str | None) -> Split:
-    if not (case.until or case.last or case.items):
+    if not (case.until or case.last or case.basket or case.items):
         data = load_dataset(case.dataset, data_dir, task="like" if case.like else "click")
         rows = data.ratings[["user", "item", "rating"]]
         train, test = split_test(rows, "random") if data.test is None else (rows, data.test)
@@ -127,8 +133,11 @@ def _in_time(case: Case, log: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]
     if case.until:
         cut, end = (int(round(at, 6) * len(log)) for at in (case.until - WINDOW, case.until))
         return log[:cut], log[cut:end].drop_duplicates(["user", "item"])
-    own = log.groupby("user")["item"]
-    last = (own.cumcount(ascending=False) == 0) & (own.transform("size") >= LEAST_ROWS)
+    own = log.groupby("user")["timestamp"]
+    last = own.cumcount(ascending=False) == 0
+    if case.basket:
+        last = (log["timestamp"] == own.transform("max")) & (own.transform("nunique") > 1)
+    last &= own.transform("size") >= LEAST_ROWS
     return log[~last], log[last]
 
 

@@ -6,6 +6,8 @@ NAMES = {
     "danser-plain": "DANSER without attributes",
     "danser-noise": "DANSER with attributes of pure noise",
     "danser-encoder": "DANSER with the encoder",
+    "danser-next": "DANSER with `--horizon=next`",
+    "danser-ordered": "DANSER with `--ordered_baskets`",
     "mean": "global mean",
     "recent": "recent popularity",
     "ease": "EASE",

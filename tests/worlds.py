@@ -26,7 +26,8 @@ STARS = Scale((1.0, 2.0, 3.0, 4.0, 5.0), mean=3.0)
 
 class World:
     def __init__(self, ratings, links, preset, task="rating", features=NO_FEATURES, **settings):
-        self.corpus = Corpus.build(ratings, links, repeats=settings.get("repeats", False))
+        repeats, ordered = (settings.get(name, False) for name in ("repeats", "ordered_baskets"))
+        self.corpus = Corpus.build(ratings, links, repeats=repeats, ordered_baskets=ordered)
         usual = {"xla": False, "recency": 0, "folds": 3}
         usual["impressions"] = task == "click" and not ratings["rating"].all()
         self.settings = config.preset(preset, task, **usual | settings).resolved(

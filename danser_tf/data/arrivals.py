@@ -44,9 +44,14 @@ def updated(
             rows, hidden = spelling.matched(read.log, _ids(corpus)), read.hidden
             _check_scale(rows["rating"].to_numpy(), scale)
             before = corpus
-            corpus = corpus.knowing(rows["user"].unique(), rows["item"].unique())
             corpus = corpus.extended(rows, None, clicks)
             notes = (*read.notes, _compare(before, corpus, rows, clicks))
+            if settings.repeats:
+                added = corpus.sizes()["clicks"] - before.sizes()["clicks"]
+                if again := int((rows["rating"] > 0).sum()) - added:
+                    notes += (
+                        f"Ratings: {again:,} click(s) had been sent already, and count once.",
+                    )
         if hidden is not None:
             corpus = corpus.hiding(spelling.matched(hidden, _ids(corpus)))
     if social is not None:
@@ -112,11 +117,11 @@ def held_out(
 ) -> pd.DataFrame:
     """Rows to measure on, as training takes its test rows: merged, and open to its lists."""
     task = settings.task
-    rows = tables.read_log(source, options, task).log
-    rows = merged(spelling.matched(rows, _ids(corpus)), task == "click")
+    rows = spelling.matched(tables.read_log(source, options, task).log, _ids(corpus))
     spelling.check_known(rows, _ids(corpus), "these rows")
     if settings.repeats:
-        return rows
+        return merged(_still_to_come(corpus, rows), clicks=True)
+    rows = merged(rows, task == "click")
     pairs = rows.assign(user=corpus.users(rows["user"]), item=corpus.items(rows["item"]))
     known = splits.are_known(pairs, corpus.rows, task == "click")
     if known.all():
@@ -129,6 +134,30 @@ def held_out(
             stacklevel=3,
         )
     return rows if known.all() else rows[~known]
+
+
+def _still_to_come(corpus: Corpus, rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows less the clicks that the model holds, or that came before one of the same pair."""
+    pairs = pd.DataFrame({"user": corpus.users(rows["user"]), "item": corpus.items(rows["item"])})
+    stored = corpus.rows[among_pairs(corpus.rows, pairs)].query("rating > 0")
+    latest = pairs.merge(stored, how="left")["timestamp"].to_numpy()  # NaN for a new pair
+    if "timestamp" not in rows:
+        if known := int((~np.isnan(latest)).sum()):
+            warnings.warn(
+                f"These rows have no times, so the {known:,} on pairs that the model knows count "
+                "as repeats. If it was given these very rows, the figures flatter it.",
+                stacklevel=4,
+            )
+        return rows
+    held = rows["timestamp"].to_numpy() <= latest
+    if held.any():
+        outcome = "so there is no figure" if held.all() else "which are left out of the figures"
+        warnings.warn(
+            f"The model already holds {held.sum():,} of these {len(rows):,} rows, or a later click "
+            f"of the same pair, {outcome}. Evaluate on rows that came after those that it has.",
+            stacklevel=4,
+        )
+    return rows[~held]
 
 
 def _ids(corpus: Corpus) -> dict[str, pd.Index]:
@@ -183,6 +212,4 @@ def _with_links(corpus: Corpus, links: LinkLog, settings: Settings) -> Corpus:
     links = spelling.matched_links(links, corpus.user_ids)
     ends = pd.DataFrame({"user": np.concatenate([links.rows["user"], links.rows["friend"]])})
     spelling.check_known(ends, {"user": corpus.user_ids}, "these links")
-    standing = corpus.link_log.followed_by(links).standing()
-    named = pd.unique(np.concatenate([standing["user"], standing["friend"]]))
-    return corpus.knowing(named, named[:0]).extended(None, links)
+    return corpus.extended(None, links)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from danser_tf.attributes.groups import Described
 from danser_tf.attributes.table import Attributes
-from danser_tf.data import splits
+from danser_tf.data import baskets, splits
 from danser_tf.data.described import NO_FEATURES, Features
 from danser_tf.data.spelling import aliases, as_numbers, respelled
 from danser_tf.errors import DanserError
@@ -30,7 +30,7 @@ class Corpus:
     """Index n stands for `user_ids[n - 1]`; index 0 is padding and any unknown id.
 
     The first batch of ids is ordered by activity, so those with embeddings of their own form a
-    prefix, and ids added later leave every earlier index as it is.
+    prefix, and ids added later leave the indices of that batch as they are.
     """
 
     user_ids: pd.Index
@@ -46,6 +46,10 @@ class Corpus:
     described: Described | None = None  # what those come to, if that has been worked out
     hidden: pd.DataFrame | None = None  # user and item of the pairs that are never to be listed
     retired: tuple[str, ...] = ()  # the items that are listed to nobody
+    ordered_baskets: bool = True  # whether rows that share a time keep the order in which they came
+    trained_ids: tuple[int, int] | None = (
+        None  # once updated, how many users and items it first had
+    )
 
     @classmethod
     def build(
@@ -54,6 +58,7 @@ class Corpus:
         links: LinkLog | pd.DataFrame,
         clicks: bool | None = None,
         repeats: bool = False,
+        ordered_baskets: bool = True,
     ) -> "Corpus":
         """The corpus of these rows, which may repeat pairs and have `id_types` in their attrs."""
         log = links if isinstance(links, LinkLog) else LinkLog.of(links)
@@ -61,8 +66,8 @@ class Corpus:
         rows = pd.DataFrame({name: [] for name in COLUMNS}).assign(user=no_rows, item=no_rows)
         types = ratings.attrs.get("id_types", ("str", "str"))
         empty = cls(nobody, nobody, rows, pd.DataFrame(), log, is_timed(ratings), types)
-        if repeats:
-            empty = replace(empty, clicks=rows[CLICK])
+        clicks_so_far = rows[CLICK] if repeats else None
+        empty = replace(empty, clicks=clicks_so_far, ordered_baskets=ordered_baskets)
         return empty.extended(ratings, None, clicks).with_links(log)
 
     def extended(
@@ -100,14 +105,6 @@ class Corpus:
         hidden = hidden.drop_duplicates(ignore_index=True)
         return replace(self, user_ids=user_ids, item_ids=item_ids, hidden=hidden, described=None)
 
-    def knowing(self, users: np.ndarray, items: np.ndarray) -> "Corpus":
-        """With those of the ids that are new, in an order that no other row has a say in."""
-        user_ids, item_ids = (
-            pd.Index([*known, *sorted(set(ids).difference(known))], dtype=object)
-            for known, ids in ((self.user_ids, users), (self.item_ids, items))
-        )
-        return replace(self, user_ids=user_ids, item_ids=item_ids, described=None)
-
     def as_of(self, held: pd.DataFrame) -> "Corpus":
         """The same nodes and rows, with the links as they stood before these held-out rows."""
         if not self.timed or held.empty or np.isnan(self.link_log.times).all():
@@ -126,12 +123,22 @@ class Corpus:
 
     def _with_rows(self, ratings: pd.DataFrame, clicks: bool) -> "Corpus":
         known, log = self._dated(ratings, clicks)
+        if clicks and self.timed and "timestamp" in ratings:
+            log = self._unknown_clicks(baskets.without_copies(log))
+        elif self._ends_with(log):
+            log = log[log["rating"] == 0]
         ratings = merged(log, clicks)
         user_ids, users = _admit(self.user_ids, ratings["user"])
         item_ids, items = _admit(self.item_ids, ratings["item"])
         fresh = {"user": users, "item": items}
         fresh |= {name: ratings[name].to_numpy(float) for name in COLUMNS[2:]}
-        rows = oldest_first(_joined(known, pd.DataFrame(fresh, copy=False), clicks))
+
+        def in_order(table: pd.DataFrame) -> pd.DataFrame:
+            if self.ordered_baskets or not self.timed:
+                return oldest_first(table)
+            return baskets.in_neutral_order(table, user_ids, item_ids)
+
+        rows = in_order(_joined(known, pd.DataFrame(fresh, copy=False), clicks))
         withheld = self.withheld
         if withheld is not None and len(withheld):
             withheld = withheld[~np.isin(withheld, _hashes(ratings))]
@@ -140,7 +147,44 @@ class Corpus:
             return corpus
         log = log.loc[log["rating"] > 0, CLICK]
         log = log.assign(user=_indices(user_ids, log["user"]), item=_indices(item_ids, log["item"]))
-        return replace(corpus, clicks=oldest_first(pd.concat([self.clicks, log])))
+        return replace(corpus, clicks=in_order(pd.concat([self.clicks, log])))
+
+    def _ends_with(self, log: pd.DataFrame) -> bool:
+        """Whether rows without times are a day that is being sent again.
+
+        They are if their clicks are the latest that count as repeats, in the same order, and are by
+        several users. One user may well take the same items twice running.
+        """
+        sent = log[log["rating"] > 0]
+        if self.clicks is None or len(sent) > len(self.clicks) or sent["user"].nunique() < 2:
+            return False
+        latest = self.clicks.tail(len(sent))
+        same_users = np.array_equal(latest["user"], _indices(self.user_ids, sent["user"]))
+        return same_users and np.array_equal(latest["item"], _indices(self.item_ids, sent["item"]))
+
+    def _unknown_clicks(self, log: pd.DataFrame) -> pd.DataFrame:
+        """The timed rows less the clicks that this corpus has, by their user, item and time.
+
+        Unless repeats count, it has the time of each pair's latest click alone. Rows that hold that
+        click are being sent again, and so are their earlier clicks of the same pair.
+        """
+        if self.rows.empty:
+            return log
+        sent = pd.DataFrame(
+            {
+                "user": _indices(self.user_ids, log["user"]),
+                "item": _indices(self.item_ids, log["item"]),
+                "timestamp": log["timestamp"].to_numpy(float),
+            }
+        )
+        stored = self.rows if self.clicks is None else self.clicks
+        stored = stored[among_pairs(stored, sent)]
+        stored = stored[stored["rating"] > 0] if self.clicks is None else stored
+        known = pd.MultiIndex.from_frame(sent).isin(pd.MultiIndex.from_frame(stored[CLICK]))
+        if self.clicks is None:
+            by_pair = sent["timestamp"].where(known).groupby([sent["user"], sent["item"]])
+            known = (sent["timestamp"] <= by_pair.transform("max")).to_numpy()
+        return log[~(known & (log["rating"].to_numpy() > 0))]
 
     def with_links(self, log: LinkLog) -> "Corpus":
         links = log.standing()
@@ -158,7 +202,10 @@ class Corpus:
             return known.assign(timestamp=earlier), ratings.assign(timestamp=times)
         if self.timed:  # rows without times happened just now
             known = known.assign(timestamp=sound_times(known, clicks))
-            return known, ratings.assign(timestamp=np.nextafter(known["timestamp"].max(), np.inf))
+            now = known["timestamp"].max()
+            # They keep their order, which without `ordered_baskets` takes a time for each.
+            ticks = 1 if self.ordered_baskets else 1 + np.arange(len(ratings))
+            return known, ratings.assign(timestamp=now + ticks * abs(np.spacing(now)))
         latest = known["timestamp"].to_numpy().max(initial=0.0)
         if "position" in ratings:
             places = ratings["position"].to_numpy(float)
@@ -227,6 +274,12 @@ class Corpus:
             table.insert(table.columns.get_loc(name) + 1, names[name], titles)
         return table
 
+    def sizes(self) -> dict[str, int]:
+        """How many users, items, pairs and links there are, and clicks if repeats count."""
+        parts = {"users": self.user_ids, "items": self.item_ids, "pairs": self.rows}
+        parts |= {"links": self.links, "clicks": self.clicks}
+        return {name: len(part) for name, part in parts.items() if part is not None}
+
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Plain numeric arrays, for `numpy.savez`; the text travels as JSON bytes."""
         text = [self.user_ids.tolist(), self.item_ids.tolist(), self.links.columns.tolist()]
@@ -237,6 +290,10 @@ class Corpus:
             optional["hidden"] = self.hidden.to_numpy(np.int32)
         if self.retired:
             optional["retired"] = np.frombuffer(json.dumps(self.retired).encode(), np.uint8)
+        if not self.ordered_baskets:
+            optional["ordered_baskets"] = np.array(False)
+        if self.trained_ids is not None:
+            optional["trained_ids"] = np.array(self.trained_ids)
         ends, log_ids = pd.factorize(np.concatenate([log.rows[end] for end in ENDS]))
         return optional | {
             "text": np.frombuffer(json.dumps(text).encode(), np.uint8),
@@ -287,7 +344,12 @@ class Corpus:
         corpus = cls(
             users, items, pd.DataFrame(rows, copy=False), links, log, timed, types, withheld, clicks
         )
-        return replace(corpus, features=features, hidden=hidden, retired=retired)
+        if "trained_ids" in arrays:
+            corpus = replace(corpus, trained_ids=tuple(arrays["trained_ids"].tolist()))
+        ordered = bool(arrays.get("ordered_baskets", True))
+        return replace(
+            corpus, features=features, hidden=hidden, retired=retired, ordered_baskets=ordered
+        )
 
 
 def is_timed(ratings: pd.DataFrame) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from danser_tf.data.corpus import UNKNOWN, Corpus
+from danser_tf.data.numbering import renumbered
 from danser_tf.errors import DanserError
 from danser_tf.reading.links import ENDS
 
@@ -67,7 +68,8 @@ def without(
         f"Removed {pairs_gone:,} pair(s), {links_gone:,} link(s), {(~kept_users).sum():,} user(s) "
         f"and {(~kept_items).sum():,} item(s)."
     )
-    return Remainder(_renumbered(less, kept_users, kept_items), kept_users, kept_items, note)
+    less = renumbered(less, np.flatnonzero(kept_users), np.flatnonzero(kept_items))
+    return Remainder(less, kept_users, kept_items, note)
 
 
 def _struck(corpus: Corpus, links: pd.DataFrame, users: set[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -101,23 +103,3 @@ def _used(corpus: Corpus) -> list[np.ndarray]:
         marks.append(used)
     marks[0][corpus.links[ENDS].to_numpy(int)] = True
     return marks
-
-
-def _renumbered(corpus: Corpus, users: np.ndarray, items: np.ndarray) -> Corpus:
-    user, item = (np.cumsum(kept, dtype=np.int32) - 1 for kept in (users, items))
-
-    def moved(table: pd.DataFrame | None) -> pd.DataFrame | None:
-        if table is None:
-            return None
-        return table.assign(user=user[table["user"]], item=item[table["item"]])
-
-    return dataclasses.replace(
-        corpus,
-        user_ids=corpus.user_ids[users[1:]],
-        item_ids=corpus.item_ids[items[1:]],
-        rows=moved(corpus.rows),
-        clicks=moved(corpus.clicks),
-        hidden=moved(corpus.hidden),
-        links=corpus.links.assign(**{end: user[corpus.links[end]] for end in ENDS}),
-        described=None,
-    )

@@ -4,6 +4,7 @@ from typing import Any
 
 from danser_tf.explaining import document, table
 from danser_tf.explaining.document import escaped
+from danser_tf.serving import verdicts
 
 _COLOURS = ("var(--blue)", "#8d97a8", "var(--orange)", "#3d9970", "#9467bd")
 _STYLE = """
@@ -51,22 +52,9 @@ def render(kept: dict[str, Any], today: dict[str, Any], updated: bool) -> str:
 
 def verdict(kept: dict[str, Any]) -> str:
     """One plain sentence."""
-    if "lead" not in kept:
+    if (found := verdicts.of(kept)) is None:
         return "This run kept too little of a test for a verdict. Train it again to get one."
-    (name, figures), best = next(iter(kept["overall"].items())), escaped(kept["lead"]["over"])
-    (lead, margin), theirs = kept["lead"]["by"], figures[kept["lead"]["over"]][0]
-    subject = "predicts ratings" if name == "rmse" else "finds what users take"
-    if margin is None or abs(lead) <= margin:
-        return (
-            f"The model {subject} <b>about as well</b> as the best simple baseline, {best}: these "
-            "rows cannot tell the two apart."
-        )
-    share = abs(lead) / theirs if theirs else 0
-    amount = f"{share:.{0 if share > 0.095 else 1}%} " if share else ""
-    return (
-        f"The model {subject} <b>{amount}{'better' if lead > 0 else 'worse'}</b> than the best "
-        f"simple baseline, {best}, which is more than chance would explain."
-    )
+    return escaped(found.sentence()).replace(found.words, f"<b>{found.words}</b>", 1)
 
 
 def _basis(kept: dict[str, Any], updated: bool) -> str:
@@ -79,7 +67,7 @@ def _basis(kept: dict[str, Any], updated: bool) -> str:
         notes.append("Those rows also chose the epoch, which flatters the model a little")
     if updated:
         notes.append("They were taken in training, and the model has been updated since")
-    return ". ".join(notes) + "."
+    return f"{'. '.join(notes)}. {verdicts.of_cut_baskets(kept) or ''}".strip()
 
 
 def _overall(name: str, figures: dict[str, list]) -> str:

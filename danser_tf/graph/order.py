@@ -10,12 +10,40 @@ from danser_tf.graph.rows import Details, grouped
 NEAR_ROWS = 10
 FADING = (1.0, 4.0)  # half-lives, in a user's own rows
 HABIT_HALF_LIVES = (0.04, 0.16, 0.64)  # in units of age
+BASKET_HALF_LIFE = 3.0  # the one at which a basket's rows weigh together what they would in order
 
 
 def with_order(details: Details, owners: tf.Tensor, ago: tf.Tensor, users: int) -> Details:
     """The details of some users' rows, each of which `ago` of its user's rows have followed."""
     latest = tf.gather(tf.math.unsorted_segment_min(details.ages, owners, users), owners)
     return details._replace(ago=tf.cast(ago, tf.float32), lag=details.ages - latest)
+
+
+def shared_in_baskets(ago: tf.Tensor, baskets: tf.Tensor) -> tf.Tensor:
+    """Return `ago` with one value for all the rows of a basket, which has no order inside it.
+
+    Rows fade as later ones follow. The shared value is the one at which each row has the mean of
+    the weights that the basket's rows would have in any order. A lone row keeps its own.
+
+    Args:
+        ago: [rows] how many of its user's rows came after each, in some order of the baskets' rows.
+        baskets: [rows] a number below the number of rows for each row's basket.
+    """
+    ago, count = tf.cast(ago, tf.float32), tf.size(baskets)
+    after_basket = tf.gather(tf.math.unsorted_segment_min(ago, baskets, count), baskets)
+    weights = fading(ago - after_basket, BASKET_HALF_LIFE)
+    mean = tf.gather(tf.math.unsorted_segment_mean(weights, baskets, count), baskets)
+    return after_basket - BASKET_HALF_LIFE * tf.math.log(mean) / float(np.log(2))
+
+
+def basket_numbers(users: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return the number of each row's basket, from 0. Rows come oldest first."""
+    by_user = grouped(users, users.max(initial=0) + 1).indices
+    starts = np.ones(len(users), bool)
+    starts[1:] = (np.diff(users[by_user]) != 0) | (np.diff(times[by_user]) != 0)
+    numbers = np.empty(len(users), np.int32)
+    numbers[by_user] = np.cumsum(starts) - 1
+    return numbers
 
 
 def with_habit(details: Details, ages: tf.Tensor, rows: tf.Tensor) -> Details:

@@ -162,6 +162,8 @@ def _details(
         details = details._replace(ages=rows.own_ages(np.asarray(clock), settings.recency))
     if settings.order:
         ago = networks.later_rows(users)
+        if not settings.ordered_baskets:
+            ago = order.shared_in_baskets(ago, order.basket_numbers(users, np.asarray(clock)))
         details = order.with_order(details, users, ago, len(corpus.user_ids) + 1)
     if settings.repeats:
         assert corpus.clicks is not None and settings.recency

@@ -10,6 +10,7 @@ import pandas as pd
 
 from danser_tf import metrics
 from danser_tf.config import Settings, lowest_positive
+from danser_tf.data import baskets
 from danser_tf.data.corpus import Corpus
 from danser_tf.serving import baselines, evaluation
 from danser_tf.serving.scorer import Scorer
@@ -113,7 +114,11 @@ def _report(models: dict, settings: Settings, corpus: Corpus, rows: pd.DataFrame
         "popularity": sliced(of_rows, by_row, owners, count(corpus.rows["item"], items)),
     }
     lead = _lead(main, overall[main], by_unit[main], units)
+    cut_off = 0.0
+    if corpus.timed and "timestamp" in rows:
+        cut_off = baskets.share_cut_off(rows.assign(user=users[owners]), corpus.rows)
     return {
+        "cut_baskets": cut_off,
         "rows": len(rows),
         "users": len(ids),
         "overall": overall,

@@ -8,10 +8,11 @@ import pandas as pd
 from danser_tf import metrics
 from danser_tf.config import LEAST_IMPRESSIONS, SHORTLIST, Settings, lowest_positive
 from danser_tf.data import splits
-from danser_tf.data.corpus import UNKNOWN, Corpus
+from danser_tf.data.corpus import UNKNOWN, Corpus, among_pairs
 from danser_tf.graph.adjacency import KEY_BASE
 from danser_tf.serving import baselines
 from danser_tf.serving.baselines import Among
+from danser_tf.serving.rules import Personal
 from danser_tf.serving.scorer import Scorer
 
 CUTOFFS = (10, 20)
@@ -22,21 +23,33 @@ NEGATIVE_DRAWS = 8
 
 
 class Asked(NamedTuple):
-    """A scorer, asked as the baselines are."""
+    """A scorer, asked as the baselines are. With a corpus, its lists are those that it serves."""
 
     scorer: Scorer
+    served: Corpus | None = None  # whose retired items and hidden pairs no list holds
 
     def predict(self, users: np.ndarray, items: np.ndarray) -> dict[str, np.ndarray]:
         return self.scorer.predict(users, items)
 
     def top(self, users: np.ndarray, k: int, only: str = "", among: Among = None) -> np.ndarray:
+        if self.served:
+            among = self.served.on_offer if among is None else self.served.on_offer & among
         allowed = None if among is None else np.flatnonzero(among).astype(np.int32)
-        return self.scorer.lists(users, self.scorer.request(k, SHORTLIST, allowed, only=only))[0]
+        request = self.scorer.request(k, SHORTLIST, allowed, only=only)
+        if self.served and self.served.hidden is not None:
+            hidden = self.served.hidden.sort_values("user").astype(np.int32)
+            starts, stops = (hidden["user"].searchsorted(users, side) for side in ("left", "right"))
+            own = Personal(np.int32(starts), np.int32(stops - starts), hidden["item"].to_numpy())
+            request = request._replace(barred=(own,))
+        return self.scorer.lists(users, request)[0]
 
 
 def evaluate(scorer: Scorer, corpus: Corpus, rows: pd.DataFrame) -> dict[str, float]:
-    """The errors of ratings, or the AUC of clicks and the figures of all users' short lists."""
-    return measure(Asked(scorer), scorer.model.settings, corpus, rows)
+    """The errors of ratings, or the AUC of clicks and the figures of the lists that are served.
+
+    Training's own figures heed no hidden pairs, as those may have been hidden after its cut.
+    """
+    return measure(Asked(scorer, corpus), scorer.model.settings, corpus, rows, served=True)
 
 
 def validate(scorer: Scorer, corpus: Corpus, rows: pd.DataFrame) -> dict[str, float]:
@@ -82,9 +95,19 @@ def improves(figures: dict[str, float], now: float, best: float) -> bool:
 
 
 def measure(
-    model: Any, settings: Settings, corpus: Corpus, rows: pd.DataFrame, deep: bool = False
+    model: Any,
+    settings: Settings,
+    corpus: Corpus,
+    rows: pd.DataFrame,
+    deep: bool = False,
+    served: bool = False,
 ) -> dict[str, float]:
-    """The figures of a baseline or an `Asked` model. `deep` adds the one that chooses the epoch."""
+    """The figures of a baseline or an `Asked` model.
+
+    Args:
+        deep: add the figure that chooses the epoch.
+        served: rank last the pairs that the corpus keeps out of lists, and draw none of them.
+    """
     users, items = corpus.users(rows["user"]), corpus.items(rows["item"])
     if settings.task == "rating":
         columns = model.predict(users, items)
@@ -99,14 +122,18 @@ def measure(
     if not positive.any():
         return {}
     labelled = _has_impressions(settings, corpus, positive)
+    owners, ids = pd.factorize(rows["user"][positive])
     if labelled:
         pairs, labels = (users, items), positive
     else:
-        pairs, labels = _with_negatives(settings, corpus, users[positive], items[positive])
+        clicks = _Clicks(owners, users[positive], items[positive])
+        pairs, labels = _with_negatives(settings, corpus, clicks, served)
     figures = {}
     if labels.any() and not labels.all():
-        figures["auc"] = metrics.auc(labels, model.predict(*pairs)["prediction"])
-    owners, ids = pd.factorize(rows["user"][positive])
+        scores = model.predict(*pairs)["prediction"]
+        if served and not labelled:
+            scores = np.where(_never_listed(corpus, *pairs), -np.inf, scores)
+        figures["auc"] = metrics.auc(labels, scores)
     deep = deep and not labelled  # with non-clicks of their own, the AUC is the rows' figure
     lists = model.top(corpus.users(ids), DEEP if deep else max(CUTOFFS))
     figures |= metrics.ranking_scores(owners, items[positive], lists, CUTOFFS)
@@ -116,8 +143,8 @@ def measure(
     if settings.repeats and not deep:
         figures |= _by_kind(model, corpus, rows[positive])
     for name, among in {} if deep else _ages(corpus, items[positive]).items():
-        clicks = rows[positive & among[items]]
-        figures[f"ndcg@{metrics.TOP}_{name}"] = _ndcg(model, corpus, clicks, among=among)
+        of_age = rows[positive & among[items]]
+        figures[f"ndcg@{metrics.TOP}_{name}"] = _ndcg(model, corpus, of_age, among=among)
     return figures | {"ranked_users": len(ids)}
 
 
@@ -156,19 +183,40 @@ def _has_impressions(settings: Settings, corpus: Corpus, clicked: np.ndarray) ->
     return bool(settings.impressions or (few_in_training and np.mean(~clicked) > LEAST_IMPRESSIONS))
 
 
+class _Clicks(NamedTuple):
+    owners: np.ndarray  # a number for each user, which tells the unknown ones apart too
+    users: np.ndarray
+    items: np.ndarray
+
+
 def _with_negatives(
-    settings: Settings, corpus: Corpus, users: np.ndarray, items: np.ndarray
+    settings: Settings, corpus: Corpus, clicks: _Clicks, served: bool
 ) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
     """Each click on a known item, one item that its user never took, and their labels.
 
     Clicks on unknown items are left out: no drawn item is unknown, which would give them away.
     """
-    users, items = users[items != UNKNOWN], items[items != UNKNOWN]
-    rng, owners = np.random.default_rng(0), users.astype(np.int64) * KEY_BASE
-    draws = rng.integers(1, len(corpus.item_ids) + 1, (len(users), NEGATIVE_DRAWS), np.int32)
-    keys = owners[:, None] + draws
-    free = ~baselines.among_sorted(keys, baselines.seen_keys(corpus, settings))
-    free &= ~baselines.among_sorted(keys, np.sort(owners + items))
+    owners, users, items = (column[clicks.items != UNKNOWN] for column in clicks)
+    pool = np.flatnonzero(corpus.on_offer) if served else 1 + np.arange(len(corpus.item_ids))
+    if not len(pool):
+        return (users, items), np.ones(len(users), bool)
+    places = np.random.default_rng(0).integers(len(pool), size=(len(users), NEGATIVE_DRAWS))
+    draws = pool[places].astype(np.int32)
+    by_user, by_owner = (ids.astype(np.int64)[:, None] * KEY_BASE for ids in (users, owners))
+    free = ~baselines.among_sorted(by_user + draws, baselines.seen_keys(corpus, settings))
+    free &= ~baselines.among_sorted(by_owner + draws, np.sort(by_owner[:, 0] + items))
+    if served:
+        free &= ~_never_listed(corpus, users.repeat(NEGATIVE_DRAWS), draws.ravel()).reshape(
+            free.shape
+        )
     drawn = draws[np.arange(len(users)), free.argmax(axis=1)][free.any(axis=1)]
     pairs = np.concatenate([users, users[free.any(axis=1)]]), np.concatenate([items, drawn])
     return pairs, np.repeat([True, False], [len(users), len(drawn)])
+
+
+def _never_listed(corpus: Corpus, users: np.ndarray, items: np.ndarray) -> np.ndarray:
+    """Which of these pairs no list holds, as the item is retired or the user has hidden it."""
+    barred = ~corpus.on_offer[items]
+    if corpus.hidden is not None:
+        barred |= among_pairs(pd.DataFrame({"user": users, "item": items}), corpus.hidden)
+    return barred

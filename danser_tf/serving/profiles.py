@@ -146,7 +146,13 @@ def _rows(model: Danser, graph: Graph, visitor: Visitor) -> Rows:
         ages = rows.ages(graph.clock, times, settings.recency)
         details = details._replace(ages=tf.gather(ages, latest))
     if settings.order:
-        details = order.with_order(details, owners, tf.range(tf.size(items)), 1)
+        ago = tf.range(tf.size(items))
+        if not settings.ordered_baskets:  # rows without a time are in the order that was given
+            own_times = tf.gather(times, latest)
+            first_at_time = tf.searchsorted(-own_times, -own_times)
+            baskets = tf.where(tf.math.is_inf(own_times), ago, first_at_time)
+            ago = order.shared_in_baskets(ago, baskets)
+        details = order.with_order(details, owners, ago, 1)
     if settings.repeats:
         details = order.with_habit(details, ages, pair)
     return Rows(owners, items, details)

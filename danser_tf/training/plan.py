@@ -11,7 +11,7 @@ import pandas as pd
 
 from danser_tf import config
 from danser_tf.attributes import groups
-from danser_tf.data import described, public, spelling, splits
+from danser_tf.data import baskets, described, public, spelling, splits
 from danser_tf.data.corpus import is_timed, sound_times
 from danser_tf.data.dataset import Dataset, read_dataset
 from danser_tf.data.described import Features
@@ -24,11 +24,12 @@ from danser_tf.reading.memory import Remembering
 from danser_tf.reading.options import ReadOptions
 from danser_tf.reading.repeats import merged
 from danser_tf.reading.tables import Source
-from danser_tf.training import devices, footprint
+from danser_tf.training import devices, footprint, summary
 
 # With fewer rows, compiling with XLA takes longer than it saves, and its memory is never freed.
 COMPILED_ROWS = {"paper": 50_000, "tuned": 200_000}
 COMPILED_ROWS_ON_GPU = 20_000
+MANY_IN_BASKETS = 0.2  # the share of the rows from which a log is one of baskets
 
 
 class Sources(NamedTuple):
@@ -76,6 +77,7 @@ class Job:
     features: Features
     hidden: pd.DataFrame | None
     read: dict[str, Any]  # how the files were read
+    benchmark: bool = False  # whether it is a named set, with the test that comes with it
 
 
 def plan(
@@ -124,7 +126,7 @@ def _planned(
     split = split or ("none" if "test" in given else _usual_split(overrides))
     fingerprints = {"ratings": fingerprint(log), "links": fingerprint(data.links)}
     if "timestamp" in log:
-        log = log.assign(timestamp=sound_times(log, clicks))
+        log = _for_splitting(log, split, settings, Progress(progress))
     rows, test = splits.split_test(log, split, share=sources.test_share, repeats=settings.repeats)
     test, forecast = given.get("test", test), _is_forecast(rows, given, split, data.task)
     in_order = settings.walks and settings.order is not False and settings.recency != 0
@@ -164,6 +166,10 @@ def _planned(
     train.attrs = pairs.attrs = {"id_types": data.read.id_types}
     settings = config.for_density(settings, len(pairs), pairs["item"].nunique(), overrides)
     settings = _resolved(settings, pairs, scale, forecast)
+    if progress and settings.walks and is_timed(pairs):
+        share = baskets.share_in_baskets(pairs)
+        if share >= MANY_IN_BASKETS:
+            Progress(True).say(summary.of_baskets(share, settings))
     settings, features = _with_features(settings, data.features, pairs, sources, progress)
     for side, table in features.given().items():
         if getattr(sources, f"{side}_features") is not None:
@@ -186,7 +192,33 @@ def _planned(
         features=features,
         hidden=data.read.hidden,
         read=options.record(),
+        benchmark=bool(sources.dataset) and not asked,
     )
+
+
+def _for_splitting(
+    log: pd.DataFrame, split: str, settings: config.Settings, progress: Progress
+) -> pd.DataFrame:
+    """Return a timed log in which neither a row's place nor a copy of it can give it away."""
+    log = log.assign(timestamp=sound_times(log, settings.task == "click"))
+    if split in ("time", "last") and not splits.has_real_times(log):
+        by = "their order in the file" if settings.ordered_baskets else "chance"
+        progress.insist(
+            f"All or nearly all rows share one time, or a few, so --split={split} holds rows out "
+            f"by {by}, and its figures say nothing about the future. Check the column of times."
+        )
+    if settings.ordered_baskets and baskets.are_sorted_by_item(log):
+        progress.insist(
+            "Most baskets are sorted by item. With --ordered_baskets the model learns that "
+            "sorting, and its figures flatter it. Train without that flag."
+        )
+    if settings.repeats and len(distinct := baskets.without_copies(log)) < len(log):
+        copies = len(log) - len(distinct)
+        progress.say(f"- Merged {copies:,} row(s) with the user, item and time of another.")
+        log = distinct
+    if settings.ordered_baskets or split in ("random", "user"):  # which count rows as they came
+        return log
+    return baskets.in_neutral_order(log) if is_timed(log) or split != "none" else log
 
 
 def _usual_split(overrides: dict[str, Any]) -> str:

@@ -25,7 +25,7 @@ from danser_tf.progress import Progress
 from danser_tf.reading.repeats import merged
 from danser_tf.runs import graphs, migrations, store, weights
 from danser_tf.runs.checkpoint import Checkpoint, check_same, inherited
-from danser_tf.serving import breakdown, evaluation
+from danser_tf.serving import breakdown, evaluation, verdicts
 from danser_tf.serving.scorer import Scorer
 from danser_tf.training import devices, signals, strategies, summary, views
 from danser_tf.training.assembly import new_model
@@ -84,6 +84,17 @@ def train(
             return run.finish(*learned)
 
 
+def as_first_planned(
+    overrides: dict[str, Any], out: store.Place | None, resume: bool
+) -> dict[str, Any]:
+    """Return the user's settings, with any that a resumed run needs to split its rows as before."""
+    if resume and out is not None and (Path(out) / store.RECORD).is_file():
+        stored = store.read_record(Path(out))
+        if stored["format"] < 4:
+            return {"ordered_baskets": True} | overrides
+    return overrides
+
+
 class _Run:
     def __init__(
         self, job: Job, folder: Path | None, strategy: tf.distribute.Strategy, progress: Progress
@@ -95,6 +106,7 @@ class _Run:
             "state": "training",
             "preset": job.preset,
             "split": job.split,
+            "benchmark": job.benchmark,
             "seed": job.settings.seed,
             "replicas": strategy.num_replicas_in_sync,
             "fingerprints": job.fingerprints,
@@ -202,10 +214,17 @@ class _Run:
             files.remove(self.folder / store.CHECKPOINT)
         if job.test_log is not None:
             self.progress.say(f"The {len(job.test):,} test rows have now joined the model.")
+        elif job.benchmark and trained.lacking:
+            self.progress.say(f"The {trained.lacking:,} test rows stay out, for its lists to find.")
         elif trained.lacking:
             self.progress.say(summary.of_lacking(trained.lacking))
-        if shortfall := summary.shortfall(metrics, settings):
-            self.progress.insist(shortfall)
+        if caveat := verdicts.of_cut_baskets(self.report):
+            self.progress.say(caveat)
+        if verdict := verdicts.of(self.report):
+            if verdict.standing == "worse":
+                self.progress.insist(summary.of_shortfall(verdict))
+            else:
+                self.progress.say(verdict.sentence())
         return trained
 
     def _check_workers(self) -> None:

@@ -26,7 +26,8 @@ class Stages:
     def __init__(self, job: Job) -> None:
         self._clicks = job.settings.task == "click"
         self._held_out = job.validation_log, job.test, job.test_log
-        first = Corpus.build(job.train, job.links, self._clicks, job.settings.repeats)
+        kept = job.settings.repeats, job.settings.ordered_baskets
+        first = Corpus.build(job.train, job.links, self._clicks, *kept)
         self._first = first.with_features(job.features).hiding(job.hidden)
         if job.settings.item_groups or job.settings.user_groups:  # worked out once for all stages
             self._first = dataclasses.replace(self._first, described=describe(self.later().served))

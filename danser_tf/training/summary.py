@@ -4,6 +4,7 @@ from typing import Any
 
 from danser_tf.config import SHORTLIST, Settings
 from danser_tf.serving import evaluation
+from danser_tf.serving.verdicts import Verdict
 
 
 def of_non_clicks(settings: Settings, count: int) -> str:
@@ -34,22 +35,27 @@ def brief(figures: dict[str, float]) -> str:
     return f"{name} {figures[name]:.4f}" + (f" ({', '.join(others)})" if others else "")
 
 
-def shortfall(metrics: dict[str, Any], settings: Settings) -> str | None:
-    """Words for a model that ends below a baseline: on the test rows, else the validation rows."""
-    part = "test" if "test" in metrics else "validation"
-    own = metrics[part]
-    rivals = metrics["baselines" if part == "test" else "validation_baselines"]
-    name = "rmse" if settings.task == "rating" else "auc" if settings.impressions else "ndcg@10"
-    if name not in own:
-        return None
-    sign = -1 if name == "rmse" else 1
-    best = max(rivals, key=lambda rival: sign * rivals[rival][name])
-    if sign * own[name] >= sign * rivals[best][name]:
-        return None
+def of_shortfall(verdict: Verdict) -> str:
     return (
-        f"The model is worse than the baseline of {best} on the {part} rows: {name} "
-        f"{own[name]:.4f} against {rivals[best][name]:.4f}. Check what was read with `inspect`; a "
-        "small log may hold too little to learn from."
+        f"{verdict.sentence()} Check what was read with `inspect`; a small log may hold too little "
+        "to learn from."
+    )
+
+
+def of_baskets(share: float, settings: Settings) -> str:
+    """Say which job each horizon does on a log that has this `share` of its rows in baskets."""
+    chosen = f"This run has --horizon={settings.horizon}."
+    if not settings.recency:
+        chosen = "This run reads no times, as its test rows are not the latest; --split=time does."
+    elif settings.horizon == "next" and not settings.ordered_baskets:
+        chosen += (
+            " If the file lists each basket in the order of its filling, give --ordered_baskets."
+        )
+    return (
+        f"{share:.0%} of the rows share their time with another row of their user, as the lines of "
+        "a basket do. On such a log --horizon=next learns to complete a basket that has been "
+        "begun, and the default --horizon=period learns what a user takes later, such as the whole "
+        f"next basket. {chosen}"
     )
 
 

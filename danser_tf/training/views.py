@@ -21,7 +21,7 @@ from danser_tf.config import (
     most_targets,
     view_count,
 )
-from danser_tf.data import splits
+from danser_tf.data import baskets, splits
 from danser_tf.data.corpus import CLICK, Corpus
 from danser_tf.data.scale import Scale
 from danser_tf.graph import networks
@@ -118,7 +118,8 @@ def _by_time(
     corpus: Corpus, log: pd.DataFrame, settings: Settings
 ) -> list[tuple[Corpus, pd.DataFrame]]:
     """The latest stretches of the log, each with the rows and links that came before it."""
-    raw, clicks = oldest_first(log), settings.task == "click"
+    raw = oldest_first(log) if settings.ordered_baskets else baskets.in_neutral_order(log)
+    clicks = settings.task == "click"
     log = raw.assign(user=corpus.users(raw["user"]), item=corpus.items(raw["item"]))
     stretch, parts = _stretches(log, settings), []
     for number in range(view_count(settings)):

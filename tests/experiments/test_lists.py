@@ -65,6 +65,11 @@ def test_the_last_rows_are_each_users_newest():
     assert test["user"].is_unique and (test["timestamp"] >= latest).all()
 
 
+def test_a_basket_is_held_out_whole():
+    log = pd.DataFrame({"user": "a", "item": [*"uvwxyz"], "timestamp": [1, 1, 2, 3, 3, 3]})
+    assert lists._in_time(lists.Case("", basket=True), log)[1]["item"].tolist() == [*"xyz"]
+
+
 @pytest.mark.parametrize("items", ["old", "new", "all"])
 def test_a_catalogue_holds_new_items_only_where_they_are_to_be_found(items):
     train, test, _, table = lists.split(lists.Case("demo", until=0.15, items=items), None)

@@ -8,7 +8,7 @@ import pytest
 
 from danser_tf import Recommender
 from danser_tf.explaining import report, sample
-from danser_tf.serving import breakdown
+from danser_tf.serving import breakdown, verdicts
 
 
 @pytest.mark.parametrize(("task", "main"), [("rating", "rmse"), ("click", "ndcg@10")])
@@ -34,13 +34,13 @@ def test_an_interval_counts_users_and_not_their_rows():
 
 
 @pytest.mark.parametrize(
-    ("lead", "words"), [(0.1, "50% better"), (-0.1, "50% worse"), (0.01, "about as well")]
+    ("lead", "words"), [(0.1, "50% better"), (-0.1, "50% worse"), (-0.01, "about as good")]
 )
-def test_the_verdict_follows_the_interval(lead, words):
+def test_training_and_the_page_give_one_verdict_which_follows_the_interval(lead, words):
     overall = {"ndcg@10": {"DANSER": [0.2 + lead, 0.1], "popularity": [0.2, 0.1]}}
-    assert words in report.verdict(
-        {"overall": overall, "lead": {"over": "popularity", "by": [lead, 0.02]}}
-    )
+    kept = {"part": "test", "overall": overall, "lead": {"over": "popularity", "by": [lead, 0.02]}}
+    assert f"<b>{words}</b>" in report.verdict(kept)
+    assert re.sub("</?b>", "", report.verdict(kept)) == verdicts.of(kept).sentence()
 
 
 def test_the_page_outlives_an_update_and_shows_users_from_light_to_heavy(

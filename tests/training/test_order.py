@@ -1,5 +1,7 @@
 """What comes next and what comes again, planted in synthetic logs."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,7 +23,7 @@ def table(rows):
 
 
 def chains():
-    """Users walk a few steps along rings of items, all one way round. Each walk is a basket."""
+    """Users walk a few steps along rings of items, all one way round. A walk has one time."""
     rng, rows = np.random.default_rng(0), []
     for user in range(USERS):
         for chain in rng.choice(CHAINS, 3, replace=False):
@@ -48,7 +50,8 @@ def fit(log, **flags):
 
 @pytest.fixture(scope="module")
 def chained():
-    return fit(chains(), split="last")
+    with warnings.catch_warnings(action="ignore"):  # most walks go by rising ids
+        return fit(chains(), split="last", ordered_baskets=True)
 
 
 @pytest.fixture(scope="module")
@@ -109,7 +112,44 @@ def test_the_figures_count_repeats_and_stand_beside_the_users_most_frequent(shop
     assert (
         figures["ndcg@10"] > habit["ndcg@10"] > shop.metrics["baselines"]["popularity"]["ndcg@10"]
     )
-    assert shop.evaluate(pd.DataFrame({"user": [3], "item": "staple3"}))["ndcg@10"] == 1
+    with pytest.warns(UserWarning, match="have no times, so the 1 on pairs .* count as repeats"):
+        assert shop.evaluate(pd.DataFrame({"user": [3], "item": "staple3"}))["ndcg@10"] == 1
+
+
+def test_rows_that_the_model_holds_are_not_scored(shop):
+    held = groceries().tail(60)
+    later = pd.DataFrame({"user": ["3", "4"], "item": "book7", "timestamp": START + 20 * WEEK})
+    with pytest.warns(UserWarning, match="already holds 60 of these 62 rows"):
+        assert shop.evaluate(pd.concat([held, later.assign(rating=1.0)])) == shop.evaluate(later)
+    with pytest.warns(UserWarning, match="so there is no figure"):
+        assert shop.evaluate(held) == {}
+
+
+@pytest.mark.parametrize("timed", [True, False])
+def test_a_day_that_is_sent_twice_counts_once_and_leaves_a_trace(shop, timed):
+    day = pd.DataFrame({"user": ["3", "3", "ann"], "item": "staple9"})
+    day = day.assign(timestamp=START + 20 * WEEK + np.arange(3)) if timed else day
+    once = shop.update(day)
+    twice = once.update(day)
+    np.testing.assert_equal(twice._corpus.to_arrays(), once._corpus.to_arrays())
+    assert [update["added"]["clicks"] for update in twice._trained.record["updates"]] == [3, 0]
+
+
+def test_many_small_updates_give_the_lists_of_one_large_one(shop):
+    rng = np.random.default_rng(0)
+    week = table(
+        (rng.integers(90, 120), f"book{rng.integers(30, 55)}", START + 20 * WEEK + n // 3)
+        for n in range(120)
+    )
+    nightly = shop
+    for start in range(0, len(week), 8):
+        nightly = nightly.update(week[start : start + 8])
+    pd.testing.assert_frame_equal(nightly.recommend(), shop.update(week).recommend())
+
+
+def test_the_report_says_when_a_split_cuts_through_baskets(chained, shop):
+    assert "cuts through baskets: 100% of the test rows" in chained.report()
+    assert shop._trained.report["cut_baskets"] < 0.01
 
 
 def test_a_repeat_sent_to_update_counts(shop, tmp_path):

@@ -8,12 +8,12 @@ import tensorflow as tf
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 from tensorboard.plugins.hparams import api_pb2, metadata
 
-from danser_tf import Recommender, Settings
+from danser_tf import Recommender
 from danser_tf.progress import Progress
 from danser_tf.runs import weights
 from danser_tf.serving import evaluation
 from danser_tf.serving.scorer import Scorer
-from danser_tf.training import board, summary
+from danser_tf.training import board
 from tests import tiny_job
 from tests.tiny_job import EPOCHS, RATINGS, STEPS, fit, weights_of
 from tests.worlds import World, awkward
@@ -113,17 +113,6 @@ def test_the_projector_pairs_each_vector_with_its_own_id(reference):
     assert len(set(ids)) > 70 and set(ids) <= set(RATINGS["item"])
     expected = model.model.item_domain.embedding(tf.constant(model._corpus.items(ids)))
     np.testing.assert_allclose(np.loadtxt(folder / "items.tsv"), expected, atol=1e-4)
-
-
-def test_a_model_below_a_baseline_is_told_so():
-    rivals = {"popularity": {"ndcg@10": 0.1}, "recent popularity": {"ndcg@10": 0.3}}
-    clicks, stars = Settings(task="click"), Settings()
-    words = summary.shortfall({"test": {"ndcg@10": 0.2}, "baselines": rivals}, clicks)
-    assert "worse than the baseline of recent popularity on the test rows" in words
-    assert summary.shortfall({"test": {"ndcg@10": 0.3}, "baselines": rivals}, clicks) is None
-    untested = {"validation_baselines": {"offsets": {"rmse": 1.0}}}
-    assert "validation rows" in summary.shortfall(untested | {"validation": {"rmse": 1.1}}, stars)
-    assert summary.shortfall(untested | {"validation": {"rmse": 0.9}}, stars) is None
 
 
 def test_without_id_embeddings_the_projector_shows_the_static_factors():
