@@ -5,21 +5,49 @@ import ctypes
 import math
 import os
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 CGROUP, MEMINFO = Path("/sys/fs/cgroup"), Path("/proc/meminfo")
+OWN_CGROUPS = Path("/proc/self/cgroup")
 M_TRIM_THRESHOLD, M_TOP_PAD, M_MMAP_THRESHOLD = -1, -2, -3  # from malloc.h
 POOLED_BYTES = 2**24
 
 
 def cores() -> int:
+    """How many cores the process may run on, or fewer if a control group sets a quota."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with contextlib.suppress(OSError, ValueError):  # no file, or "max" for no quota
-        quota, period = map(int, (CGROUP / "cpu.max").read_text().split())
-        count = min(count or 1, math.ceil(quota / period))
-    return count or 1
+    return min([count or 1, *_core_quotas()])
+
+
+def _core_quotas() -> Iterator[int]:
+    """Yield each quota that holds for this process, rounded up to whole cores."""
+    for group in _cpu_groups():
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):  # versions 2 and 1
+            try:
+                text = " ".join((group / name).read_text() for name in names)
+                quota, period = map(int, text.split())
+            except (OSError, ValueError):  # no file, or "max" for no quota
+                continue
+            if quota > 0 and period > 0:  # version 1 has -1 for no quota
+                yield math.ceil(quota / period)
+
+
+def _cpu_groups() -> set[Path]:
+    """Return the folders of this process's control group and of those above it.
+
+    A container sees its own group at the top of the mount, whatever path the system gives for it.
+    """
+    paths = [Path()]
+    with contextlib.suppress(OSError, ValueError):
+        for line in OWN_CGROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "cpu" in controllers.split(","):
+                own = Path(path.lstrip("/"))
+                paths += [own, *own.parents]
+    mounts = (CGROUP, CGROUP / "cpu", CGROUP / "cpu,cpuacct")
+    return {mount / path for mount in mounts for path in paths}
 
 
 def in_parallel(function: Callable, *arguments: Iterable) -> list:
