@@ -4,11 +4,12 @@ import contextlib
 import errno
 import json
 import os
+import re
 import shutil
 import sys
 import time
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any, TextIO
 
@@ -20,17 +21,109 @@ from danser_tf.machine import in_parallel
 LOCK = ".danser.lock"
 PARTIAL = ".partial-"
 RENAME_WAITS = (0.02, 0.1, 0.3, 1.0, 2.0)  # seconds
+_SCRATCH = re.compile(re.escape(PARTIAL) + "[0-9a-f]{32}")
+_WORK, _DISPLACED = "work", "displaced"  # in a scratch folder
+KEPT = " What was saved before is kept."
+
+if sys.platform == "win32":
+    import msvcrt
+
+    def _lock(stream: IO) -> None:
+        """Lock an open file until it is closed, or raise OSError at once."""
+        msvcrt.locking(stream.fileno(), msvcrt.LK_NBLCK, 1)
+
+else:
+    import fcntl
+
+    def _lock(stream: IO) -> None:
+        """Lock an open file until it is closed, or raise OSError at once."""
+        fcntl.flock(stream.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 @contextlib.contextmanager
 def hidden(folder: Path) -> Iterator[Path]:
-    """A name in `folder` to write under. What has not been published by the end is removed."""
-    partial = folder / (PARTIAL + uuid.uuid4().hex)
+    """Yield a free path to write a file or a folder at, which can then be renamed into `folder`.
+
+    The path lies in a hidden scratch folder, which is locked while it is in use and removed at the
+    end. Scratch folders that killed writers have left in `folder` are removed first.
+    """
+    sweep(folder)
+    with contextlib.ExitStack() as stack:
+        scratch = None
+        while scratch is None:
+            scratch = _new_scratch(folder, stack)
+        yield scratch / _WORK
+
+
+def _new_scratch(folder: Path, stack: contextlib.ExitStack) -> Path | None:
+    """Make and lock a scratch folder. Return None if a sweep took it before it was locked."""
+    scratch = folder / (PARTIAL + uuid.uuid4().hex)
+    scratch.mkdir()
     try:
-        yield partial
-    finally:
-        with contextlib.suppress(OSError):
-            remove(partial)
+        stack.enter_context(_owning(scratch))
+    except (BlockingIOError, FileNotFoundError):
+        return None
+    except OSError:  # this file system has no locks, so no sweep can take the folder either
+        stack.callback(_clear, scratch)
+    return scratch
+
+
+def sweep(folder: Path, any_name: bool = False) -> None:
+    """Remove the unfinished writes that killed processes left in `folder`, and no living one's.
+
+    Only names that `hidden` makes are touched, or with `any_name` all that start as those do.
+    """
+    try:
+        names = os.listdir(folder)
+    except OSError:
+        return
+    for name in filter(_is_partial if any_name else _SCRATCH.fullmatch, names):
+        leftover = folder / name
+        with contextlib.suppress(OSError):  # it is in use, or it is another user's
+            if leftover.is_dir() and not leftover.is_symlink():
+                with _owning(leftover):
+                    pass
+            else:
+                leftover.unlink()  # earlier releases wrote single files under such names
+
+
+def _is_partial(name: str) -> bool:
+    return name.startswith(PARTIAL)
+
+
+@contextlib.contextmanager
+def _owning(scratch: Path) -> Iterator[None]:
+    """Lock a scratch folder and remove it afterwards. Raise OSError if the lock cannot be had."""
+    with open(scratch / LOCK, "ab") as lock:
+        _lock(lock)
+        if not os.path.samestat(os.fstat(lock.fileno()), os.stat(scratch / LOCK)):
+            raise BlockingIOError("Another process has removed the lock's file.")
+        try:
+            yield
+        finally:
+            if sys.platform == "win32":  # where an open file cannot be removed
+                lock.close()
+            _clear(scratch)
+            lock.close()
+            with contextlib.suppress(OSError):
+                scratch.rmdir()  # NFS keeps an open file in its folder until it is closed
+
+
+def _clear(scratch: Path) -> None:
+    """Remove a scratch folder, after putting back what was displaced by work that never landed."""
+    with contextlib.suppress(OSError):
+        if (scratch / _WORK).exists():
+            for old in (scratch / _DISPLACED).glob("*"):
+                if not (scratch.parent / old.name).exists():
+                    rename(old, scratch.parent / old.name)
+        shutil.rmtree(scratch)
+
+
+def displace(path: Path, partial: Path) -> None:
+    """Move `path` out of the way of a `hidden` partial. It comes back unless that is published."""
+    aside = partial.with_name(_DISPLACED)
+    aside.mkdir()
+    rename(path, aside / path.name)
 
 
 def publish(partials: Mapping[Path, Path]) -> None:
@@ -41,14 +134,13 @@ def publish(partials: Mapping[Path, Path]) -> None:
     flush(*{path.parent for path in partials})
 
 
-@contextlib.contextmanager
-def replacing(folder: Path, contents: Mapping[str, Any]) -> Iterator[None]:
-    """Write these files in full, run the body, and only then give them their names.
+def fill(partials: Mapping[Path, Path], contents: Iterable[Any]) -> None:
+    """Write each path's content to its partial, and flush it.
 
-    Arrays go to .npz and data to .json; other content is bytes.
+    The path's ending gives the form: arrays go to .npz and data to .json. Other content is bytes.
     """
 
-    def fill(path: Path, partial: Path, content: Any) -> None:
+    def fill_one(path: Path, partial: Path, content: Any) -> None:
         with explained(path), partial.open("wb") as stream:
             if path.suffix == ".npz":
                 np.savez(stream, **content)
@@ -58,23 +150,22 @@ def replacing(folder: Path, contents: Mapping[str, Any]) -> Iterator[None]:
                 stream.write(content)
             flush_stream(stream)
 
-    with contextlib.ExitStack() as stack:
-        partials = {folder / name: stack.enter_context(hidden(folder)) for name in contents}
-        in_parallel(fill, partials, partials.values(), contents.values())
-        yield
-        publish(partials)
+    in_parallel(fill_one, partials, partials.values(), contents)
 
 
 def write(folder: Path, contents: Mapping[str, Any]) -> None:
-    with replacing(folder, contents):
-        pass
+    """Write these files in full, and only then give them their names, one after the other."""
+    with explained(folder), contextlib.ExitStack() as stack:
+        partials = {folder / name: stack.enter_context(hidden(folder)) for name in contents}
+        fill(partials, contents.values())
+        publish(partials)
 
 
 @contextlib.contextmanager
 def text_file(path: Path) -> Iterator[TextIO]:
     """A stream whose content takes the place of `path` whole, or not at all."""
+    make_folder(path.parent)
     with explained(path), hidden(path.parent) as partial:
-        make_folder(path.parent)
         with partial.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream:
             yield stream
             flush_stream(stream)
@@ -99,8 +190,6 @@ def flush_stream(stream: IO) -> None:
 
 def _sync(descriptor: int) -> None:
     if sys.platform == "darwin":  # where fsync leaves the data in the drive's cache
-        import fcntl
-
         with contextlib.suppress(OSError):  # some file systems know only fsync
             fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
             return
@@ -133,8 +222,11 @@ def make_folder(folder: Path) -> None:
 
 
 def remove(path: Path) -> None:
+    """Remove a file or a folder, if it is there. A kill never leaves half a folder in its place."""
     if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path)
+        with hidden(path.parent) as partial:
+            rename(path, partial)
+            shutil.rmtree(partial)
     else:
         path.unlink(missing_ok=True)
 
@@ -142,7 +234,7 @@ def remove(path: Path) -> None:
 def visible(folder: Path) -> list[str]:
     """What the folder holds, less the lock and unfinished writes."""
     names = os.listdir(folder) if folder.exists() else []
-    return sorted(name for name in names if name != LOCK and not name.startswith(PARTIAL))
+    return sorted(name for name in names if name != LOCK and not _is_partial(name))
 
 
 @contextlib.contextmanager
@@ -157,7 +249,7 @@ def explained(path: Path, *more: type[Exception]) -> Iterator[None]:
         cause = str(getattr(error, "strerror", None) or getattr(error, "message", error))
         if any(os.strerror(code) in cause for code in (errno.ENOSPC, errno.EDQUOT)):
             cause = "the disk is full"
-        raise DanserError(f"Cannot write {path}: {cause}. What was saved before is kept.") from None
+        raise DanserError(f"Cannot write {path}: {cause}.{KEPT}") from None
 
 
 @contextlib.contextmanager
@@ -166,16 +258,9 @@ def locked(folder: Path) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         with explained(folder):
             make_folder(folder)
-            descriptor = stack.enter_context(open(folder / LOCK, "ab")).fileno()
+            lock = stack.enter_context(open(folder / LOCK, "ab"))
             try:
-                if sys.platform == "win32":
-                    import msvcrt
-
-                    msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-                else:
-                    import fcntl
-
-                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                _lock(lock)
             except (BlockingIOError, PermissionError):
                 raise DanserError(
                     f"Another process is writing to {folder}. Wait for it, or choose another --out."

@@ -2,14 +2,15 @@
 
 import zipfile
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 
-def read(path: Path) -> dict[str, np.ndarray]:
+def read(file: Path | IO[bytes]) -> dict[str, np.ndarray]:
     """Every array. `numpy.load` would skip the checksum of one whose damaged shape is too small."""
     arrays = {}
-    with zipfile.ZipFile(path) as archive:
+    with zipfile.ZipFile(file) as archive:
         for name in archive.namelist():
             with archive.open(name) as member:
                 array = np.lib.format.read_array(member, allow_pickle=False)
@@ -17,3 +18,12 @@ def read(path: Path) -> dict[str, np.ndarray]:
                     raise ValueError(f"{name} is longer than its shape")
             arrays[name.removesuffix(".npy")] = array
     return arrays
+
+
+def checksums(file: IO[bytes]) -> list[int] | None:
+    """Return the arrays' stored checksums without reading the arrays, or None if it is damaged."""
+    try:
+        with zipfile.ZipFile(file) as archive:
+            return [member.CRC for member in archive.infolist()]
+    except Exception:  # zipfile has a dozen kinds for a damaged file
+        return None

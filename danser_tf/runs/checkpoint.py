@@ -10,7 +10,7 @@ import numpy as np
 
 from danser_tf.config import Settings
 from danser_tf.errors import DanserError
-from danser_tf.runs import archives, store
+from danser_tf.runs import archives, commits, store
 from danser_tf.runs.weights import Arrays
 
 PARTS = ("best", "current")
@@ -36,10 +36,10 @@ class Checkpoint:
     def read(cls, folder: Path) -> "Checkpoint":
         """The folder's checkpoint, or the start if it has none."""
         path = folder / store.CHECKPOINT
-        if not path.exists():
-            return cls()
-        with store.reading(path):
-            arrays = archives.read(path)
+        with commits.opened(folder, [path.name]) as streams, store.reading(path):
+            if path.name not in streams:
+                return cls()
+            arrays = archives.read(streams[path.name])
             checkpoint = cls(*json.loads(arrays.pop("text").tobytes()))
             checkpoint.format = int(arrays.pop("format", 1))
             for key, array in arrays.items():

@@ -3,7 +3,7 @@
 import json
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -42,7 +42,7 @@ def to_arrays(graph: Graph, model: Danser, corpus: Corpus) -> dict[str, np.ndarr
     return arrays | {"text": np.frombuffer(text, np.uint8)}
 
 
-def read(path: Path, model: Danser, corpus: Corpus) -> Graph | None:
+def read(file: Path | IO[bytes], model: Danser, corpus: Corpus) -> Graph | None:
     """The stored graph, unless it is missing, damaged, or of another model or corpus."""
 
     def rebuilt(part: Any) -> Any:
@@ -53,7 +53,7 @@ def read(path: Path, model: Danser, corpus: Corpus) -> Graph | None:
         return as_tensors(whole) if kind == "Adjacency" else whole  # each is then held only once
 
     try:
-        archive = archives.read(path)
+        archive = archives.read(file)
         digest, outline = json.loads(archive["text"].tobytes())
         return as_tensors(rebuilt(outline)) if digest == _digest(model, corpus) else None
     except Exception:  # zipfile and numpy have a dozen kinds for a damaged file

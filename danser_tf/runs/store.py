@@ -17,14 +17,16 @@ from danser_tf.errors import DanserError
 from danser_tf.graph.placement import on_host
 from danser_tf.graph.sides import Graph, build_graph
 from danser_tf.model import Danser
-from danser_tf.runs import archives, graphs, migrations, weights
+from danser_tf.runs import archives, commits, graphs, migrations, weights
 from danser_tf.serving.answers import Answers
 from danser_tf.serving.scorer import Scorer
 
 FORMAT = 4
-RECORD, CORPUS, WEIGHTS, METRICS = "run.json", "corpus.npz", "weights.npz", "metrics.json"
+RECORD, CORPUS, WEIGHTS, METRICS = commits.RECORD, "corpus.npz", "weights.npz", "metrics.json"
 GRAPH, CHECKPOINT, TENSORBOARD = "graph.npz", "checkpoint.npz", "tensorboard"
 REPORT = "report.json"
+# What goes when a run is replaced. The record is replaced too, but is never missing.
+REPLACED = (CORPUS, WEIGHTS, METRICS, GRAPH, CHECKPOINT, REPORT, TENSORBOARD, "saved_model")
 HEADER = {"format": FORMAT, "danser_tf": danser_tf.__version__}
 
 Place = str | os.PathLike[str]
@@ -71,34 +73,49 @@ class Trained:
 
 @on_host
 def load(path: Place) -> Trained:
+    """Open a run. If it is being replaced, the result is the old run or the new one, whole."""
     folder = Path(path)
-    record = read_record(folder)
-    if record["state"] == "empty" or (
-        record["state"] == "training" and not (folder / WEIGHTS).exists()
-    ):
-        raise DanserError(f"The run in {folder} has no model yet. Train on with --resume.")
-    with reading(folder / CORPUS):
-        corpus = Corpus.from_arrays(archives.read(folder / CORPUS))
-    with reading(folder / RECORD):
-        migrations.add_impressions(record["model"]["settings"], corpus.rows)
-        model = Danser.from_config(record["model"])
-    with reading(folder / WEIGHTS):
-        weights.assign(weights.named(model), archives.read(folder / WEIGHTS))
-    with reading(folder / METRICS):
-        metrics = dict(json.loads((folder / METRICS).read_bytes()))
-    stored = functools.partial(graphs.read, folder.resolve() / GRAPH, model, corpus)
-    report = {}
-    if (folder / REPORT).exists():
+    with commits.opened(folder, (CORPUS, WEIGHTS, METRICS, REPORT, GRAPH)) as streams:
+        record = _record(folder, streams)
+        if _has_no_model(record, streams):
+            raise DanserError(f"The run in {folder} has no model yet. Train on with --resume.")
+        with reading(folder / CORPUS, streams):
+            corpus = Corpus.from_arrays(archives.read(streams[CORPUS]))
+        with reading(folder / RECORD):
+            migrations.add_impressions(record["model"]["settings"], corpus.rows)
+            model = Danser.from_config(record["model"])
+        with reading(folder / WEIGHTS, streams):
+            weights.assign(weights.named(model), archives.read(streams[WEIGHTS]))
+        with reading(folder / METRICS, streams):
+            metrics = dict(json.load(streams[METRICS]))
         with reading(folder / REPORT):
-            report = dict(json.loads((folder / REPORT).read_bytes()))
-    return Trained(model, corpus, record, metrics, stored, report)
+            report = dict(json.load(streams[REPORT])) if REPORT in streams else {}
+        checksums = archives.checksums(streams[GRAPH]) if GRAPH in streams else None
+    graph = functools.partial(_stored_graph, folder.resolve(), checksums, model, corpus)
+    return Trained(model, corpus, record, metrics, graph, report)
+
+
+def _stored_graph(
+    folder: Path, checksums: list[int] | None, model: Danser, corpus: Corpus
+) -> Graph | None:
+    """Read the graph at its first use, if it still has the checksums that it had at loading."""
+    with contextlib.suppress(OSError, DanserError), commits.opened(folder, [GRAPH]) as streams:
+        if GRAPH in streams and archives.checksums(streams[GRAPH]) == checksums:
+            return graphs.read(streams[GRAPH], model, corpus)
+    return None
 
 
 def read_record(folder: Path) -> dict[str, Any]:
-    if not _is_run(folder) and not (folder / RECORD).is_file():
+    """Return the content of run.json, or refuse a run that this release cannot follow."""
+    with commits.opened(folder, [CORPUS]) as streams:
+        return _record(folder, streams)
+
+
+def _record(folder: Path, streams: commits.Streams) -> dict[str, Any]:
+    if RECORD not in streams and not (streams and _is_run(folder)):
         raise DanserError(f"{folder} is not a run folder: it has no {RECORD}.")
-    with reading(folder / RECORD):
-        record = json.loads((folder / RECORD).read_bytes())
+    with reading(folder / RECORD, streams):
+        record = json.load(streams[RECORD])
         newer = f"format version {record['format']}" if record["format"] > FORMAT else ""
         if not newer and record["state"] != "empty":
             known = {field.name for field in dataclasses.fields(Settings)}
@@ -114,15 +131,21 @@ def read_record(folder: Path) -> dict[str, Any]:
     return record
 
 
+def _has_no_model(record: dict[str, Any], streams: commits.Streams) -> bool:
+    """Whether a run was stopped before it had weights. Earlier releases also marked one "empty"."""
+    return record["state"] == "empty" or (record["state"] == "training" and WEIGHTS not in streams)
+
+
 @contextlib.contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Blame whatever goes wrong on this file."""
+def reading(path: Path, streams: commits.Streams | None = None) -> Iterator[None]:
+    """Blame whatever goes wrong on this file. It is missing if the open `streams` lack it."""
     try:
         yield
     except (MemoryError, PermissionError):
         raise
     except Exception as error:
-        cause = "is missing" if not path.exists() else f"cannot be used ({error!s:.200})"
+        missing = streams is not None and path.name not in streams
+        cause = "is missing" if missing else f"cannot be used ({error!s:.200})"
         raise DanserError(
             f"The run in {path.parent} is damaged: {path.name} {cause}. Restore it from a copy, or "
             "train again with --overwrite."
@@ -130,6 +153,7 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def save(trained: Trained, path: Place, overwrite: bool, graph: bool = True) -> None:
+    """Write a run to a folder, in place of any other. Files that no run writes are left alone."""
     contents = {
         CORPUS: trained.corpus.to_arrays(),
         METRICS: trained.metrics,
@@ -140,41 +164,44 @@ def save(trained: Trained, path: Place, overwrite: bool, graph: bool = True) -> 
     with claimed(Path(path), overwrite):
         if graph:
             contents[GRAPH] = graphs.to_arrays(trained.scorer.graph, trained.model, trained.corpus)
-        replace(Path(path), contents, trained.record)
+        with commits.changing(Path(path)) as change:
+            change.add(contents | {RECORD: trained.record | HEADER})
+            change.commit(REPLACED)
 
 
 @contextlib.contextmanager
 def claimed(folder: Path, reuse: bool, advice: str = "") -> Iterator[None]:
-    """Lock a folder that is new, empty or, if `reuse` is allowed, a run."""
+    """Lock a folder that has no model or, if `reuse` is allowed, any run, and tidy it.
+
+    What killed writers left there is finished or removed.
+    """
     if folder.is_file() or (files.visible(folder) and not _is_run(folder)):
         raise DanserError(f"{folder} exists and is not a run folder. Choose a new or empty folder.")
     with files.locked(folder):
-        if files.visible(folder) and not reuse:
+        for inner, _, _ in os.walk(folder):  # an export or a list may lie at any depth
+            files.sweep(Path(inner), any_name=Path(inner) == folder)
+        commits.settle(folder)
+        if not reuse and not _is_vacant(folder):
             raise DanserError(
                 f"{folder} already holds a run. Give {advice}--overwrite to replace it, or choose "
                 "another folder."
             )
-        for leftover in folder.glob(files.PARTIAL + "*"):
-            files.remove(leftover)
         yield
 
 
-def replace(folder: Path, contents: dict[str, Any], record: dict[str, Any]) -> None:
-    """Put a run in place of any other. Files that a run does not write are left alone.
-
-    The old run goes only once the new files are on the disk, and is marked empty first, so that
-    no moment shows a mixture of the two.
-    """
-    with files.replacing(folder, contents):
-        files.write(folder, {RECORD: HEADER | {"state": "empty"}})
-        for name in (CHECKPOINT, WEIGHTS, GRAPH, METRICS, REPORT, TENSORBOARD, "saved_model"):
-            files.remove(folder / name)
-    files.write(folder, {RECORD: record | HEADER})
+def _is_vacant(folder: Path) -> bool:
+    """Whether a run can be written here without the loss of anything that was learned."""
+    if not files.visible(folder):
+        return True
+    with contextlib.suppress(DanserError), commits.opened(folder, [WEIGHTS, CHECKPOINT]) as streams:
+        return _has_no_model(_record(folder, streams), streams) and CHECKPOINT not in streams
+    return False
 
 
 def _is_run(folder: Path) -> bool:
     """The lock file marks even a damaged run; a copy made without it has its record."""
-    with contextlib.suppress(OSError, ValueError, TypeError):
-        if "danser_tf" in json.loads((folder / RECORD).read_bytes()):
+    unreadable = OSError, KeyError, ValueError, TypeError
+    with contextlib.suppress(*unreadable), commits.opened(folder) as streams:
+        if "danser_tf" in json.load(streams[RECORD]):
             return True
     return (folder / files.LOCK).exists()

@@ -4,7 +4,6 @@ import dataclasses
 import io
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,6 +22,7 @@ from danser_tf.data.splits import SPLITS
 from danser_tf.graph import sampling
 from danser_tf.layers.dual import real
 from danser_tf.layers.towers import INTERACTIONS
+from danser_tf.runs.training_folder import TrainingFolder
 from danser_tf.serving import queries
 from danser_tf.serving.scorer import Scorer
 from danser_tf.training.plan import Job
@@ -38,7 +38,7 @@ WRITE_SECONDS = 10  # between two files of points within an epoch
 
 
 class Board:
-    def __init__(self, folder: Path, job: Job, corpus: Corpus) -> None:
+    def __init__(self, folder: TrainingFolder, job: Job, corpus: Corpus) -> None:
         self._folder, self._job, self._corpus = folder, job, corpus
         self._events: list[Event] = []
         self._written = time.monotonic()
@@ -48,7 +48,7 @@ class Board:
         chosen = {"preset": job.preset, "split": job.split} | dataclasses.asdict(job.settings)
         values = {name: str(v) if isinstance(v, tuple) else v for name, v in chosen.items()}
         values = {name: value for name, value in values.items() if value is not None}
-        run = self._folder.resolve().parent  # its name leads, as the table cuts long ids short
+        run = self._folder.path.resolve()  # its name leads, as the table cuts long ids short
         self._add(0, {}, [_schema(), hp.hparams_pb(values, trial_id=f"{run.name} in {run.parent}")])
         self._write()
 
@@ -111,7 +111,7 @@ class Board:
                     f'embeddings {{ tensor_name: "{name}" tensor_path: "{name}.tsv" '
                     f'metadata_path: "{name}_ids.tsv" tensor_shape: {list(vectors.shape)} }}\n'
                 )
-        files.write(self._folder, contents | {"projector_config.pbtxt": config.encode()})
+        files.write(self._folder.logs, contents | {"projector_config.pbtxt": config.encode()})
 
     def _add(self, step: int, scalars: dict[str, dict], summaries: list) -> None:
         for group, values in scalars.items():
@@ -125,8 +125,9 @@ class Board:
         writer = RecordWriter(stream := io.BytesIO())
         for event in (Event(wall_time=time.time(), file_version="brain.Event:2"), *self._events):
             writer.write(event.SerializeToString())
-        files.make_folder(self._folder)
-        files.write(self._folder, {f"events.out.tfevents.{time.time_ns()}": stream.getvalue()})
+        logs = self._folder.logs
+        files.make_folder(logs)
+        files.write(logs, {f"events.out.tfevents.{time.time_ns()}": stream.getvalue()})
         self._events, self._written = [], time.monotonic()
 
 

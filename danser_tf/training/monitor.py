@@ -3,19 +3,18 @@
 import math
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import keras
 import numpy as np
 
-from danser_tf import files
 from danser_tf.data.corpus import Corpus
 from danser_tf.errors import DanserError
 from danser_tf.model import Danser
 from danser_tf.progress import Progress
 from danser_tf.runs import store, weights
 from danser_tf.runs.checkpoint import Checkpoint
+from danser_tf.runs.training_folder import TrainingFolder
 from danser_tf.serving import evaluation
 from danser_tf.serving.scorer import Scorer
 from danser_tf.training import strategies, summary
@@ -39,13 +38,13 @@ class Monitor(keras.callbacks.Callback):
         pipeline: Pipeline,
         scorer: Callable[[], Scorer],
         state: Checkpoint,
-        folder: Path | None,
+        folder: TrainingFolder | None,
         progress: Progress,
     ) -> None:
         super().__init__()
         self._job, self._corpus, self._learner, self._pipeline = job, corpus, learner, pipeline
         self._scorer, self._state, self._folder, self._progress = scorer, state, folder, progress
-        self._board = Board(folder / store.TENSORBOARD, job, corpus) if folder else None
+        self._board = Board(folder, job, corpus) if folder else None
         self._label, self._started, self._stepped = "", 0.0, False
         self._steps = 0  # of this epoch, at the last point of the curves
         self._sums: dict[str, float] = {}
@@ -111,10 +110,13 @@ class Monitor(keras.callbacks.Callback):
         self._use(self._state.best)
 
     def rescue(self) -> None:
-        """After an interruption: save the best epoch's weights or, before one, the latest."""
+        """After an interruption: save the best epoch's weights or, before one, the latest.
+
+        Less than an epoch of training does not replace a model that the folder held before.
+        """
         learned = self._state.best or weights.values(weights.named(self._learner))
-        if self._folder and self._stepped and _finite(learned):
-            files.write(self._folder, {store.METRICS: self._state.metrics, store.WEIGHTS: learned})
+        if self._folder and not self._folder.waiting and self._stepped and _finite(learned):
+            self._folder.save({store.METRICS: self._state.metrics, store.WEIGHTS: learned})
 
     def _plot(self, steps: int, means: dict[str, float]) -> None:
         """Add a point to the curves if one is due. The `means` are those of the epoch so far."""
@@ -136,13 +138,14 @@ class Monitor(keras.callbacks.Callback):
             self._state.current = weights.values(weights.with_optimizers(self._learner))
             model = {store.WEIGHTS: self._state.best} if better else {}
             checkpoint = {store.CHECKPOINT: self._state.to_arrays()}
-            files.write(self._folder, {store.METRICS: self._state.metrics} | model | checkpoint)
+            self._folder.save({store.METRICS: self._state.metrics} | model | checkpoint)
             self._state.current = {}
 
     def _diverged(self, loss: float) -> DanserError:
         settings, kept = self._job.settings, ""
         if self._folder and self._state.best:
-            kept = f" The model of epoch {self._state.metrics['best_epoch']} is in {self._folder}."
+            epoch = self._state.metrics["best_epoch"]
+            kept = f" The model of epoch {epoch} is in {self._folder.path}."
         return DanserError(
             f"Training diverged in epoch {self._state.epochs + 1} (loss {loss:.3g}). Lower "
             f"--learning_rate (now {settings.learning_rate:g}) or --embedding_rate (now "

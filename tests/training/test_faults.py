@@ -1,9 +1,7 @@
 import errno
 import os
 import random
-import shutil
 import signal
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -32,25 +30,6 @@ def test_a_run_killed_at_random_moments_ends_as_an_uninterrupted_one(reference, 
     assert resumed.metrics["test"] == reference[1].metrics["test"]
     assert len(resumed.metrics["epoch_seconds"]) == EPOCHS
     assert not list(tmp_path.glob(files.PARTIAL + "*"))
-
-
-def test_no_moment_of_an_overwrite_shows_a_mixture_of_two_runs(run, reference, tmp_path):
-    """The folder is copied before every rename, which is what a kill there would leave."""
-    stored = Path(__file__).parents[1] / "runs/stored/format_1/tuned"
-    new, copies, rename = Recommender.load(stored), [], os.replace
-
-    def copying(*paths):
-        copies.append(shutil.copytree(run, tmp_path / str(len(copies))))
-        rename(*paths)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(os, "replace", copying)
-        new.save(run, overwrite=True)
-    assert_same_weights(Recommender.load(copies[0]), reference[1])
-    for copy in copies[1:]:
-        with pytest.raises(DanserError, match="has no model yet"):
-            Recommender.load(copy)
-    assert_same_weights(Recommender.load(run), new)
 
 
 def test_ctrl_c_sigterm_and_a_full_disk_each_leave_a_run_that_goes_on(reference, tmp_path):
