@@ -25,6 +25,7 @@ from danser_tf.progress import Progress
 from danser_tf.reading.repeats import merged
 from danser_tf.runs import graphs, migrations, store, weights
 from danser_tf.runs.checkpoint import Checkpoint, check_same, inherited
+from danser_tf.runs.training_folder import TrainingFolder
 from danser_tf.serving import breakdown, evaluation
 from danser_tf.serving.scorer import Scorer
 from danser_tf.training import devices, signals, strategies, summary, views
@@ -51,12 +52,14 @@ def train(
     if resume and (overwrite or out is None):
         raise DanserError("--resume needs --out, and cannot go with --overwrite.")
     source = None if out is None else Path(out)
-    folder = source if strategies.is_chief(strategy) else None
+    stack = contextlib.ExitStack()
+    folder = TrainingFolder(source, stack) if source and strategies.is_chief(strategy) else None
     run = _Run(job, folder, strategies.create(strategy), Progress(progress))
-    with contextlib.ExitStack() as stack:
+    with stack:
         stack.callback(run.progress.clear)
         if folder:
-            stack.enter_context(store.claimed(folder, resume or overwrite, "--resume to go on, "))
+            reuse = resume or overwrite
+            stack.enter_context(store.claimed(folder.path, reuse, "--resume to go on, "))
         if source and resume and files.visible(source):
             stored = store.read_record(source)
             if stored["state"] != "empty":
@@ -86,7 +89,11 @@ def train(
 
 class _Run:
     def __init__(
-        self, job: Job, folder: Path | None, strategy: tf.distribute.Strategy, progress: Progress
+        self,
+        job: Job,
+        folder: TrainingFolder | None,
+        strategy: tf.distribute.Strategy,
+        progress: Progress,
     ) -> None:
         self.job, self.folder, self.strategy, self.progress = job, folder, strategy, progress
         self.large = len(job.train) >= MANY_ROWS or job.features.item_count >= MANY_DESCRIBED_ITEMS
@@ -134,7 +141,7 @@ class _Run:
             if state.format == 1 and draws_negatives(settings):
                 migrations.rebase_clicks(state.current, settings, len(corpus.item_ids))
                 state.criterion = None  # it was an AUC
-            with store.reading((self.folder or Path()) / store.CHECKPOINT):
+            with store.reading((self.folder.path if self.folder else Path()) / store.CHECKPOINT):
                 weights.assign(weights.with_optimizers(learner), state.current)
             self.progress.say(f"Resuming after epoch {state.epochs}.")
         else:
@@ -144,8 +151,8 @@ class _Run:
                 "pairs_per_epoch": pipeline.pairs,
             }
             if self.folder:
-                store.replace(self.folder, {store.CORPUS: later().served.to_arrays()}, self.record)
-                Board(self.folder / store.TENSORBOARD, job, corpus).begin()
+                self.folder.begin(later().served, self.record)
+                Board(self.folder, job, corpus).begin()
 
         # Tracing and compiling the step leave a core idle, on which the other graphs are built.
         scorer = pool.submit(lambda: Scorer(model, build_graph(corpus, settings, job.scale))).result
@@ -189,7 +196,7 @@ class _Run:
             metrics["test_rows"] = evaluation.counts(settings, known, job.test)
         trained.report.update(self.report)
         if self.folder:
-            Board(self.folder / store.TENSORBOARD, job, corpus).end(trained.scorer, metrics)
+            Board(self.folder, job, corpus).end(trained.scorer, metrics)
             last = {
                 store.CORPUS: corpus.to_arrays(),  # a resumed run may have begun with another
                 store.GRAPH: graphs.to_arrays(trained.scorer.graph, model, corpus),
@@ -198,8 +205,7 @@ class _Run:
                 store.WEIGHTS: self.state.best,
                 store.RECORD: record,
             }
-            files.write(self.folder, last)
-            files.remove(self.folder / store.CHECKPOINT)
+            self.folder.save(last, removed=[store.CHECKPOINT])
         if job.test_log is not None:
             self.progress.say(f"The {len(job.test):,} test rows have now joined the model.")
         elif trained.lacking:
@@ -218,15 +224,11 @@ class _Run:
 
 
 @contextlib.contextmanager
-def _interruptible(folder: Path | None) -> Iterator[None]:
+def _interruptible(folder: TrainingFolder | None) -> Iterator[None]:
     """Let SIGTERM unwind as Ctrl-C does, and have both say what is left."""
     try:
         with signals.unwinding():
             yield
     except (KeyboardInterrupt, SystemExit) as stop:
-        message = "Training was stopped."
-        if folder and (folder / store.WEIGHTS).exists():
-            message += (
-                f" {folder} holds a usable model. To go on, give --resume and no --overwrite."
-            )
-        raise type(stop)(message) from None
+        left = folder.after_a_stop() if folder else ""
+        raise type(stop)(f"Training was stopped. {left}".strip()) from None
