@@ -15,6 +15,7 @@ from danser_tf.data.described import NO_FEATURES, Features
 from danser_tf.data.spelling import aliases, as_numbers, respelled
 from danser_tf.errors import DanserError
 from danser_tf.reading import clock
+from danser_tf.reading.cells import plain_id
 from danser_tf.reading.links import ENDS, LinkLog
 from danser_tf.reading.repeats import merged, oldest_first
 from danser_tf.reading.tables import as_ids
@@ -45,6 +46,7 @@ class Corpus:
     features: Features = NO_FEATURES
     described: Described | None = None  # what those come to, if that has been worked out
     hidden: pd.DataFrame | None = None  # user and item of the pairs that are never to be listed
+    withheld_users: np.ndarray | None = None  # for each of `withheld`, a hash of its user alone
     retired: tuple[str, ...] = ()  # the items that are listed to nobody
 
     @classmethod
@@ -122,7 +124,15 @@ class Corpus:
 
     def lacking(self, rows: pd.DataFrame) -> "Corpus":
         """This corpus, aware that it has not been given these rows."""
-        return replace(self, withheld=_hashes(rows))
+        return replace(self, withheld=_hashes(rows), withheld_users=user_hashes(rows["user"]))
+
+    def no_longer_lacking(self, dropped: np.ndarray) -> "Corpus":
+        """This corpus without those of its `withheld` pairs that the mask marks."""
+        pairs, users = (
+            None if hashes is None else hashes[~dropped]
+            for hashes in (self.withheld, self.withheld_users)
+        )
+        return replace(self, withheld=pairs, withheld_users=users)
 
     def _with_rows(self, ratings: pd.DataFrame, clicks: bool) -> "Corpus":
         known, log = self._dated(ratings, clicks)
@@ -132,10 +142,9 @@ class Corpus:
         fresh = {"user": users, "item": items}
         fresh |= {name: ratings[name].to_numpy(float) for name in COLUMNS[2:]}
         rows = oldest_first(_joined(known, pd.DataFrame(fresh, copy=False), clicks))
-        withheld = self.withheld
-        if withheld is not None and len(withheld):
-            withheld = withheld[~np.isin(withheld, _hashes(ratings))]
-        corpus = replace(self, user_ids=user_ids, item_ids=item_ids, rows=rows, withheld=withheld)
+        corpus = replace(self, user_ids=user_ids, item_ids=item_ids, rows=rows)
+        if self.withheld is not None and len(self.withheld):
+            corpus = corpus.no_longer_lacking(np.isin(self.withheld, _hashes(ratings)))
         if self.clicks is None:
             return corpus
         log = log.loc[log["rating"] > 0, CLICK]
@@ -249,6 +258,7 @@ class Corpus:
             "log_features": log.rows.iloc[:, 2:].to_numpy(float).T,
             **{f"log_{name}": getattr(log, name) for name in _LOG_FIELDS},
             **({} if self.withheld is None else {"withheld": self.withheld}),
+            **({} if self.withheld_users is None else {"withheld_users": self.withheld_users}),
             **{
                 f"clicks_{name}": self.clicks[name].to_numpy()
                 for name in CLICK
@@ -287,6 +297,7 @@ class Corpus:
         corpus = cls(
             users, items, pd.DataFrame(rows, copy=False), links, log, timed, types, withheld, clicks
         )
+        corpus = replace(corpus, withheld_users=arrays.get("withheld_users"))
         return replace(corpus, features=features, hidden=hidden, retired=retired)
 
 
@@ -310,6 +321,12 @@ def sound_times(rows: pd.DataFrame, clicks: bool) -> np.ndarray:
             stacklevel=2,
         )
     return times
+
+
+def user_hashes(users: np.ndarray | pd.Series) -> np.ndarray:
+    """Return a hash of each id, which is the same for spellings such as `12` and `12.0`."""
+    codes, names = _distinct(users)
+    return pd.util.hash_array(np.array([plain_id(name) for name in names], object))[codes]
 
 
 def _hashes(rows: pd.DataFrame) -> np.ndarray:
