@@ -1,5 +1,7 @@
 """Updates that take something away, and what a run remembers of its files."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -67,6 +69,71 @@ def test_a_forgotten_users_embeddings_go_and_the_others_keep_theirs(tmp_path):
     for old, new in zip(before, now, strict=True):
         pd.testing.assert_frame_equal(old.drop("u3"), new)
     assert after.recommend(["u3", "u4"], 1)["fallback"].tolist() == [True, False]
+
+
+def saved_arrays(model, folder):
+    model.save(folder)
+    return dict(np.load(folder / store.CORPUS))
+
+
+@pytest.mark.parametrize("removal", [{"forget_users": [GHOST]}, {"remove_ratings": THEIRS}])
+def test_a_retired_item_goes_with_the_only_user_who_took_it(model, tmp_path, removal):
+    knew = model.update(pd.concat([THEIRS, OTHERS]), retire_items=["private", "b"])
+    forgot, never = knew.update(**removal), model.update(OTHERS, retire_items=["b"])
+    arrays = saved_arrays(forgot, tmp_path)
+    assert b"private" not in b"".join(array.tobytes() for array in arrays.values())
+    assert Recommender.load(tmp_path)._corpus.retired == ("b",)
+    assert_same(forgot, never)
+    back = forgot.update(THEIRS[:1].assign(user="u1"))
+    assert "private" in set(back.recommend(["u2"], 99)["item"])
+
+
+def test_someone_who_was_known_only_as_a_former_friend_goes_too(model):
+    link = pd.DataFrame({"user": [GHOST, "u1"], "friend": ["cousin", "niece"], "weight": 1.0})
+    knew = model.update(THEIRS, link).update(social=link.assign(weight=-1.0))
+    assert {"cousin", "niece"} <= set(knew._corpus.user_ids)
+    forgot = knew.update(forget_users=[GHOST])._corpus
+    assert {"cousin", "niece"} & set(forgot.user_ids) == {"niece"}
+
+
+TEST_PAIRS = pd.DataFrame(
+    [("u1", "i2"), ("u1", "unheard of"), ("u2", "i2"), ("7.0", "i3")], columns=["user", "item"]
+)
+
+
+def lacking(model, pairs, with_users=True):
+    corpus = model._corpus.lacking(pairs)
+    if not with_users:  # as in format 3
+        corpus = dataclasses.replace(corpus, withheld_users=None)
+    return Recommender(model._trained.updated(corpus))
+
+
+@pytest.mark.parametrize("with_users", [True, False])
+def test_forgetting_an_unknown_user_changes_nothing(model, tmp_path, with_users):
+    before = lacking(model.update(retire_items=["i1"]), TEST_PAIRS, with_users)
+    with pytest.warns(UserWarning, match="does not know 1 of the 1 user"):
+        after = before.update(forget_users=["typo"])
+    assert after._trained.lacking == 4
+    np.testing.assert_equal(
+        saved_arrays(after, tmp_path / "after"), saved_arrays(before, tmp_path / "before")
+    )
+
+
+@pytest.mark.filterwarnings("ignore:The model does not know")
+@pytest.mark.parametrize("user, others", [("u1", [2, 3]), ("7", [0, 1, 2]), ("u3", [0, 1, 2, 3])])
+def test_only_the_forgotten_users_test_pairs_go(model, tmp_path, user, others):
+    lacking(model, TEST_PAIRS).save(tmp_path)
+    after = Recommender.load(tmp_path).update(forget_users=[user])._corpus
+    expected = model._corpus.lacking(TEST_PAIRS.iloc[others])
+    np.testing.assert_equal(after.withheld, expected.withheld)
+    np.testing.assert_equal(after.withheld_users, expected.withheld_users)
+
+
+@pytest.mark.filterwarnings("ignore:The model does not know")
+@pytest.mark.parametrize("user", ["u1", "7.0"])
+def test_a_run_that_cannot_tell_whose_test_pairs_it_lacks_drops_them_all(model, user):
+    before = lacking(model, TEST_PAIRS, with_users=False)
+    assert before.update(forget_users=[user])._trained.lacking == 0
 
 
 def test_a_row_and_a_link_are_removed(model):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from danser_tf.data.corpus import UNKNOWN, Corpus
+from danser_tf.data.corpus import UNKNOWN, Corpus, user_hashes
 from danser_tf.errors import DanserError
 from danser_tf.reading.links import ENDS
 
@@ -51,23 +51,52 @@ def without(
         kept = features.user.ids[~features.user.ids.isin(names)]
         features = features._replace(user=features.user.of_ids(kept))
     less = dataclasses.replace(
-        corpus,
+        _without_test_pairs(corpus, names, gone.any()),
         rows=rows,
         clicks=rest(corpus.clicks),
         hidden=rest(corpus.hidden),
         features=features,
-        withheld=np.zeros(0, np.uint64) if len(users) else corpus.withheld,  # hashes of ids
     ).with_links(corpus.link_log[~struck])
-    kept_users, kept_items = (
-        now | ~then for now, then in zip(_used(less), _used(corpus), strict=True)
-    )
-    kept_users &= ~gone
+    (users_before, items_before), (users_now, items_now) = _used(corpus), _used(less)
+    users_before |= _in_link_log(corpus) & ~_in_link_log(less)
+    kept_users, kept_items = (users_now | ~users_before) & ~gone, items_now | ~items_before
+    items_gone = set(corpus.item_ids[~kept_items[1:]])
+    retired = tuple(item for item in corpus.retired if item not in items_gone)
+    less = dataclasses.replace(less, retired=retired)
     pairs_gone, links_gone = len(corpus.rows) - len(rows), len(corpus.links) - len(less.links)
     note = (
         f"Removed {pairs_gone:,} pair(s), {links_gone:,} link(s), {(~kept_users).sum():,} user(s) "
         f"and {(~kept_items).sum():,} item(s)."
     )
     return Remainder(_renumbered(less, kept_users, kept_items), kept_users, kept_items, note)
+
+
+def _without_test_pairs(corpus: Corpus, users: set[str], any_known: bool) -> Corpus:
+    """Return the corpus without the hashes that it keeps of these users' test pairs.
+
+    Before format 4 a run did not record whose each hash is, so it drops all of them if it has
+    any trace of these users.
+    """
+    if corpus.withheld is None:
+        return corpus
+    if corpus.withheld_users is None:
+        involved = any_known or any(_has_test_pair(corpus, user) for user in users)
+        return corpus.no_longer_lacking(np.full(len(corpus.withheld), involved))
+    theirs = user_hashes(np.array(list(users), object))
+    return corpus.no_longer_lacking(np.isin(corpus.withheld_users, theirs))
+
+
+def _has_test_pair(corpus: Corpus, user: str) -> bool:
+    """Whether the corpus keeps the hash of a pair of this user and one of its items."""
+    if corpus.withheld is None or not len(corpus.withheld):
+        return False
+    possible = corpus.lacking(pd.DataFrame({"user": user, "item": corpus.item_ids})).withheld
+    return possible is not None and bool(np.isin(possible, corpus.withheld).any())
+
+
+def _in_link_log(corpus: Corpus) -> np.ndarray:
+    """For each user, whether a link names them, even one that has since been ended."""
+    return np.append(False, corpus.user_ids.isin(corpus.link_log.rows[ENDS].to_numpy().ravel()))
 
 
 def _struck(corpus: Corpus, links: pd.DataFrame, users: set[str]) -> tuple[np.ndarray, np.ndarray]:
