@@ -13,6 +13,8 @@ from danser_tf.progress import Progress
 from danser_tf.reading.attributes import AttributeRows
 from danser_tf.reading.kinds import KINDS, WORDY, Column
 
+CHECKED_TEXTS = 32  # of each column, where a run did not record its encoder's version
+
 
 @dataclass(frozen=True, eq=False)
 class Attributes:
@@ -27,6 +29,7 @@ class Attributes:
     weights: dict[str, float] = field(default_factory=dict)  # of the columns that the model reads
     encoder: str | None = None
     encoded: dict[str, Column] = field(default_factory=dict)  # its vectors, for each text column
+    encoder_version: sentences.Version | None = None  # runs of format 3 did not record it
 
     @classmethod
     def of(cls, rows: AttributeRows) -> "Attributes":
@@ -51,14 +54,36 @@ class Attributes:
         rows = self.ids.get_indexer(pd.Index(ids, dtype=object))
         return _take(self.columns[self.title], rows).values
 
-    def with_encoder(self, name: str, download: bool, progress: Progress) -> "Attributes":
-        """With a vector for each text."""
+    def with_encoder(
+        self, name: str, download: bool, progress: Progress, earlier: "Attributes | None" = None
+    ) -> "Attributes":
+        """Return the table with a vector for each text.
+
+        If it is to follow an `earlier` table, its texts are encoded as that one's were, and any
+        other encoder is refused.
+        """
+        texts = {label: c.values for label, c in self.columns.items() if c.kind == "text"}
+        if not texts:
+            return replace(self, encoder=name)
+        encoder = earlier._reopen(name, download) if earlier else sentences.Encoder(name, download)
         encoded = {
-            label: Column("vector", sentences.encode(column.values, name, download, progress))
-            for label, column in self.columns.items()
-            if column.kind == "text"
+            label: Column("vector", encoder.encode(values, progress))
+            for label, values in texts.items()
         }
-        return replace(self, encoder=name, encoded=encoded)
+        return replace(self, encoder=name, encoded=encoded, encoder_version=encoder.version)
+
+    def _reopen(self, name: str, download: bool) -> sentences.Encoder:
+        """Open the encoder `name`, and make sure that it is the one that made this table's."""
+        if self.encoder_version:
+            revision = self.encoder_version.revision if name == self.encoder else None
+            encoder = sentences.Encoder(name, download, revision)
+            encoder.check_version(self.encoder_version)
+            return encoder
+        encoder = sentences.Encoder(name, download, legacy=True)
+        for label, vectors in self.encoded.items():
+            rows = np.flatnonzero(~vectors.missing())[:CHECKED_TEXTS]
+            encoder.check_vectors(self.columns[label].values[rows], vectors.values[rows])
+        return encoder
 
     def followed_by(self, later: "Attributes") -> "Attributes":
         """Both tables. The later one replaces an id's cells in the columns that it has."""
@@ -80,6 +105,9 @@ class Attributes:
         words = {n: c.values.tolist() for n, c in self.columns.items() if c.kind in WORDY}
         text = [self.ids.tolist(), self.kinds, words, self.title, self.weights, self.encoder]
         arrays = {f"{prefix}_text": np.frombuffer(json.dumps(text).encode(), np.uint8)}
+        if self.encoder_version:
+            version = json.dumps(self.encoder_version._asdict()).encode()
+            arrays[f"{prefix}_encoder"] = np.frombuffer(version, np.uint8)
         for place, (name, column) in enumerate(self.columns.items()):
             if numbers := self.encoded.get(name) if name in words else column:
                 arrays[f"{prefix}_{place}"] = numbers.values
@@ -97,7 +125,10 @@ class Attributes:
             columns[name] = Column(kind, values)
             if name in words and key in arrays:
                 encoded[name] = Column("vector", arrays[key])
-        return cls(pd.Index(ids, dtype=object), columns, title, weights, encoder, encoded)
+        version = None
+        if f"{prefix}_encoder" in arrays:
+            version = sentences.Version(**json.loads(arrays[f"{prefix}_encoder"].tobytes()))
+        return cls(pd.Index(ids, dtype=object), columns, title, weights, encoder, encoded, version)
 
     def _sorted(self) -> "Attributes":
         by_id = pd.util.hash_array(self.ids.to_numpy(object))

@@ -51,7 +51,7 @@ def without(
         kept = features.user.ids[~features.user.ids.isin(names)]
         features = features._replace(user=features.user.of_ids(kept))
     less = dataclasses.replace(
-        _without_test_pairs(corpus, names, gone.any()),
+        _without_test_pairs(corpus, names, bool(gone.any())),
         rows=rows,
         clicks=rest(corpus.clicks),
         hidden=rest(corpus.hidden),

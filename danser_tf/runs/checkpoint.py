@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from danser_tf.config import Settings
+from danser_tf.data.corpus import Corpus
+from danser_tf.data.described import Features
 from danser_tf.errors import DanserError
 from danser_tf.runs import archives, commits, store
 from danser_tf.runs.weights import Arrays
@@ -61,6 +63,27 @@ def inherited(stored: dict[str, Any], asked: Settings, given: Iterable[str]) -> 
     return Settings(**kept | {name: getattr(asked, name) for name in given})
 
 
+def encoder_entry(features: Features) -> dict[str, Any]:
+    """Return the entry of a run's record that says which text encoder it has, if it has one."""
+    for table in features.given().values():
+        if table.encoder_version:
+            return {"text_encoder": {"name": table.encoder} | table.encoder_version._asdict()}
+    return {}
+
+
+def inherited_features(folder: Path, stored: dict[str, Any], asked: Features) -> Features:
+    """The attributes to resume with: those asked for, unless the run's text was encoded otherwise.
+
+    A run that did not record its encoder also pooled in another way, so it keeps its own vectors.
+    """
+    if "text_encoder" in stored or not encoder_entry(asked):
+        return asked
+    path = folder / store.CORPUS
+    with commits.opened(folder, [path.name]) as streams, store.reading(path, streams):
+        own = Corpus.from_arrays(archives.read(streams[path.name])).features
+    return own if any(table.encoded for table in own.given().values()) else asked
+
+
 def check_same(folder: Path, stored: dict[str, Any], asked: dict[str, Any]) -> None:
     """Refuse to resume unless the two records describe one job."""
 
@@ -79,6 +102,9 @@ def check_same(folder: Path, stored: dict[str, Any], asked: dict[str, Any]) -> N
             for name in ("ratings", "links", "test_ratings", "item_features", "user_features")
             if stored["fingerprints"].get(name) != asked["fingerprints"].get(name)
         ]
+        then, today = (run.get("text_encoder", {}).get("fingerprint") for run in (stored, asked))
+    if then != today:
+        differences.append("the text encoder differs")
     differences += [f"{n} was {before[n]} and is now {now[n]}" for n in now if before[n] != now[n]]
     if differences:
         raise DanserError(

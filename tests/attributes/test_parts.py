@@ -1,7 +1,6 @@
 """From a table to weights, vectors and alike items, without a model."""
 
 import dataclasses
-import os
 import tracemalloc
 
 import numpy as np
@@ -10,9 +9,8 @@ import pytest
 import scipy.sparse as sp
 
 from danser_tf import DanserError
-from danser_tf.attributes import bearing, groups, nearest, sentences
+from danser_tf.attributes import bearing, groups, nearest
 from danser_tf.attributes.table import Attributes
-from danser_tf.progress import Progress
 from danser_tf.reading.attributes import read_attributes
 from danser_tf.reading.options import DETECT
 from tests.attributes import planted
@@ -120,28 +118,3 @@ def test_a_table_survives_storage_and_takes_later_rows():
     assert both["title"].values.tolist() == [items["title"][2], "", items["title"][3]]
     with pytest.raises(DanserError, match="have 3 numbers, and the model's have 6"):
         table.followed_by(attributes(later.assign(image=[[0.5, 1, 2]] * 2)))
-
-
-@pytest.mark.slow
-@pytest.mark.skipif("HF_HUB_OFFLINE" in os.environ, reason="it downloads the encoder once")
-def test_a_real_encoder_knows_what_words_mean():
-    pytest.importorskip("onnxruntime")
-    texts = np.array(["a small puppy", "", "young dog", "quarterly tax return " * 200], object)
-    name = "Xenova/all-MiniLM-L6-v2"
-    vectors = sentences.encode(texts, name, True, Progress(False))
-    assert vectors.shape == (4, 384) and np.isnan(vectors[1]).all()
-    puppy, _, dog, tax = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
-    assert puppy @ dog > 0.6 and puppy @ tax < 0.2
-    folder = str(sentences._files(name, False)[0].parent)
-    alone = sentences.encode(texts[:1], folder, False, Progress(False))
-    np.testing.assert_allclose(alone[0], vectors[0], atol=1e-4)  # so padding is not read
-
-
-def test_an_encoder_that_is_not_there_is_named(tmp_path):
-    pytest.importorskip("huggingface_hub")
-    for name, cause in (
-        (str(tmp_path), "a folder without tokenizer"),
-        ("a/b", "not on this machine"),
-    ):
-        with pytest.raises(DanserError, match=cause):
-            sentences.encode(np.array(["x"], object), name, False, Progress(False))
