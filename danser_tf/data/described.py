@@ -110,7 +110,7 @@ def updated(
             stacklevel=4,
         )
     if table.encoder:
-        later = later.with_encoder(encoder or table.encoder, encoder is not None, progress)
+        later = later.with_encoder(encoder or table.encoder, encoder is not None, progress, table)
     return table.followed_by(later), notes
 
 

@@ -23,7 +23,7 @@ from danser_tf.graph.sides import Graph, build_graph
 from danser_tf.model import Danser
 from danser_tf.progress import Progress
 from danser_tf.reading.repeats import merged
-from danser_tf.runs import graphs, migrations, store, weights
+from danser_tf.runs import checkpoint, graphs, migrations, store, weights
 from danser_tf.runs.checkpoint import Checkpoint, check_same, inherited
 from danser_tf.runs.training_folder import TrainingFolder
 from danser_tf.serving import breakdown, evaluation
@@ -71,6 +71,8 @@ def train(
                     job = dataclasses.replace(
                         job, settings=inherited(stored, job.settings, job.given)
                     )
+                features = checkpoint.inherited_features(source, stored, job.features)
+                job = dataclasses.replace(job, features=features)
                 run = _Run(job, folder, run.strategy, run.progress)
                 check_same(source, stored, run.record)
                 if stored["state"] == "finished":
@@ -106,6 +108,7 @@ class _Run:
             "replicas": strategy.num_replicas_in_sync,
             "fingerprints": job.fingerprints,
             "read": job.read,
+            **checkpoint.encoder_entry(job.features),
             "model": {"settings": dataclasses.asdict(job.settings)},
         }
 

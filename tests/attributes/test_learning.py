@@ -149,11 +149,15 @@ def test_neither_the_files_row_order_nor_the_ids_change_a_score():
 def test_a_run_holds_its_texts_vectors_and_downloads_only_when_told(monkeypatch, tmp_path):
     calls = []
 
-    def encode(texts, name, download, progress):
-        calls.append((len(texts), name, download))
-        return np.array([[text[:1] == letter for letter in "ABCD"] for text in texts], "f4")
+    class Encoder(sentences.Encoder):
+        def __init__(self, name, download, revision=None):
+            self.opened, self.version = (name, download), sentences.Version("same", None)
 
-    monkeypatch.setattr(sentences, "encode", encode)
+        def encode(self, texts, progress):
+            calls.append((len(texts), *self.opened))
+            return np.array([[text[:1] == letter for letter in "ABCD"] for text in texts], "f4")
+
+    monkeypatch.setattr(sentences, "Encoder", Encoder)
     model = untrained(ROWS, ITEMS[["item", "title"]], text_encoder="some/model")
     model.save(tmp_path)
     (tmp_path / store.GRAPH).unlink()
