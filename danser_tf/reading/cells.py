@@ -1,13 +1,16 @@
 """Turn a column into ids, numbers or seconds. Each distinct cell is looked at once."""
 
 import re
+import uuid
 from collections.abc import Callable
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype, is_datetime64_any_dtype, is_numeric_dtype
 
+from danser_tf.reading import dates, zones
 from danser_tf.reading.errors import BadCell
 from danser_tf.reading.options import PER_SECOND, ReadOptions
 from danser_tf.reading.writing import ROUNDED, unguard
@@ -18,25 +21,18 @@ _GROUPED = {
     "point": re.compile(r"[+-]?[1-9]\d{0,2}([,'\s]\d{3})+(\.\d*)?"),
     "comma": re.compile(r"[+-]?[1-9]\d{0,2}([.'\s]\d{3})+(,\d*)?"),
 }
-_DAY = re.compile(r"(\d\d?)([/.-]) ?(\d\d?)\2 ?(\d{4}|\d\d)\b,?(.*)")
-_DATE = re.compile(r"\d{4}\D+\d+\D+\d|\d{8}T|(?=.*[A-Za-z]{3})(?=.*\d[^\d:]+\d\d(\d\d)?(?![\d:]))")
-_ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:.*)?")
-# dateutil would read UTC+1 as POSIX does, as an hour behind.
-_ZONE = re.compile(r"(?i)(:[\d.]+(?: ?[AP]M)?) ?(?:UTC?|GMT) ?([+-])(\d\d?):?(\d\d)?( \(.*\))?\Z")
-_COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+# `plain_id` and the SavedModel share these, so they keep to what Python and RE2 read alike.
+SAVETXT_ID = r"[0-9]\.[0-9]{18}e\+(0[0-9]|1[0-4])"
+DRESSED_ID = r"(?:(-?[1-9][0-9]*|0)\.0+|'(.+)')"
 _SPOILED = (
-    ("\ufffd", "which is not UTF-8. Name the code page, as in --encoding=cp1252"),
     (r"\A(?!').*[\r\n]", "which runs over a line end. Look for a stray quote"),
     (rf"\A{ROUNDED.pattern}", "a long id that a spreadsheet has rounded. Export the ids as text"),
 )
 _NULLS = ("NULL", "null", "\\N", "NaN", "nan", "NA", "N/A", "n/a", "#N/A", "None", "<NA>")
-_CALENDAR = re.compile(
-    "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mon|tue|wed|thu|fri|sat|sun|utc|gmt"
-)
-_NO_MONTH = re.compile(r"\d{4}\D(1[3-9]|[2-9]\d)")
+_CALENDAR = re.compile(f"{zones.CALENDAR}|utc|gmt")
 
 
-def _distinct(column: pd.Series) -> tuple[np.ndarray, list[Any], Callable[[Any, str], None]]:
+def _distinct(column: pd.Series) -> tuple[np.ndarray, list[Any], Callable[..., None]]:
     """Return codes, distinct cells, and a check that refuses the first cell marked as bad."""
     try:
         codes, cells = pd.factorize(column)
@@ -45,12 +41,12 @@ def _distinct(column: pd.Series) -> tuple[np.ndarray, list[Any], Callable[[Any, 
     if (codes < 0).any():
         raise BadCell("is missing", column.index[codes.argmin()])
 
-    def refuse(bad: Any, cause: str) -> None:
+    def refuse(bad: Any, cause: str, **flags: str) -> None:
         if np.any(bad):
             code = np.argmax(bad)
             cell = str(cells[code])[:60]
             cause = f"holds {cell!r}, {cause}" if cell.strip() else "is empty"
-            raise BadCell(cause, column.index[np.argmax(codes == code)])
+            raise BadCell(cause, column.index[np.argmax(codes == code)], flags)
 
     return codes, list(cells.to_numpy()), refuse
 
@@ -79,7 +75,10 @@ def ids(column: pd.Series, written: bool = False, garbled: bool = False) -> pd.C
     else:
         cells = [cell.strip().strip("\ufeff") for cell in cells]
         refuse([not cell for cell in cells], "which is no id")
-        for bad, cause in _SPOILED[not garbled :]:
+        if garbled:
+            cause = "which is not UTF-8. Name the code page, as in --encoding=cp1252"
+            refuse(["\ufffd" in cell for cell in cells], cause, encoding="cp1252")
+        for bad, cause in _SPOILED:
             refuse([bool(match) for match in map(re.compile(bad).search, cells)], cause)
         cells = [unguard(cell) if cell[0] == "'" else cell for cell in cells]
         twins = set(cells)  # 12.0 beside 12, as in two files joined
@@ -116,9 +115,10 @@ def id_type(column: pd.Series) -> str:
 
 def plain_id(name: str) -> str:
     """12 for 12.0, for the 1.200000000000000000e+01 of `numpy.savetxt`, and for '12'."""
-    if re.fullmatch(r"\d\.\d{18}e\+(0\d|1[0-4])", name):
+    if re.fullmatch(SAVETXT_ID, name):
         name = f"{float(name):f}"
-    return re.sub(r"\A(?:(-?[1-9]\d*|0)\.0+|'(.+)')\Z", r"\1\2", name)
+    dressed = re.fullmatch(DRESSED_ID, name)
+    return (dressed[1] or dressed[2]) if dressed else name
 
 
 def shape(cell: str) -> str:
@@ -127,9 +127,21 @@ def shape(cell: str) -> str:
 
 
 def spell(cell: Any) -> str:
+    """Return a cell as text. A whole number has no decimals, whatever its type."""
     if isinstance(cell, float | np.floating) and cell.is_integer():
         return str(int(cell))
-    return cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell)
+    if isinstance(cell, Decimal) and cell.is_finite():
+        digits = f"{cell:f}"
+        return digits.rstrip("0").rstrip(".") if "." in digits else digits
+    return _spell_bytes(cell) if isinstance(cell, bytes) else str(cell)
+
+
+def _spell_bytes(cell: bytes) -> str:
+    """Sixteen bytes that are no text are a UUID, as databases store one."""
+    text = cell.decode(errors="replace")
+    if len(cell) == 16 and ("\ufffd" in text or not text.isprintable()):
+        return str(uuid.UUID(bytes=cell))
+    return cell.decode(errors="backslashreplace")
 
 
 def number(cell: Any, decimal: str = "point") -> float:
@@ -148,115 +160,126 @@ def is_number(cell: Any) -> bool:
     return not str(cell).strip().isalpha() and bool(np.isfinite(values).any())
 
 
-def numbers(column: pd.Series, decimal: str | None, semicolons: bool = False) -> np.ndarray:
-    """Finite float64 values. The decimal mark is the one under which all cells are numbers."""
+def numbers(
+    column: pd.Series,
+    decimal: str | None,
+    semicolons: bool = False,
+    decided: dict[str, Any] | None = None,
+) -> np.ndarray:
+    """Return finite float64 values, read with the decimal mark under which all cells are numbers.
+
+    `decided` is what a run remembers of this column. The mark that it holds is used if it fits,
+    and a mark that these cells show is added to it.
+    """
     if is_numeric_dtype(column):
         values = column.to_numpy(float, na_value=np.nan)
         if column.dtype == np.int64 or np.isfinite(values).all():
             return values
+    decided = {} if decided is None else decided
     codes, cells, refuse = _distinct(column)
     text = " ".join(map(str, cells))
-    marks = ["point", "comma"] if "," in text or (semicolons and "." in text) else ["point"]
-    readings = [np.array([number(c, m) for c in cells]) for m in ([decimal] if decimal else marks)]
-    best, *others = sorted(readings, key=lambda values: np.isnan(values).sum())
-    refuse(~np.isfinite(best), "which is not a finite number")
-    if others and np.isfinite(others[0]).all():
-        ambiguous = best != others[0]
-        # 3.5 beside 3.125 shows that the point is a decimal mark.
-        if "," in text or not re.search(r"\.(?!\d{3}\b)|\b0\.", text):
-            refuse(ambiguous, "which has two readings. Pass --decimal=point or --decimal=comma")
-    return best[codes]
+    in_doubt = "," in text or (semicolons and "." in text)
+    marks = [decimal] if decimal else ["point", "comma"] if in_doubt else ["point"]
+    if not decimal and "decimal" in decided:
+        usual = np.array([number(cell, decided["decimal"]) for cell in cells])
+        if np.isfinite(usual).all():
+            return usual[codes]
+    readings = {mark: np.array([number(cell, mark) for cell in cells]) for mark in marks}
+    best, *others = sorted(marks, key=lambda mark: np.isnan(readings[mark]).sum())
+    refuse(~np.isfinite(readings[best]), "which is not a finite number")
+    # 3.5 beside 3.125 shows that the point is a decimal mark.
+    shows_point = "," not in text and re.search(r"\.(?!\d{3}\b)|\b0\.", text)
+    if others and np.isfinite(readings[others[0]]).all() and not shows_point:
+        refuse(
+            readings["point"] != readings["comma"],
+            "which has two readings. Pass --decimal=point or --decimal=comma",
+            decimal="comma" if semicolons else "point",
+        )
+    if in_doubt and not decimal:
+        decided.setdefault("decimal", best)
+    return readings[best][codes]
 
 
 def is_time(column: pd.Series) -> bool:
     """Whether most of the first cells are dates, or Unix times after March 1973."""
     cells = [str(cell).strip() for cell in column.head(200)]
-    times = (number(cell) >= 1e8 or _DAY.match(cell) or _DATE.match(cell) for cell in cells)
+    times = (
+        number(cell) >= 1e8 or dates.DAY.match(cell) or dates.DATE.match(cell) for cell in cells
+    )
     return 2 * sum(map(bool, times)) > len(cells)
 
 
 def is_date(cell: str) -> bool:
     """Whether the text looks like a date and nothing else."""
     words = re.findall(r"[^\W\d]{3,}", cell.lower())
-    return bool(_DAY.match(cell) or _DATE.match(cell)) and all(map(_CALENDAR.match, words))
+    named = all(_CALENDAR.match(word) or word.upper() in zones.HOURS for word in words)
+    return named and bool(dates.DAY.match(cell) or dates.DATE.match(cell))
 
 
 def are_dates(ids: list[str]) -> bool:
     """Whether these ids are all written as dates, or are all Unix times within a few years."""
     if all(re.fullmatch(r"1\d{9}(\d{3})?", name) for name in ids):
         return len(ids) >= 3 and 100 < np.ptp([int(name[:10]) for name in ids]) < 3e8
-    return all(re.fullmatch(rf"{_ISO.pattern}|(\d\d?[/.]){{2}}\d{{4}}( .*)?", name) for name in ids)
+    written = rf"{dates.ISO.pattern}|(\d\d?[/.]){{2}}\d{{4}}( .*)?"
+    return all(re.fullmatch(written, name) for name in ids)
 
 
-def seconds(column: pd.Series, options: ReadOptions) -> tuple[np.ndarray, bool]:
-    """Unix seconds (UTC unless stated), and whether numbers were guessed to be day numbers."""
+def seconds(
+    column: pd.Series, options: ReadOptions, decided: dict[str, Any] | None = None
+) -> tuple[np.ndarray, bool]:
+    """Return Unix seconds (UTC unless stated), and whether numbers were guessed to be day numbers.
+
+    `decided` is what a run remembers of this column. It settles the order of day and month and
+    what a number counts, and what these cells show of those is added to it.
+    """
+    decided = {} if decided is None else decided
     if is_datetime64_any_dtype(column) and column.notna().all():
-        return _since_1970(column), False
+        return dates.since_1970(column), False
     if not (is_numeric_dtype(column) or is_number(column.iloc[0])):
-        return _written(column, options.date_order), False
-    values, unit = numbers(column, options.decimal), options.time_unit
-    sample = values[:: len(values) // 1000 + 1]  # judged by most of these, as a few may be absurd
-    if unit == "spreadsheet" or (not unit and np.mean((sample > 2e4) & (sample < 7e4)) > 0.95):
-        return ((values - 25_569) * 86_400).round(3), not unit
+        return _written(column, options.date_order, decided), False
+    values, unit = numbers(column, options.decimal, decided=decided), options.time_unit
+    if unit == "spreadsheet":
+        return dates.from_numbers(values, unit), False
     if unit:
         return values / PER_SECOND[unit], False
-    digits = len(f"{np.median(sample):.0f}")
-    if digits in _COMPACT and np.mean(np.isin(sample // 10 ** (digits - 2), (19, 20))) > 0.95:
-        codes, distinct = pd.factorize(values)
-        dates = _since_1970(pd.Series([f"{n:.0f}" for n in distinct]), _COMPACT[digits])[codes]
-        if np.isnan(dates).mean() < 0.05:
-            return np.nan_to_num(dates), False
-    if values.min() > -1e11 and values.max() <= 1e11:
-        return values, False
-    return values / 1000.0 ** np.searchsorted([1e11, 1e14, 1e17], np.abs(values)), False
+    usual = (decided["notation"], decided["digits"]) if "notation" in decided else None
+    notation, digits = dates.notation_of(values, usual)
+    if usual is None:
+        decided.update(notation=notation, digits=digits)
+    guessed_days = notation == "spreadsheet" and (notation, digits) != usual
+    return dates.from_numbers(values, notation, digits), guessed_days
 
 
-def _written(column: pd.Series, date_order: str | None) -> np.ndarray:
-    if infer_dtype(column) == "string" and column.str.len().min() >= 10:  # the usual case, quickly
-        values = _since_1970(column, "ISO8601") if _ISO.fullmatch(str(column.iloc[0])) else np.nan
+def _written(column: pd.Series, stated_order: str | None, decided: dict[str, Any]) -> np.ndarray:
+    iso = infer_dtype(column) == "string" and dates.ISO.fullmatch(str(column.iloc[0]))
+    if iso and column.str.len().min() >= 10:  # the usual case, quickly
+        values = dates.from_iso(column)
         if not np.isnan(values).any():
-            return np.asarray(values)
+            return values
     codes, cells, refuse = _distinct(column)
     cells = [" ".join(str(cell).split()) for cell in cells]
-    days = [day for cell in cells if (day := _DAY.match(cell))]
-    if date_order or not days:
-        orders = [date_order or "ymd"]
-    elif all(day[2] == "." for day in days):
-        orders = ["dmy"]
-    else:  # only an order that needs no month 13 is worth parsing
-        short = all(len(day[1]) == len(day[4]) for day in days)  # 24/01/15
-        fits = {"dmy": 3, "mdy": 1} | ({"ymd": 3} if short else {})
-        orders = [o for o, month in fits.items() if all(int(day[month]) < 13 for day in days)]
-    readings = [_dates(cells, order) for order in orders or ["dmy"]]
-    best, *others = sorted(readings, key=lambda values: np.isnan(values).sum())
-    refuse(np.isnan(best), f"which is not a date{' in one --date_order' if days else ''}")
-    for other in others:
-        if not np.isnan(other).any():
-            refuse(
-                best != other, f"which has two readings. Pass --date_order={' or '.join(orders)}"
-            )
-    return best[codes]
-
-
-def _dates(cells: list[str], order: str) -> np.ndarray:
-    def year_first(cell: str) -> str | None:
-        cell = _ZONE.sub(lambda z: f"{z[1]} {z[2]}{z[3]:0>2}:{z[4] or '00'}", cell)
-        if day := _DAY.match(cell):
-            y, m, d = (day[(1, 3, 4)[order.index(part)]] for part in "ymd")
-            century = "" if len(y) == 4 else "19" if int(y) > 68 else "20"
-            cell = f"{century}{y:0>2}-{m:0>2}-{d:0>2}{day[5]}"
-        # pandas would complete "10:30" or "May", and swap a month of 13 with the day.
-        return cell if _DATE.match(cell) and not _NO_MONTH.match(cell) else None
-
-    text = pd.Series([year_first(cell) for cell in cells], dtype=object)
-    values = np.full(len(text), np.nan)
-    for form in ("ISO8601", "%Y-%m-%d %I:%M:%S %p", "%Y-%m-%d %I:%M %p", "mixed"):  # last is slow
-        left = np.isnan(values)
-        values[left] = _since_1970(text[left], form)
-    return values
-
-
-def _since_1970(dates: pd.Series, form: str | None = None) -> np.ndarray:
-    dates = pd.to_datetime(dates, format=form, errors="coerce", utc=True)
-    moments = dates.dt.tz_localize(None).to_numpy()
-    return (moments - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    days = [day for cell in cells if (day := dates.DAY.match(cell))]
+    in_doubt = any(day[2] != "." for day in days)  # 01.02.2024 has the day first
+    fault = f"which is not a date{' in one --date_order' if days else ''}"
+    if stated_order or not in_doubt:
+        orders = [stated_order or "dmy"]
+    elif "date_order" in decided:
+        orders = [decided["date_order"]]
+        fault = f"which is not a date in the order of training, {orders[0]}. See --date_order"
+    else:
+        orders = dates.possible_orders(days) or ["dmy"]
+    readings = {order: dates.from_text(cells, order) for order in orders}
+    best, *others = sorted(orders, key=lambda order: np.isnan(readings[order]).sum())
+    if np.isnan(readings[best]).any():
+        refuse(
+            [zones.split(cell)[1] is None for cell in cells],
+            "whose time zone is unknown or ambiguous. Write it as an offset, such as +05:30",
+        )
+        refuse(np.isnan(readings[best]), fault)
+    rivals = [order for order in others if not np.isnan(readings[order]).any()]
+    for rival in rivals:
+        cause = f"which has two readings. Pass --date_order={' or '.join(orders)}"
+        refuse(readings[best] != readings[rival], cause, date_order=best)
+    if in_doubt and not rivals and not stated_order:
+        decided.setdefault("date_order", best)
+    return readings[best][codes]

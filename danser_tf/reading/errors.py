@@ -6,11 +6,14 @@ from danser_tf.errors import DanserError
 
 
 class BadCell(DanserError):
-    """A cell that cannot be read. The table that it came from adds the file and the line."""
+    """A cell that cannot be read. The table that it came from adds the file and the line.
 
-    def __init__(self, cause: str, row: int = 0) -> None:
+    `flags` are options with which it could be read, if there are any.
+    """
+
+    def __init__(self, cause: str, row: int = 0, flags: dict[str, Any] | None = None) -> None:
         super().__init__(cause)
-        self.row = row
+        self.row, self.flags = row, flags or {}
 
 
 class NoRows(DanserError):
