@@ -9,6 +9,7 @@ _PERSON = "customer|reviewer|member|visitor|account|client|person|profile|consum
 _THING = "movie|product|artist|book|song|track|business|article|game|film|video|anime|news|venue"
 TIMES = """(unix|event)?timestamp(s|ms|utc)?|unix(review)?time|ts|epoch
     (event|review|rating|creation)?(date|time|datetime)|(created|rated)(at|on)?|since|when"""
+QUANTITY = "(line)?(item|product|order)?(quantity|qty)(ordered|purchased|sold)?"
 
 
 class Layout(NamedTuple):
@@ -27,17 +28,21 @@ class Layout(NamedTuple):
 
 _RATINGS = {
     "user": f"""user_id|uid  users?  ({_PERSON})_id  {_PERSON}|username|author(_id)?
-        (cust|shopper|player|listener|steam|userpseudo)_id|(review)?profilename""",
+        (cust|shopper|player|listener|steam|userpseudo)_id|(review)?profilename
+        (user|customer|buyer|billing|contact)?email(address)?|(anonymous|distinct)_id""",
     "item": f"""item_id|iid  items?  ({_THING})_id|asin|isbn|sku  {_THING}  (item)?title
         parentasin|stockcode|(recipe|app|gmap|location|loc|place|poi|(beer)?beer|tra|content)_id
-        (product|item|artist|track)(code|name|ids)|artname""",
+        (product|item|artist|track)(code|name|ids)|artname
+        (lineitem|item|product|variant)sku  lineitem(name|title)""",
     "rating": f"""(user|star|{_THING})?ratings?  stars?|score|overall  value|rate|grade|vote
         review(overall|score)""",
     "label": "label|(is)?(click|clicked|like|liked)",
     "timestamp": f"""{TIMES}  (order|purchase|invoice|click|visit|checkin|play)(date|time(stamp)?)
-        (ordered|purchased|clicked|played|occurred)(at|on)|utctime(stamp)?|tdat|dateadded|timems""",
-    "count": """clicks|views|plays|(play|click|view|listen)?count|weight
-        (n|num)?(visits|listens|plays|clicks|views|checkins|purchases)|visitcount|quantity|qty""",
+        (ordered|purchased|clicked|played|occurred)(at|on)|utctime(stamp)?|tdat|dateadded|timems
+        (paid|processed|sent|received)at|(transaction|sale|created)date|datecreated""",
+    "count": f"""clicks|views|plays|(play|click|view|listen)?count|weight
+        (n|num)?(visits|listens|plays|clicks|views|checkins|purchases)|visitcount|quantity|qty
+        {QUANTITY}|numrepeat""",
     "event": "event(type|name)?  (action|behaviou?r|interaction|activity)(type)?  type",
 }
 _LINKS = {
@@ -66,7 +71,7 @@ ATTRIBUTES = {
 
 def plain(name: str) -> str:
     """`userId`, `User ID` and RecBole's `user_id:token` are all `userid`."""
-    return re.sub(r":(token|float)$|[\W_]", "", name.strip().lower())
+    return re.sub(r":(token|float)(_seq)?$|[\W_]", "", name.strip().lower())
 
 
 def matches(names: list[str], patterns: str) -> list[int]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from danser_tf.errors import DanserError
-from danser_tf.reading import cells, clock
+from danser_tf.reading import cells, clock, placeholders
 from danser_tf.reading.columns import LINKS
 from danser_tf.reading.errors import NoRows
 from danser_tf.reading.options import DETECT, ReadOptions
@@ -95,6 +95,9 @@ def read_links(source: Any, options: ReadOptions = DETECT) -> tuple[LinkLog, tup
     table = Table(source, LINKS, options)
     if table.guessing:
         table.guess("weight")
+    for end in ENDS:
+        missing = placeholders.find(table, end)
+        placeholders.skip(table, end, missing.placeholder, missing.words)
     rows = table.ids().astype(object)
     distrust = _read_features(table, rows)
     trusted = ~distrust | (options.negative_links == "keep")
@@ -125,7 +128,7 @@ def _read_features(table: Table, rows: pd.DataFrame) -> np.ndarray:
     """Add the edge features to `rows`, and say which rows state distrust."""
     roles = table.roles
     features = {n: role for role, n in roles.items() if role not in (*ENDS, "timestamp")}
-    for place in [] if table.listed else table.numeric():
+    for place in [] if table.listed else _further_features(table):
         name = table.labels[place]
         features[place] = f"{name}_{place + 1}" if name in roles else name
         roles[features[place]] = place
@@ -134,7 +137,7 @@ def _read_features(table: Table, rows: pd.DataFrame) -> np.ndarray:
         values = table.numbers(role)
         named = role == "weight" and table.header and not table.listed
         rows[table.labels[place] if named and table.labels[place] not in rows else role] = values
-        if role == "weight" or ("weight" not in roles and set(pd.unique(values)) == {-1, 1}):
+        if role == "weight" or ("weight" not in roles and _is_sign(table, place, values)):
             distrust |= values < 0
             if (values == 0).any():
                 table.notes.append(f"kept {(values == 0).sum():,} link(s) of weight 0")
@@ -146,18 +149,44 @@ def _read_features(table: Table, rows: pd.DataFrame) -> np.ndarray:
     return distrust
 
 
+def _further_features(table: Table) -> list[int]:
+    """Return the columns without a role that hold numbers, or that did in training."""
+    numeric = table.numeric()
+    return [n for n in table.unused() if table.decided_of(n).setdefault("feature", n in numeric)]
+
+
+def _is_sign(table: Table, place: int, values: np.ndarray) -> bool:
+    """Return whether a column holds just 1 and -1, for trust and distrust, counting earlier files.
+
+    The answer stands for good once the column has shown two values.
+    """
+    decided = table.decided_of(place)
+    if "is_sign" not in decided:
+        levels = {*pd.unique(values)[:3].tolist(), *decided.pop("levels", ())}
+        if len(levels) < 2:
+            decided["levels"] = list(levels)
+            return False
+        decided["is_sign"] = levels == {-1, 1}
+    return decided["is_sign"]
+
+
 def _times(table: Table) -> np.ndarray:
     """When each link was made. A cell may be empty."""
     times = np.full(len(table.frame), np.nan)
     if not table.has("timestamp"):
         return times
+    decided = table.decided_of(table.place("timestamp"))
+    if not (decided.get("times", True) or table.stated("timestamp")):
+        del table.roles["timestamp"]
+        return times
     dated = ~cells.blank(table.column(table.place("timestamp")))
     try:
         if dated.any():
-            times[dated] = table.read(
-                "timestamp", lambda column: cells.seconds(column[dated], table.options)[0]
-            )
+            times[dated] = table.seconds(dated)[0]
+            decided.setdefault("times", True)
     except DanserError as error:
+        if not table.settled:
+            decided["times"] = False
         table.doubt(f"the links' times are not used{str(error).removeprefix(table.name)}")
         del table.roles["timestamp"]
     return times

@@ -37,6 +37,8 @@ def evidence(column: pd.Series, name: str) -> str | None:
         any(re.search(r"[,\s]", cell) for cell in text) and all(map(_BRACKETED.fullmatch, text))
     ):
         return "surely"
+    if name.endswith(":token_seq"):  # as RecBole marks a list
+        return "surely"
     several = [pieces for pieces in map(split, text) if len(pieces) > 1]
     shapes = {shape(piece) for pieces in several for piece in pieces}
     numbered = len(shapes) == 1 and "0" in min(shapes)

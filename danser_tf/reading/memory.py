@@ -21,11 +21,12 @@ class Remembering(ReadOptions):
     recalled: tuple[str, ...] = ()
     # What the first reading of each kind of table decided, by its title; see `decisions`.
     decided: dict[str, dict[str, Any]] = field(default_factory=dict)
+    training: bool = False  # whether these are the files that the model learns from
 
     @classmethod
     def of(cls, options: ReadOptions) -> "Remembering":
         """For training. Each table that is read notes its columns in `labels`."""
-        return cls(**_values(options))
+        return cls(**_values(options), training=True)
 
     @classmethod
     def recall(cls, memory: dict[str, Any] | None, given: ReadOptions) -> "Remembering":

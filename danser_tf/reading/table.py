@@ -12,20 +12,25 @@ import pandas as pd
 
 from danser_tf.errors import DanserError
 from danser_tf.reading import cells, lists
-from danser_tf.reading.columns import LINKS, RATINGS, Layout, find_columns
+from danser_tf.reading.columns import LINKS, RATINGS, Layout, find_columns, plain
 from danser_tf.reading.errors import BadCell, NoRows
 from danser_tf.reading.formats import BY_LINE
-from danser_tf.reading.memory import Remembering
+from danser_tf.reading.memory import Remembering, decisions
 from danser_tf.reading.objects import as_frame
 from danser_tf.reading.options import ReadOptions
 from danser_tf.reading.paths import read_path
-from danser_tf.reading.text import Text
+from danser_tf.reading.text import Form, Text
 
+_ALL = slice(None)
 _SERIAL = re.compile(r"|#|Unnamed: 0|[Ii]ndex|(.*[ _])?id|.*(Id|ID)|.*:token")
 
 
 class Table:
-    """`frame` is indexed by the source's row numbers."""
+    """`frame` is indexed by the source's row numbers.
+
+    For a log or links, `decided` is what training has settled about such tables, and `settled`
+    says whether this is a later file that is read by it.
+    """
 
     def __init__(
         self, source: Any, layout: Layout, options: ReadOptions, content: bytes | None = None
@@ -34,6 +39,12 @@ class Table:
         self.layout, self.flag = layout, f"--{layout.prefix}columns"
         self.path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
         self.name = os.fspath(source) if self.path else f"The table of {layout.title.lower()}"
+        self.decided: dict[str, Any] = {}
+        if layout in (RATINGS, LINKS) and isinstance(options, Remembering):
+            stored = decisions(options, layout.title)
+            # If training has left no decisions, one day's small file must not make them for good.
+            self.decided = stored if stored or options.training else {}
+        self.settled = bool(self.decided)
         try:
             if self.path:
                 self._open(content or read_path(self.path, layout), options)
@@ -43,6 +54,8 @@ class Table:
             raise DanserError(f"{self.name} does not fit in this process's memory.") from None
         self.guessing = not (self.header or self.spec)
         if layout in (RATINGS, LINKS):
+            if self.text and not self.settled:
+                self.decided["form"] = self.text.form._asdict()
             self._unfold()
 
     def _open(self, content: bytes | pd.DataFrame, options: ReadOptions) -> None:
@@ -79,7 +92,8 @@ class Table:
         self.text, self.notes, layout = None, list[str](), self.layout
         self.line_of: Callable[[int], int] | None = None
         if isinstance(content, bytes):
-            self.text = text = Text(self.name, content, layout, self.options)
+            usual = Form(**self.decided["form"]) if "form" in self.decided else None
+            self.text = text = Text(self.name, content, layout, self.options, usual)
             self.header, width, self.notes = text.header, text.width, text.notes
             self.line_of = text.line_of
         else:
@@ -107,16 +121,26 @@ class Table:
         (user, other), flag = map(self.place, self.layout.ids), f"--{self.layout.prefix}lists"
         stated = getattr(self.options, flag[2:])
         found = stated is None and lists.evidence(self.column(other), self.labels[other])
-        if found == "maybe":
+        decided = self.decided_of(other)
+        if stated is None and "lists" in decided:
+            stated = decided["lists"]
+        elif found == "maybe":
             stated = self.column(user).is_unique
             reading, opposite = ("several ids", "false") if stated else ("one id", "true")
             self.doubt(
                 f"each cell of {self.labels[other]} is read as {reading}. If that is wrong, pass "
                 f"{flag}={opposite}; else {flag}={str(stated).lower()} settles it"
             )
+        if not self.settled:
+            decided["lists"] = bool(stated or found == "surely")
         if stated or found == "surely":
             self.notes.append(f"{len(self.frame):,} row(s) held lists of ids")
             self.frame = lists.exploded(self.frame, other)
+
+    def decided_of(self, place: int) -> dict[str, Any]:
+        """Return what the run has decided about this column, for a reader to use and add to."""
+        name = plain(self.labels[place]) if self.header else f"{place + 1} of {len(self.labels)}"
+        return self.decided.setdefault("columns", {}).setdefault(name, {})
 
     def has(self, role: str) -> bool:
         return self.roles.get(role) is not None
@@ -179,17 +203,26 @@ class Table:
         how = (True, self.text.garbled) if self.text else ()
         ids = {role: self.read(role, cells.ids, *how) for role in self.layout.ids}
         for role, column in ids.items():
-            if not self.stated(role) and cells.are_dates(list(set(column[:200]))):
+            trusted = self.stated(role) or self.settled
+            if not trusted and cells.are_dates(list(set(column[:200]))):
                 self.doubt(f"the {role} ids look like times, such as {column[0]}. See {self.flag}")
         return pd.DataFrame(ids, copy=False)
 
-    def numbers(self, role: str) -> np.ndarray:
-        return self.read(role, cells.numbers, self.options.decimal, self.semicolons)
+    def numbers(self, role: str, rows: np.ndarray | slice = _ALL) -> np.ndarray:
+        """Return `cells.numbers` of this column in these rows."""
+        how = self.options.decimal, self.semicolons, self.decided_of(self.place(role))
+        return self.read(role, lambda column: cells.numbers(column.iloc[rows], *how))
+
+    def seconds(self, rows: np.ndarray | slice = _ALL) -> tuple[np.ndarray, bool]:
+        """Return `cells.seconds` of the timestamps in these rows."""
+        how = self.options, self.decided_of(self.place("timestamp"))
+        return self.read("timestamp", lambda column: cells.seconds(column.iloc[rows], *how))
 
     def guess(self, third: str) -> None:
         """Without names, only `id, id, [number], [time]` is taken on trust."""
         rest = self.unused()
-        if rest and cells.is_time(self.column(rest[-1])):
+        known_as_time = len(rest) > 1 and self.decided_of(rest[-1]).get("times")
+        if known_as_time or (rest and cells.is_time(self.column(rest[-1]))):
             self.roles["timestamp"] = rest.pop()
         if len(rest) > 1:
             raise self.unclear(f"{len(self.labels)} columns and no header", f"_,{third}")

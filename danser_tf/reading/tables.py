@@ -8,7 +8,7 @@ import pandas as pd
 
 from danser_tf.config import TASKS
 from danser_tf.errors import DanserError
-from danser_tf.reading import cells, targets
+from danser_tf.reading import activity, cells, placeholders, targets
 from danser_tf.reading.columns import PAIRS, RATINGS, TIMES, matches
 from danser_tf.reading.errors import BadCell, NoRows
 from danser_tf.reading.options import DETECT, ReadOptions
@@ -82,19 +82,27 @@ def read_log(source: Source, options: ReadOptions, task: str | None) -> Ratings:
         raise NoRows(f"{table.name} has no rows.")
     if table.guessing:
         table.guess("rating")
+    if asked != "rating":
+        activity.set_value_aside(table)
     _skip_guests(table)
     hidden = targets.hidden(table)
     try:
         clicked = targets.events(table, asked)
+        no_item, words = placeholders.find_items(table)
+        placeholders.skip(table, "item", no_item, words)
     except NoRows as empty:
         empty.hidden = hidden
         raise
     log = table.ids()
     values, found = targets.targets(table, asked if clicked is None else "click")
-    more = {"rating": values if clicked is None else values * clicked, **_times(table)}
+    more = {"rating": values if clicked is None else values * clicked[~no_item], **_times(table)}
     more["count"] = np.ones(len(log), np.float32)
     if table.has("count") and (found == "click" or table.stated("count")):
         more["count"] = np.where((counts := targets.counts(table)) > 0, counts, 1.0)
+        table.notes.append(
+            f"the size of {table.labels[table.place('count')]!r} is not used: in training, a row "
+            "with a large value weighs as much as one with a small value"
+        )
     else:
         table.roles.pop("count", None)
     log = pd.DataFrame({**log, **more}, copy=False)
@@ -112,35 +120,40 @@ def read_log(source: Source, options: ReadOptions, task: str | None) -> Ratings:
 
 def _skip_guests(table: Table) -> None:
     """Leave out the rows without a user, such as a shop's guest purchases."""
-    guests = cells.blank(table.column(table.place("user")))
-    if not guests.any():
-        return
-    label, count = table.labels[table.place("user")], f"{guests.sum():,} of the {len(guests):,}"
-    settled = table.stated("user") and not guests.all()
-    if guests.mean() > MOST_GUESTS and len(guests) > FEW_ROWS and not settled:
+    known = table.settled and "codes" in table.decided_of(table.place("user"))
+    missing = placeholders.find(table, "user")
+    guests = missing.empty | missing.placeholder
+    label, sure = table.labels[table.place("user")], table.stated("user") and not guests.all()
+    if guests.mean() > MOST_GUESTS and len(guests) > FEW_ROWS and not (known or sure):
         raise DanserError(
-            f"{table.name}: {count} rows have no user in {label!r}. Name the users' column with "
-            "--columns=user=NAME; if it is this one, that lets the other rows pass."
+            f"{table.name}: {guests.sum():,} of the {len(guests):,} rows have no user in "
+            f"{label!r}. Name the users' column with --columns=user=NAME; if it is this one, that "
+            "lets the other rows pass."
         )
-    if guests.all():
-        raise NoRows(f"{table.name} has only rows without a user in {label!r}.")
-    table.notes.append(f"skipped {count} rows, which have no user")
-    table.keep(~guests)
+    placeholders.skip(table, "user", guests, missing.words)
 
 
 def _times(table: Table) -> dict[str, np.ndarray]:
     """The timestamps, if any. A column that only may hold them is left out if it does not."""
     if not table.has("timestamp"):
         return {}
-    name = table.labels[table.place("timestamp")]
+    place = table.place("timestamp")
+    name, decided = table.labels[place], table.decided_of(place)
+    sure = table.stated("timestamp") or not table.header or matches([name], TIMES)
+    if not (sure or decided.get("times", True)):
+        del table.roles["timestamp"]
+        return {}
     try:
-        times, days = table.read("timestamp", cells.seconds, table.options)
+        times, days = table.seconds()
     except DanserError as error:
-        if table.stated("timestamp") or not table.header or matches([name], TIMES):
+        if sure:
             raise
+        if not table.settled:
+            decided["times"] = False
         table.doubt(f"times are not used{str(error).removeprefix(table.name)}")
         del table.roles["timestamp"]
         return {}
+    decided.setdefault("times", True)
     if days and "date" not in name.lower():
         table.doubt(f"{name!r} is read as day numbers. Pass --time_unit=spreadsheet, or =s if not")
     return {"timestamp": times}

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from danser_tf.errors import DanserError
-from danser_tf.reading import cells
+from danser_tf.reading import activity, cells, placeholders
+from danser_tf.reading.columns import plain
 from danser_tf.reading.errors import NoRows
 from danser_tf.reading.memory import Remembering
 from danser_tf.reading.table import Table
 
 _EVENT_FLAGS = "--click_events, --non_click_events and --drop_events"
 _EVENT_OPTIONS = ("click_events", "non_click_events", "drop_events", "hide_events")
-_PLAIN_CLICK = re.compile("(click|purchase|buy|order|transaction|like|play|view)(e?d|s)?")
 _REFUSAL = r"return|refund|cancel|dislike|unlike|down|hid(e|den)|remove|block|reject|not.?interest"
 _KEY = re.compile("(?i)(transaction|session|order|category|event|review|invoice|tag|rec)_?(id|no)")
 
@@ -27,8 +27,8 @@ def events(table: Table, task: str | None) -> np.ndarray | None:
     if twice := (clicks & others) | (dropped & (clicks | others)):
         raise DanserError(f"The event type {min(twice)!r} is in two of {_EVENT_FLAGS}.")
     dropped |= hiding - clicks - others
+    recalled = options.recalled if isinstance(options, Remembering) else ()
     if not table.has("event"):
-        recalled = options.recalled if isinstance(options, Remembering) else ()
         if any(getattr(options, flag) and flag not in recalled for flag in _EVENT_OPTIONS):
             table.doubt("there is no column of event types. Name it with --columns=event=NAME")
         return None
@@ -43,10 +43,11 @@ def events(table: Table, task: str | None) -> np.ndarray | None:
     listing = ", ".join(f"{name or '(empty)'} ({count:,})" for name, count in seen[:20].items())
     table.notes.append(f"the event types are {listing}{', ...' * (len(seen) > 20)}")
     if not any(chosen):
-        if not all(map(_PLAIN_CLICK.fullmatch, names)):
+        of_items = names[np.unique(codes[~placeholders.find_items(table)[0]])]
+        if not all(activity.PLAIN_CLICK.fullmatch(plain(name)) for name in of_items):
             table.doubt(f"every event counts as a click: {listing}. Choose with {_EVENT_FLAGS}")
         return None
-    if clicks and clicks.isdisjoint(names):
+    if clicks and clicks.isdisjoint(names) and "click_events" not in recalled:
         table.doubt(f"--click_events names none of the event types: {listing}")
     clicked = names.isin(clicks) if clicks else ~names.isin(others | dropped)
     kept = (clicked | names.isin(others)).to_numpy()
@@ -67,7 +68,7 @@ def hidden(table: Table) -> pd.DataFrame | None:
     hiding = _types(table.options.hide_events)
     marked = np.array([cells.spell(cell).strip().lower() in hiding for cell in distinct])[codes]
     part = copy.copy(table)
-    part.keep(marked & ~cells.blank(table.column(table.place("user"))))
+    part.keep(marked & ~placeholders.find_items(table)[0])
     table.notes.append(f"{len(part.frame):,} event(s) hide an item from its user")
     return part.ids().astype(object) if len(part.frame) else None
 
@@ -90,13 +91,24 @@ def refusals(table: Table) -> np.ndarray:
 
 
 def counts(table: Table) -> np.ndarray:
-    """The count column. A cell that is no number counts once."""
+    """The count column. A cell that is no number counts once.
+
+    So does an event without a quantity, such as a view, whether its cell is empty or 0.
+    """
     try:
-        return table.numbers("count")
+        if not (table.has("event") and activity.has_quantity(table)):
+            return table.numbers("count")
+        filled = ~cells.blank(table.column(table.place("count")))
+        quantities = np.zeros(len(filled))
+        if filled.any():
+            quantities[filled] = table.numbers("count", filled)
+        return np.where(quantities == 0, 1.0, quantities)
     except DanserError as error:
         cause = str(error).removeprefix(table.name)
         table.doubt(f"a count that is no number is 1{cause} Or pass {table.flag}=count=_")
-        values = [cells.number(cell) for cell in table.column(table.place("count")).tolist()]
+        place = table.place("count")
+        decimal = table.options.decimal or table.decided_of(place).get("decimal", "point")
+        values = [cells.number(cell, decimal) for cell in table.column(place).tolist()]
         return np.nan_to_num(values, nan=1, posinf=1)
 
 
@@ -105,18 +117,24 @@ def targets(table: Table, task: str | None) -> tuple[np.ndarray, str]:
     order = ("label", "rating") if task == "click" else ("rating", "label")
     given = [role for role in order if table.has(role)]
     if not given and table.has("count") and (table.stated("count") or "rating" not in table.roles):
-        given, task = ["count"], task or ("click" if table.stated("count") else None)
+        clicks = table.stated("count") or activity.is_activity(table)
+        given, task = ["count"], task or ("click" if clicks else None)
     if not given:
         _check_no_target(table, task)
         if not table.has("event"):
             table.notes.append("there is no rating column, so every row is a click")
+        elif "rating" not in table.roles:
+            table.notes.append(
+                "a log of events is read as clicks; if a column holds ratings, pass "
+                "--columns=rating=NAME"
+            )
         return np.ones(len(table.frame)), "click"
     role = given[0]
     for other in given[1:]:
         del table.roles[other]
     values = counts(table) if (role, task) == ("count", "click") else table.numbers(role)
     name, low, high = table.labels[table.place(role)], values.min(), values.max()
-    binary = low >= -1 and high <= 1 and set(pd.unique(values)) - {1} in ({0}, {-1}, set())
+    binary = bool(low >= -1 and high <= 1) and set(pd.unique(values)) - {1} in ({0}, {-1}, set())
     if task is None and role != "rating" and not binary:
         raise DanserError(
             f"{table.name}: {name!r} could hold ratings or counts of clicks. Pass --task=rating or "
@@ -135,6 +153,8 @@ def targets(table: Table, task: str | None) -> tuple[np.ndarray, str]:
             )
         table.roles["rating"] = table.roles.pop(role)
         return values, "rating"
+    if role == "rating":
+        binary = _are_labels(table, binary, all_ones=low == high == 1)
     if not binary and role == "rating" and table.has("count") and not table.spec:
         del table.roles[role]
         return targets(table, task)
@@ -152,8 +172,27 @@ def targets(table: Table, task: str | None) -> tuple[np.ndarray, str]:
             "label",
         )
     hint = f", also the {zeros:,} rated 0 or less" if zeros else ""
-    table.notes.append(f"every row is a click{hint}; to use {name}, pass --columns=count=NAME")
+    table.notes.append(
+        f"every row is a click{hint}; to take a {name} of 0 or less for a non-click, pass "
+        "--columns=label=NAME"
+    )
     return np.ones(len(values)), "click"
+
+
+def _are_labels(table: Table, binary: bool, all_ones: bool) -> bool:
+    """Return whether a click model takes the ratings for labels, so that 0 is a non-click.
+
+    Training settles it, as a day's few ratings from 0 to 10 may happen to be all 0 or 1.
+    """
+    if not binary or not (all_ones or table.settled):
+        table.decided.setdefault("ratings_are_labels", binary)
+    labels = table.decided.get("ratings_are_labels", binary)
+    if labels and not binary:
+        table.doubt(
+            "the ratings were labels in training, and these have other values too. A value above "
+            "0 is read as a click, and any other as a non-click"
+        )
+    return labels
 
 
 def _unlike_ratings(values: np.ndarray, name: str, low: float, high: float) -> bool:
@@ -174,10 +213,15 @@ def _check_no_target(table: Table, task: str | None) -> None:
             f"{table.name} has no rating column among {table.labels}. Name it with "
             "--columns=rating=NAME, or use --task=click."
         )
-    for place in [] if {"rating", "label"} & set(table.roles) else table.numeric():
+    ruled_out = {"rating", "label"} & set(table.roles) or activity.is_activity(table)
+    for place in [] if ruled_out else table.numeric():
         name, values = table.labels[place], set(map(cells.number, table.column(place).unique()[:3]))
-        if (task is None or values in ({0, 1}, {-1, 1})) and not _KEY.fullmatch(name):
+        if _KEY.fullmatch(name) or table.decided_of(place).get("unused"):
+            continue
+        if values in ({0, 1}, {-1, 1}) or (task is None and not activity.is_money_or_date(name)):
             raise DanserError(
                 f"{table.name}: {name!r} may hold ratings or labels. If so, pass "
                 f"--columns=rating={place + 1}. If every row is a click, pass --columns=rating=_"
             )
+    for place in [] if table.settled else table.unused():
+        table.decided_of(place)["unused"] = True

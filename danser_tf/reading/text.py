@@ -10,7 +10,7 @@ from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -36,11 +36,29 @@ _MIX = 0x9E3779B97F4A7C15  # text hashes badly unless it is multiplied; odd, so 
 Row = list[str]
 
 
+class Form(NamedTuple):
+    """How a text file is laid out. A run keeps that of its training file."""
+
+    delimiter: str
+    width: int
+    header: Row | None
+    ragged: bool  # whether each line is a user and then any number of ids
+    single_quotes: bool
+
+
 class Text:
     """A text file whose shape is known from its first rows, and whose body is not yet parsed."""
 
-    def __init__(self, name: str, data: bytes, layout: Layout, options: ReadOptions) -> None:
-        self.name, self.layout, self.notes = name, layout, list[str]()
+    def __init__(
+        self,
+        name: str,
+        data: bytes,
+        layout: Layout,
+        options: ReadOptions,
+        usual: Form | None = None,
+    ) -> None:
+        """The `usual` form, of earlier files, settles what a few rows would leave in doubt."""
+        self.name, self.layout, self.notes, self.usual = name, layout, list[str](), usual
         sheet = data.startswith(SHEET)
         self.data, self.garbled = decoded(name, data.removeprefix(SHEET), options.encoding)
         csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
@@ -48,13 +66,19 @@ class Text:
         head, self.quoted = self.data[:9999].split(b"\n"), b'"' in self.data
         spaced = self.quoted or b" " in self.data[: 1 << 20]  # else cells are trimmed soon enough
         self.dialect: dict[str, Any] = {"skipinitialspace": spaced}
-        if len(head) > 2 and all(_SINGLE.search(line) and b'"' not in line for line in head[1:-1]):
+        rows = head[1:-1] or (
+            self.data.strip().split(b"\n")[-1:] if usual and usual.single_quotes else []
+        )
+        if rows and all(_SINGLE.search(line) and b'"' not in line for line in rows):
             self.dialect["quotechar"] = "'"
         if _ATTRIBUTES.search(head[0]) and len(re.split(rb"[ ,\t]", head[0].split(b"{")[0])) == 3:
             self.data = _ATTRIBUTES.sub(_weight, self.data)
             self.notes.append("of the edges' attributes, only the weight is read")
         stated = {"tab": "\t", r"\t": "\t", "space": " "}.get(options.delimiter or "")
         self.delimiter = "," if sheet else stated or options.delimiter or self._find_delimiter()
+        delimiter = self.delimiter
+        if usual and usual.delimiter != delimiter:
+            self.usual = None
         if len(self.delimiter.encode()) > 1:  # the fast parser splits on one byte
             self.data, self.delimiter = self.data.replace(self.delimiter.encode(), b"\x1f"), "\x1f"
         headed, listing, named = (
@@ -64,12 +88,18 @@ class Text:
         self.ragged = may_list and self._is_ragged(listing)
         self.width = 2
         self.header = None if self.ragged else self._find_header(headed)
+        single_quotes = "quotechar" in self.dialect
+        self.form = Form(delimiter, self.width, self.header, self.ragged, single_quotes)
 
     def _is_ragged(self, stated: bool | None) -> bool:
         """Whether each line is a user and then any number of ids, with no header."""
         rows = [row for _, row in self._sample(self.delimiter) if row[0][:1] != "#"]
         widths = Counter(map(len, rows))
-        if stated is False or max(widths, default=0) < 3 or any(map(self._names_ids, rows[:10])):
+        if stated is False or not rows or any(map(self._names_ids, rows[:10])):
+            return False
+        if self.usual and (self.usual.ragged or (not stated and self.usual.width == max(widths))):
+            return self.usual.ragged
+        if max(widths) < 3:
             return False
         varied = len(widths) > 2 and max(widths.values()) <= 0.8 * len(rows)
         alike = all(len(set(map(is_number, row[1:]))) < 2 for row in rows)
@@ -123,6 +153,15 @@ class Text:
             )
 
         merits = {mark: merit(mark) for mark in marks}
+        if self.usual and self.usual.delimiter in samples:
+            mark = self.usual.delimiter
+            rivalled = any(merits[other][0] for other in marks if other != mark)
+            if self.usual.ragged:
+                fits = mark in marks or not marks
+            else:
+                fits = _mostly([len(row) == self.usual.width for row in samples[mark]])
+            if fits and not rivalled and (mark != " " or merit(mark)[2]):
+                return mark
         if " " in marks and len(marks) > 1:  # spaces are common inside cells, so they seldom win
             others = [merits[mark] for mark in marks[:-1]]
             if not merits[" "][2] or merits[" "][:2] <= max(others)[:2]:
@@ -191,6 +230,8 @@ class Text:
 
     def _is_header(self, line: int, row: Row, below: list[Row]) -> bool:
         """Judge a first row that does not name both id columns."""
+        if self.usual and row == self.usual.header:
+            return True
         numbered = len(row) > 2 and row == [str(n) for n in range(len(row))]  # as pandas writes
         if not numbered or self.delimiter == " ":
             if any(map(is_number, row[:2])) or any(_like_data(row, below)):
@@ -203,6 +244,8 @@ class Text:
                 return True
             elif not below:
                 return False
+        if self.usual and not self.usual.header and len(row) == self.usual.width:
+            return False
         flag = f"--{self.layout.prefix}header"
         raise self.error(line, f"{row} could be names or data. Pass {flag}=true or {flag}=false")
 

@@ -96,7 +96,7 @@ DOUBTS = [
     ('user,item,click,qty\n1,2,1,"1,200"\n', "line 2.*two readings", {"decimal": "point"}),
     (VISITS, "counts or money.*--task", {"task": "rating"}),
     (VISITS.replace("240", "4"), "counts or money.*--task", {"task": "click"}),
-    (ORDERS, "'value'.*counts or money", {"columns": "rating=value"}),
+    ("user,item,value\n1,2,19.99\n", "'value'.*counts or money", {"columns": "rating=value"}),
     ("2024-01-15,u1\n2024-01-16,u2\n", "user ids look like times", {"columns": "user,item"}),
     (
         f"{DAY},1,5\n{DAY + 70},1,4\n{DAY + 999},2,3\n",
@@ -119,7 +119,7 @@ def test_a_doubtful_reading_warns_until_a_flag_settles_it(save, text, message, s
 
 
 def test_orders_as_clicks_have_their_date_and_quantity(save):
-    found = read_dataset(save(ORDERS), task="click").ratings
+    found = read_dataset(save(ORDERS)).ratings
     assert found.to_numpy().tolist() == [["c", "p", 1, DAY, 2]]
 
 
