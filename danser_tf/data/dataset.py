@@ -1,7 +1,8 @@
 """Ratings and links, read and checked together."""
 
+import os
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 
 import numpy as np
@@ -11,6 +12,7 @@ from danser_tf.config import LEAST_IMPRESSIONS
 from danser_tf.data import described, spelling
 from danser_tf.data.described import NO_FEATURES, Features
 from danser_tf.errors import DanserError
+from danser_tf.reading.advice import reading_with_advice
 from danser_tf.reading.links import LinkLog, read_links
 from danser_tf.reading.options import DETECT, ReadOptions
 from danser_tf.reading.tables import Ratings, Source, as_text, read_log
@@ -123,6 +125,22 @@ def read_dataset(
     task: str | None = None,
 ) -> Dataset:
     """Read paths or DataFrames. With no `task`, a rating column means "rating", else "click"."""
+    read = partial(_read, ratings, social)
+    if any(map(_is_pipe, (ratings, social))):
+        return read(options, task)
+    return reading_with_advice(read, options, task)
+
+
+def _is_pipe(source: Source | None) -> bool:
+    """Return whether this is a path that can be read only once."""
+    if not isinstance(source, str | PathLike):
+        return False
+    return os.path.exists(source) and not (os.path.isfile(source) or os.path.isdir(source))
+
+
+def _read(
+    ratings: Source, social: Source | None, options: ReadOptions, task: str | None
+) -> Dataset:
     read = read_log(ratings, options, task)
     if read.task == "click" and not read.rows["rating"].any():
         raise DanserError("Every label is 0, so there is no click to learn from.")

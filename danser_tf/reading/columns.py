@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 from danser_tf.errors import DanserError
+from danser_tf.reading.errors import NeedsFlags
 
 _PERSON = "customer|reviewer|member|visitor|account|client|person|profile|consumer|reader|buyer"
 _THING = "movie|product|artist|book|song|track|business|article|game|film|video|anime|news|venue"
@@ -90,7 +91,7 @@ def find_columns(
     file: str, header: list[str] | None, width: int, layout: Layout, spec: str | None
 ) -> dict[str, int | None]:
     """Map roles to positions. A role that the user ruled out maps to None."""
-    flag = f"--{layout.prefix}columns"
+    option = f"{layout.prefix}columns"
     found = _stated(file, header or [], width, layout, spec) if spec else {}
     if spec and "=" not in spec:
         found = dict.fromkeys(layout.roles) | found
@@ -111,18 +112,21 @@ def find_columns(
         if len(fits) > 1 and not sure:  # which, if any, is for the user to say
             continue
         if header and len(fits) > 1:
-            raise DanserError(
+            raise NeedsFlags(
                 f"{file}: the {role} could be {' or '.join(repr(header[n]) for n in fits)}. "
-                f"Choose with {flag}={role}={fits[0] + 1} or another name or number."
+                f"Choose with --{option}={role}={fits[0] + 1} or another name or number.",
+                {option: f"{role}={fits[0] + 1}"},
             )
         if fits:
             found[role] = fits[0]
-    for role in layout.ids:
-        if found.get(role) is None:
-            raise DanserError(
-                f"{file}: no {role} column among {header or f'its {width} columns'}. Say which is "
-                f"which, as in {flag}={'=NAME,'.join(layout.ids)}=NAME (or their numbers)."
-            )
+    if missing := [role for role in layout.ids if found.get(role) is None]:
+        unused = (n + 1 for n in range(width) if n not in found.values())
+        raise NeedsFlags(
+            f"{file}: no {missing[0]} column among {header or f'its {width} columns'}. Say which "
+            f"is which, as in --{option}={'=NAME,'.join(layout.ids)}=NAME (or their numbers).",
+            {option: ",".join(f"{role}=NAME" for role in missing)},
+            {option: ",".join(f"{role}={n}" for role, n in zip(missing, unused, strict=False))},
+        )
     return found
 
 

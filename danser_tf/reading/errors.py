@@ -16,6 +16,21 @@ class BadCell(DanserError):
         self.row, self.flags = row, flags or {}
 
 
+class NeedsFlags(DanserError):
+    """A refusal that flags would settle, such as `{"decimal": "comma"}`.
+
+    `flags` are an example for the user. `trial` takes their place in a search for further
+    refusals, where the example has a blank such as NAME.
+    """
+
+    def __init__(
+        self, message: str, flags: dict[str, Any] | None = None, trial: dict[str, Any] | None = None
+    ) -> None:
+        super().__init__(message)
+        self.flags = flags or {}
+        self.trial = trial or self.flags
+
+
 class NoRows(DanserError):
     """A table with nothing to read. Training cannot go on, but for an update it is a quiet day."""
 

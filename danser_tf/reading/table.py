@@ -13,7 +13,7 @@ import pandas as pd
 from danser_tf.errors import DanserError
 from danser_tf.reading import cells, lists
 from danser_tf.reading.columns import LINKS, RATINGS, Layout, find_columns, plain
-from danser_tf.reading.errors import BadCell, NoRows
+from danser_tf.reading.errors import BadCell, NeedsFlags, NoRows
 from danser_tf.reading.formats import BY_LINE
 from danser_tf.reading.memory import Remembering, decisions
 from danser_tf.reading.objects import as_frame
@@ -178,10 +178,11 @@ class Table:
             if self.path and self.path.is_dir():
                 where += " of its parts joined" if self.text or not self.line_of else " of a part"
             optional = f" To leave that column out, pass {self.flag}={role}=_"
-            raise DanserError(
+            message = (
                 f"{self.name}, {where}: the {role} cell ({self.labels[self.place(role)]}) {bad}."
                 + (optional if role == "timestamp" else "")
-            ) from None
+            )
+            raise (NeedsFlags(message, bad.flags) if bad.flags else DanserError(message)) from None
 
     def keep(self, rows: np.ndarray) -> None:
         """Leave out all but these rows, and the categories that only the others have."""

@@ -10,7 +10,7 @@ from danser_tf.config import TASKS
 from danser_tf.errors import DanserError
 from danser_tf.reading import activity, cells, placeholders, targets
 from danser_tf.reading.columns import PAIRS, RATINGS, TIMES, matches
-from danser_tf.reading.errors import BadCell, NoRows
+from danser_tf.reading.errors import BadCell, NeedsFlags, NoRows
 from danser_tf.reading.options import DETECT, ReadOptions
 from danser_tf.reading.repeats import merged
 from danser_tf.reading.table import Table
@@ -93,9 +93,9 @@ def read_log(source: Source, options: ReadOptions, task: str | None) -> Ratings:
     except NoRows as empty:
         empty.hidden = hidden
         raise
-    log = table.ids()
     values, found = targets.targets(table, asked if clicked is None else "click")
     more = {"rating": values if clicked is None else values * clicked[~no_item], **_times(table)}
+    log = table.ids()
     more["count"] = np.ones(len(log), np.float32)
     if table.has("count") and (found == "click" or table.stated("count")):
         more["count"] = np.where((counts := targets.counts(table)) > 0, counts, 1.0)
@@ -125,10 +125,12 @@ def _skip_guests(table: Table) -> None:
     guests = missing.empty | missing.placeholder
     label, sure = table.labels[table.place("user")], table.stated("user") and not guests.all()
     if guests.mean() > MOST_GUESTS and len(guests) > FEW_ROWS and not (known or sure):
-        raise DanserError(
+        raise NeedsFlags(
             f"{table.name}: {guests.sum():,} of the {len(guests):,} rows have no user in "
             f"{label!r}. Name the users' column with --columns=user=NAME; if it is this one, that "
-            "lets the other rows pass."
+            "lets the other rows pass.",
+            {"columns": "user=NAME"},
+            {"columns": f"user={table.place('user') + 1}"},
         )
     placeholders.skip(table, "user", guests, missing.words)
 

@@ -10,7 +10,7 @@ import pandas as pd
 from danser_tf.errors import DanserError
 from danser_tf.reading import activity, cells, placeholders
 from danser_tf.reading.columns import plain
-from danser_tf.reading.errors import NoRows
+from danser_tf.reading.errors import NeedsFlags, NoRows
 from danser_tf.reading.memory import Remembering
 from danser_tf.reading.table import Table
 
@@ -136,9 +136,10 @@ def targets(table: Table, task: str | None) -> tuple[np.ndarray, str]:
     name, low, high = table.labels[table.place(role)], values.min(), values.max()
     binary = bool(low >= -1 and high <= 1) and set(pd.unique(values)) - {1} in ({0}, {-1}, set())
     if task is None and role != "rating" and not binary:
-        raise DanserError(
+        raise NeedsFlags(
             f"{table.name}: {name!r} could hold ratings or counts of clicks. Pass --task=rating or "
-            "--task=click."
+            "--task=click.",
+            {"task": "click"},
         )
     ones = table.guessing and low == high == 1  # as a matrix of clicks has
     if task == "rating" or (task is None and role == "rating" and not ones):
@@ -209,9 +210,11 @@ def _unlike_ratings(values: np.ndarray, name: str, low: float, high: float) -> b
 def _check_no_target(table: Table, task: str | None) -> None:
     """Refuse to read rows as clicks while a column of ratings or labels may have been missed."""
     if task == "rating":
-        raise DanserError(
+        raise NeedsFlags(
             f"{table.name} has no rating column among {table.labels}. Name it with "
-            "--columns=rating=NAME, or use --task=click."
+            "--columns=rating=NAME, or use --task=click.",
+            {"columns": "rating=NAME"},
+            {"columns": "rating=_", "task": "click"},
         )
     ruled_out = {"rating", "label"} & set(table.roles) or activity.is_activity(table)
     for place in [] if ruled_out else table.numeric():
@@ -219,9 +222,10 @@ def _check_no_target(table: Table, task: str | None) -> None:
         if _KEY.fullmatch(name) or table.decided_of(place).get("unused"):
             continue
         if values in ({0, 1}, {-1, 1}) or (task is None and not activity.is_money_or_date(name)):
-            raise DanserError(
+            raise NeedsFlags(
                 f"{table.name}: {name!r} may hold ratings or labels. If so, pass "
-                f"--columns=rating={place + 1}. If every row is a click, pass --columns=rating=_"
+                f"--columns=rating={place + 1}. If every row is a click, pass --columns=rating=_",
+                {"columns": "rating=_"},
             )
     for place in [] if table.settled else table.unused():
         table.decided_of(place)["unused"] = True

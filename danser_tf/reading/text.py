@@ -20,7 +20,7 @@ from danser_tf.machine import in_parallel
 from danser_tf.reading.cells import categorical, is_number, shape
 from danser_tf.reading.columns import LINKS, RATINGS, Layout, known_roles
 from danser_tf.reading.containers import MAX_LINE_BYTES
-from danser_tf.reading.errors import NoRows
+from danser_tf.reading.errors import NeedsFlags, NoRows
 from danser_tf.reading.formats import MAX_COLUMNS, SHEET
 from danser_tf.reading.options import ReadOptions
 
@@ -246,8 +246,9 @@ class Text:
                 return False
         if self.usual and not self.usual.header and len(row) == self.usual.width:
             return False
-        flag = f"--{self.layout.prefix}header"
-        raise self.error(line, f"{row} could be names or data. Pass {flag}=true or {flag}=false")
+        flag = f"{self.layout.prefix}header"
+        cause = f"{row} could be names or data. Pass --{flag}=true or --{flag}=false"
+        raise NeedsFlags(str(self.error(line, cause)), {flag: True})
 
     def parse(self, text_columns: list[int], file: Path | None) -> pd.DataFrame:
         """All rows, indexed by row number. Columns of plain numbers come back as numbers."""

@@ -118,3 +118,23 @@ def test_a_weight_is_said_to_be_unused(task, spec):
     notes = read_dataset(rows, None, ReadOptions(columns=spec), task).describe()
     assert "the size of 'weight' is not used" in notes
     assert "not used: weight" in read_dataset(rows.assign(rating=[4, 5])).describe()
+
+
+def test_one_refusal_gives_all_the_flags(save):
+    text = "Kunde;Artikel;Menge;date\nJürgen;p1;2;01/02/2024\nbo;p2;1;02/02/2024\n"
+    log = save(text.encode("cp1252"))
+    links = save("user;friend;trust\nJürgen;bo;1.250\n", "links")
+    with pytest.raises(DanserError, match="5 things need a flag") as caught:
+        read_dataset(log, links)
+    flags = "--columns=user=NAME,item=NAME,rating=_ --date_order=dmy --encoding=cp1252"
+    assert str(caught.value).endswith(f"for example: {flags} --decimal=comma")
+    options = ReadOptions(
+        "user=Kunde,item=Artikel,rating=_", date_order="dmy", encoding="cp1252", decimal="comma"
+    )
+    assert pairs(read_dataset(log, links, options)) == "Jürgen>p1 bo>p2"
+
+
+def test_the_advice_keeps_the_columns_that_were_named(save):
+    log = save("who,product_id,sku,weight\n1,2,3,4\n")
+    with pytest.raises(DanserError, match=r"example: --columns=user=who,item=2 --task=click$"):
+        read_dataset(log, None, ReadOptions(columns="user=who"))
