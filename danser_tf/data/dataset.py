@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from danser_tf.config import LEAST_IMPRESSIONS
-from danser_tf.data import described, spelling
+from danser_tf.data import described, padding, spelling
 from danser_tf.data.described import NO_FEATURES, Features
 from danser_tf.errors import DanserError
 from danser_tf.reading.advice import reading_with_advice
@@ -131,6 +131,16 @@ def read_dataset(
     return reading_with_advice(read, options, task)
 
 
+def _notes_on_zeros(rows: pd.DataFrame) -> list[str]:
+    """Return a note on each column that has an id both with and without leading zeros."""
+    causes = []
+    for side in ("user", "item"):
+        ids = rows[side].cat.categories
+        if padded := list(filter(padding.is_padded, ids.tolist())):
+            causes.append(padding.explanation(padded, ids.difference(padded, sort=False)))
+    return [f"Ratings: {cause}" for cause in causes if cause]
+
+
 def _is_pipe(source: Source | None) -> bool:
     """Return whether this is a path that can be read only once."""
     if not isinstance(source, str | PathLike):
@@ -144,6 +154,7 @@ def _read(
     read = read_log(ratings, options, task)
     if read.task == "click" and not read.rows["rating"].any():
         raise DanserError("Every label is 0, so there is no click to learn from.")
+    read = read._replace(notes=(*read.notes, *_notes_on_zeros(read.rows)))
     if social is None:
         notes = (*read.notes, "No social file: no user has friends.")
         return Dataset(read, LinkLog.of(), read.task, notes)
@@ -152,10 +163,12 @@ def _read(
     links = log.standing()
     if len(links) and not any(links[end].isin(users).any() for end in ("user", "friend")):
         name = social if isinstance(social, str | PathLike) else "The social table"
+        advice = padding.explanation(links["user"].unique(), users) or (
+            "If the wrong columns were read, name them with --columns or --social_columns."
+        )
         raise DanserError(
             f"{name} shares no user id with the ratings: it has ids like {links['user'][0]!r}, "
-            f"they have ids like {users[0]!r}. Ids are compared as text. If the wrong "
-            "columns were read, name them with --columns or --social_columns."
+            f"they have ids like {users[0]!r}. Ids are compared as text. {advice}"
         )
     spelling.check_known(links, {"user": users, "friend": users}, "the links")
     constant = [name for name in links.columns[2:] if links[name].nunique() < 2]

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from danser_tf.config import Settings
+from danser_tf.data import padding
 from danser_tf.data.corpus import UNKNOWN, Corpus
 from danser_tf.errors import DanserError
 from danser_tf.reading.choices import read_choices
@@ -45,6 +46,7 @@ def ids(values: Any, argument: str, known: pd.Index) -> np.ndarray:
     lone = len(found) == 1 and found[0] not in known and not _FILE_NAME.fullmatch(known[0])
     if lone and _FILE_NAME.fullmatch(found[0]):
         raise _no_file(argument, found[0])
+    padding.warn_of_twins(filter(padding.is_padded, found), known)
     return found
 
 

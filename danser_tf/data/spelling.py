@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from danser_tf.data import padding
 from danser_tf.errors import DanserError
 from danser_tf.reading.cells import plain_id
 from danser_tf.reading.links import LinkLog
@@ -18,6 +19,12 @@ FEW = 0.05
 def aliases(known: Iterable[str]) -> dict[str, str]:
     """From the plain spelling of each known id that has another, to that id."""
     return {plain_id(name): name for name in known if "." in name or "'" in name}
+
+
+def all_aliases(known: pd.Index) -> dict[str, str]:
+    """Return the `aliases`, and those of ids that a spreadsheet would rob of leading zeros."""
+    names = known.tolist()
+    return padding.padded_ids(names) | aliases(names)
 
 
 def respelled(ids: Iterable[str], known: pd.Index, others: dict[str, str]) -> np.ndarray:
@@ -31,10 +38,21 @@ def respelled(ids: Iterable[str], known: pd.Index, others: dict[str, str]) -> np
 
 def matched(rows: pd.DataFrame, known: dict[str, pd.Index]) -> pd.DataFrame:
     """The rows with each of these columns spelled as its known ids are."""
-    columns = {
-        name: respelled(rows[name], ids, aliases(ids.tolist())) for name, ids in known.items()
-    }
+    columns = {name: _matched_ids(rows[name], ids) for name, ids in known.items()}
     return rows.assign(**pd.DataFrame(columns, rows.index, dtype=object))
+
+
+def _matched_ids(ids: pd.Series, known: pd.Index) -> np.ndarray:
+    """If the column has lost its leading zeros, its new ids get them back too."""
+    codes, given = pd.factorize(np.asarray(ids, dtype=object))
+    padded = padding.padded_ids(known.tolist())
+    names = respelled(given, known, padded | aliases(known.tolist()))
+    if width := padding.lost_width(given, padded):
+        for at in np.flatnonzero(known.get_indexer(pd.Index(names, dtype=object)) < 0):
+            if (simple := plain_id(names[at])).isdecimal():
+                names[at] = simple.zfill(width)
+    padding.warn_of_twins(names, known)
+    return names[codes]
 
 
 def matched_links(links: LinkLog, users: pd.Index) -> LinkLog:
