@@ -12,7 +12,7 @@ from danser_tf.attributes.groups import Described
 from danser_tf.attributes.table import Attributes
 from danser_tf.data import splits
 from danser_tf.data.described import NO_FEATURES, Features
-from danser_tf.data.spelling import aliases, as_numbers, respelled
+from danser_tf.data.spelling import all_aliases, as_numbers, respelled
 from danser_tf.errors import DanserError
 from danser_tf.reading import clock
 from danser_tf.reading.links import ENDS, LinkLog
@@ -192,7 +192,7 @@ class Corpus:
 
     @cached_property
     def _aliases(self) -> list[dict[str, str]]:
-        return [aliases(ids.tolist()) for ids in (self.user_ids, self.item_ids)]
+        return [all_aliases(ids) for ids in (self.user_ids, self.item_ids)]
 
     def typed(self, table: pd.DataFrame) -> pd.DataFrame:
         """The table with its columns of ids in the types that the first ratings had."""
