@@ -5,14 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import tensorflow as tf
 
 from danser_tf.config import SHORTLIST
 from danser_tf.data.corpus import UNKNOWN, Corpus
 from danser_tf.graph.adjacency import span, take
 from danser_tf.graph.placement import Resident, on_host
-from danser_tf.serving import attention, facts, queries, rules, scorer, tracing, warmup
+from danser_tf.serving import attention, facts, inputs, queries, rules, scorer, tracing, warmup
 from danser_tf.serving.facts import ItemFacts
 from danser_tf.serving.profiles import Visitor
 from danser_tf.serving.returning import UserLogs
@@ -46,28 +45,12 @@ _SPECS = {
 }
 
 
-class _Ids(tf.Module):
-    """Raw ids to indices and back."""
-
-    def __init__(self, ids: pd.Index) -> None:
-        names = tf.constant(ids.tolist(), tf.string)
-        start = tf.lookup.KeyValueTensorInitializer(names, tf.range(1, len(ids) + 1))
-        self.table = tf.lookup.StaticHashTable(start, default_value=UNKNOWN)
-        self.ids = tf.Variable(tf.concat([[""], names], 0), trainable=False)
-
-    def index(self, ids: tf.Tensor) -> tf.Tensor:
-        return self.table.lookup(ids)
-
-    def id(self, indices: tf.Tensor) -> tf.Tensor:
-        return tf.gather(self.ids, indices)
-
-
 class _Service:
     """The signatures' bodies. The Keras model stays out of `root`, which is all that is saved."""
 
     def __init__(self, source: scorer.Scorer, corpus: Corpus) -> None:
         self.model = source.model
-        self.users, self.items = _Ids(corpus.user_ids), _Ids(corpus.item_ids)
+        self.users, self.items = inputs.Ids(corpus.user_ids), inputs.Ids(corpus.item_ids)
         tables = source.tables()
         retrieval = tables.retrieval._replace(popular=None)
         self._resident = Resident(tables._replace(retrieval=retrieval))
@@ -291,7 +274,7 @@ class _Service:
 
     def _personal(self, user: tf.Tensor, owners: tf.Tensor, items: tf.Tensor) -> Personal:
         """The items of each `user`, from pairs of ids."""
-        distinct, codes = tf.unique(tf.concat([user, owners], 0))
+        distinct, codes = tf.unique(self.users.spelled(tf.concat([user, owners], 0)))
         asked, codes = codes[: tf.size(user)], codes[tf.size(user) :]
         sizes = tf.math.unsorted_segment_sum(tf.ones_like(codes), codes, tf.size(distinct))
         starts, sizes = take([tf.cumsum(sizes, exclusive=True), sizes], asked)
@@ -313,7 +296,7 @@ class _Service:
         self, rated_items: tf.Tensor, ratings: tf.Tensor, times: tf.Tensor, friends: tf.Tensor
     ) -> Visitor:
         items, nobody = self.items.index(rated_items), tf.zeros([0], tf.int32)
-        visitor = Visitor(items, ratings, times, self.users.index(friends), nobody)
+        visitor = Visitor(items, ratings, inputs.seconds(times), self.users.index(friends), nobody)
         low, high = self.model.scale.levels[0], self.model.scale.levels[-1]
         sound = tf.size(rated_items) == tf.size(ratings)
         sound &= tf.size(visitor.off_scale(self.model.scale)) == 0

@@ -67,9 +67,10 @@ def requests(task):
         | {"wrong shortlist": short["all"] | {"user": ["u1"], "shortlist": 0}},
         "recommend_visitor_shortlist": {name: timed | options for name, options in short.items()},
         "predict_visitor_timed": {"many": timed | {"item": ITEMS}}
+        | {"milliseconds": timed | {"times": [1.61e12, 1.6e9, 1.63e12], "item": ITEMS}}
         | {"wrong times": timed | {"times": [1.0], "item": ["i1"]}},
         "similar": {size: {"item": ITEMS[:n], "k": 4} for size, n in (("none", 0), ("some", 4))},
-        "serving_default": {"many": pairs["many"]},
+        "serving_default": {"many": pairs["many"], "quoted": {"user": ["'u1'"], "item": ["'i2'"]}},
         "predict": pairs | {"wrong lengths": {"user": ["u1"], "item": ["i1", "i2"]}},
         "explain": pairs,
         "recommend": {size: {"user": USERS[:n], "k": 5} for size, n in SIZES.items()}
