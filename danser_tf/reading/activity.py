@@ -56,9 +56,19 @@ def is_money_or_date(name: str) -> bool:
     return bool(_MONEY_OR_DATE.search(plain(name))) and not _RATING_WORD.search(plain(name))
 
 
-def set_value_aside(table: Table) -> None:
-    """Do not take a `value` or a `rate` for the rating where it is that of an event or an order."""
-    guessed = table.has("rating") and not table.stated("rating")
-    vague = guessed and plain(table.labels[table.place("rating")]) in ("value", "rate")
-    if vague and is_activity(table):
+def set_value_aside(table: Table, task: str | None) -> None:
+    """Take the role of rating from a column that does not rate the rows of a log of events.
+
+    That is an event's or an order's `value` or `rate`, and a rating that only some events have.
+    """
+    if task == "rating" or not table.has("rating") or table.stated("rating"):
+        return
+    place, options = table.place("rating"), table.options
+    aside = plain(table.labels[place]) in ("value", "rate") and is_activity(table)
+    may_drop_unrated = task is None and (options.click_events or options.drop_events)
+    if not aside and table.has("event") and not may_drop_unrated and is_activity(table):
+        decided = table.decided_of(place)
+        aside = decided.get("has_gaps") or bool(cells.blank(table.column(place)).any())
+        decided["has_gaps"] = aside
+    if aside:
         del table.roles["rating"]

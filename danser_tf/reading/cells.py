@@ -17,6 +17,7 @@ from danser_tf.reading.writing import ROUNDED, unguard
 
 MAX_IDS = 50_000_000
 _WORDS = {"true": 1, "yes": 1, "trust": 1, "false": 0, "no": 0, "distrust": -1}
+_SIGNS = str.maketrans("\u2212\uff0d\uff0b\uff0e\uff0c", "--+.,")  # the minus, and full-width marks
 _GROUPED = {
     "point": re.compile(r"[+-]?[1-9]\d{0,2}([,'\s]\d{3})+(\.\d*)?"),
     "comma": re.compile(r"[+-]?[1-9]\d{0,2}([.'\s]\d{3})+(,\d*)?"),
@@ -146,7 +147,8 @@ def _spell_bytes(cell: bytes) -> str:
 
 def number(cell: Any, decimal: str = "point") -> float:
     """The cell's value, or NaN."""
-    text = str(cell).strip().replace("\N{MINUS SIGN}", "-")
+    text = str(cell).strip()
+    text = text if text.isascii() else text.translate(_SIGNS)
     if _GROUPED[decimal].fullmatch(text):
         text = re.sub(r"[,'\s]" if decimal == "point" else r"[.'\s]", "", text)
     try:

@@ -49,7 +49,7 @@ def find(table: Table, role: str, null_words: bool = True) -> Missing:
         except (TypeError, NotImplementedError):  # it holds lists, which reading it will refuse
             return Missing(nowhere, nowhere, [])
     words = {
-        code: cell.strip(" \t\r\n\xa0\ufeff")
+        code: cell.replace("\xa0", " ").strip(" \t\r\n\ufeff")
         for code, cell in enumerate(distinct.tolist())
         if isinstance(cell, str) and (not _CODE.search(cell) or cell == _NIL_UUID)
     }

@@ -22,6 +22,7 @@ from danser_tf.reading.paths import read_path
 from danser_tf.reading.text import Form, Text
 
 _ALL = slice(None)
+_FOOTER = re.compile(r"(?i)```|~~~|(grand )?totals?:?|sum:?")
 _SERIAL = re.compile(r"|#|Unnamed: 0|[Ii]ndex|(.*[ _])?id|.*(Id|ID)|.*:token")
 
 
@@ -56,6 +57,7 @@ class Table:
         if layout in (RATINGS, LINKS):
             if self.text and not self.settled:
                 self.decided["form"] = self.text.form._asdict()
+            self._skip_footer()
             self._unfold()
 
     def _open(self, content: bytes | pd.DataFrame, options: ReadOptions) -> None:
@@ -115,6 +117,16 @@ class Table:
             as_text = local or layout.describes
             ids = [self.place(role) for role in layout.ids]
             self.frame = self.text.parse(list(range(width)) if as_text else ids, self.path)
+
+    def _skip_footer(self) -> None:
+        """Leave out a last row that lacks an id and is a sum or the end of a Markdown block."""
+        if not self.text or len(self.frame) < 2:
+            return
+        last = [str(cell).strip() for cell in self.frame.iloc[-1]]
+        lacks_id = not all(last[self.place(role)] for role in self.layout.ids)
+        if lacks_id and _FOOTER.fullmatch(last[0]):
+            self.notes.append(f"skipped the last row, {last[0]!r}")
+            self.keep(np.arange(len(self.frame)) < len(self.frame) - 1)
 
     def _unfold(self) -> None:
         """Give each id in a list a row. Text is taken for lists only if no user has two rows."""

@@ -82,8 +82,7 @@ def read_log(source: Source, options: ReadOptions, task: str | None) -> Ratings:
         raise NoRows(f"{table.name} has no rows.")
     if table.guessing:
         table.guess("rating")
-    if asked != "rating":
-        activity.set_value_aside(table)
+    activity.set_value_aside(table, asked)
     _skip_guests(table)
     hidden = targets.hidden(table)
     try:

@@ -2,6 +2,7 @@
 
 import copy
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ def events(table: Table, task: str | None) -> np.ndarray | None:
         del table.roles["event"]
         return None
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
-    names = pd.Series([cells.spell(cell).strip().lower() for cell in distinct], dtype=object)
+    names = pd.Series(list(map(_event_type, distinct)), dtype=object)
     seen = pd.Series(np.bincount(codes)).groupby(names).sum().sort_values(ascending=False)
     listing = ", ".join(f"{name or '(empty)'} ({count:,})" for name, count in seen[:20].items())
     table.notes.append(f"the event types are {listing}{', ...' * (len(seen) > 20)}")
@@ -66,7 +67,7 @@ def hidden(table: Table) -> pd.DataFrame | None:
         return None
     codes, distinct = pd.factorize(table.column(table.place("event")), use_na_sentinel=False)
     hiding = _types(table.options.hide_events)
-    marked = np.array([cells.spell(cell).strip().lower() in hiding for cell in distinct])[codes]
+    marked = np.array([_event_type(cell) in hiding for cell in distinct])[codes]
     part = copy.copy(table)
     part.keep(marked & ~placeholders.find_items(table)[0])
     table.notes.append(f"{len(part.frame):,} event(s) hide an item from its user")
@@ -75,7 +76,12 @@ def hidden(table: Table) -> pd.DataFrame | None:
 
 def _types(given: Any) -> set[str]:
     names = given.split(",") if isinstance(given, str) else given or ()
-    return {str(name).strip().lower() for name in names}
+    return set(map(_event_type, names))
+
+
+def _event_type(cell: Any) -> str:
+    """Return an event type in one spelling, whatever its case and its form of Unicode."""
+    return unicodedata.normalize("NFKC", cells.spell(cell)).strip().lower()
 
 
 def refusals(table: Table) -> np.ndarray:

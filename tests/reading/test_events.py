@@ -27,6 +27,7 @@ def pairs(data):
 EXPORTS = {
     "a value of some events": "USER_ID,ITEM_ID,EVENT_TYPE,TIMESTAMP,EVENT_VALUE\n"
     f"u1,p1,purchase,{DAY},9.5\nu2,p2,add_to_cart,{DAY},\n",
+    "a rating of some events": f"user,item,event,rating,ts\nu1,p1,view,,{DAY}\nu2,p2,buy,4,{DAY}\n",
     "a value of 0": f"user,item,event,value,ts\nu1,p1,view,0,{DAY}\nu2,p2,buy,1,{DAY}\n",
     "a type of event": f"user,item,type,value,ts\nu1,p1,view,0,{DAY}\nu2,p2,buy,4,{DAY}\n",
     "a quantity of 0": f"user,item,event,qty,ts\nu1,p1,view,0,{DAY}\nu2,p2,view,,{DAY}\n",
@@ -82,14 +83,25 @@ def test_ratings_beside_events_stay_ratings(save):
 
 
 @pytest.mark.parametrize(
-    "cell", ["(not set)", "(Other)", "undefined", "[deleted]", "null", "N/A", "unknown", "-"]
+    "cell",
+    [
+        "(not set)",
+        "(not\xa0set)",
+        "(Other)",
+        "undefined",
+        "[deleted]",
+        "null",
+        "N/A",
+        "unknown",
+        "-",
+    ],
 )
 def test_a_placeholder_is_no_user_no_item_and_no_friend(save, cell):
     log = save(f"user,item\nu1,p1\n{cell},p1\nu1,{cell}\nu2,p2\n")
     data = read_dataset(log, save(f"user,friend\nu1,u2\nu1,{cell}\n{cell},u1\n", "links"))
     assert pairs(data) == "u1>p1 u2>p2"
     assert data.links.to_numpy().tolist() == [["u1", "u2"]]
-    assert data.describe().count(f"(placeholders: {cell})") == 4
+    assert data.describe().count(f"(placeholders: {' '.join(cell.split())})") == 4
 
 
 def test_such_a_word_is_an_id_among_words():

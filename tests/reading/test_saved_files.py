@@ -88,6 +88,9 @@ SAME = {
     '0,4.5,"Good,\n""really""",é1,007\n1,0,,NA,7\n2,-1,x,null,1234567890123456789\n',
     "stray quotes between tabs": 'user\titem\trating\ttext\n007\té1\t4.5\t"So\n7\tNA\t0\tok\n'
     '1234567890123456789\tnull\t-1\t"No" twice\n',
+    "Markdown block": f"```csv\n{CLEAN}```\n",
+    "row of sums": CLEAN + "Total,,3.5\n",
+    "full-width digits": CLEAN.replace("4.5", "\uff14\uff0e\uff15"),
     "Unicode minus": CLEAN.replace("-", "\N{MINUS SIGN}"),
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
