@@ -4,11 +4,13 @@ import re
 from typing import NamedTuple
 
 from danser_tf.errors import DanserError
+from danser_tf.reading.errors import NeedsFlags
 
 _PERSON = "customer|reviewer|member|visitor|account|client|person|profile|consumer|reader|buyer"
 _THING = "movie|product|artist|book|song|track|business|article|game|film|video|anime|news|venue"
 TIMES = """(unix|event)?timestamp(s|ms|utc)?|unix(review)?time|ts|epoch
     (event|review|rating|creation)?(date|time|datetime)|(created|rated)(at|on)?|since|when"""
+QUANTITY = "(line)?(item|product|order)?(quantity|qty)(ordered|purchased|sold)?"
 
 
 class Layout(NamedTuple):
@@ -27,17 +29,21 @@ class Layout(NamedTuple):
 
 _RATINGS = {
     "user": f"""user_id|uid  users?  ({_PERSON})_id  {_PERSON}|username|author(_id)?
-        (cust|shopper|player|listener|steam|userpseudo)_id|(review)?profilename""",
+        (cust|shopper|player|listener|steam|userpseudo)_id|(review)?profilename
+        (user|customer|buyer|billing|contact)?email(address)?|(anonymous|distinct)_id""",
     "item": f"""item_id|iid  items?  ({_THING})_id|asin|isbn|sku  {_THING}  (item)?title
         parentasin|stockcode|(recipe|app|gmap|location|loc|place|poi|(beer)?beer|tra|content)_id
-        (product|item|artist|track)(code|name|ids)|artname""",
+        (product|item|artist|track)(code|name|ids)|artname
+        (lineitem|item|product|variant)sku  lineitem(name|title)""",
     "rating": f"""(user|star|{_THING})?ratings?  stars?|score|overall  value|rate|grade|vote
         review(overall|score)""",
     "label": "label|(is)?(click|clicked|like|liked)",
     "timestamp": f"""{TIMES}  (order|purchase|invoice|click|visit|checkin|play)(date|time(stamp)?)
-        (ordered|purchased|clicked|played|occurred)(at|on)|utctime(stamp)?|tdat|dateadded|timems""",
-    "count": """clicks|views|plays|(play|click|view|listen)?count|weight
-        (n|num)?(visits|listens|plays|clicks|views|checkins|purchases)|visitcount|quantity|qty""",
+        (ordered|purchased|clicked|played|occurred)(at|on)|utctime(stamp)?|tdat|dateadded|timems
+        (paid|processed|sent|received)at|(transaction|sale|created)date|datecreated""",
+    "count": f"""clicks|views|plays|(play|click|view|listen)?count|weight
+        (n|num)?(visits|listens|plays|clicks|views|checkins|purchases)|visitcount|quantity|qty
+        {QUANTITY}|numrepeat""",
     "event": "event(type|name)?  (action|behaviou?r|interaction|activity)(type)?  type",
 }
 _LINKS = {
@@ -66,7 +72,7 @@ ATTRIBUTES = {
 
 def plain(name: str) -> str:
     """`userId`, `User ID` and RecBole's `user_id:token` are all `userid`."""
-    return re.sub(r":(token|float)$|[\W_]", "", name.strip().lower())
+    return re.sub(r":(token|float)(_seq)?$|[\W_]", "", name.strip().lower())
 
 
 def matches(names: list[str], patterns: str) -> list[int]:
@@ -85,7 +91,7 @@ def find_columns(
     file: str, header: list[str] | None, width: int, layout: Layout, spec: str | None
 ) -> dict[str, int | None]:
     """Map roles to positions. A role that the user ruled out maps to None."""
-    flag = f"--{layout.prefix}columns"
+    option = f"{layout.prefix}columns"
     found = _stated(file, header or [], width, layout, spec) if spec else {}
     if spec and "=" not in spec:
         found = dict.fromkeys(layout.roles) | found
@@ -106,18 +112,21 @@ def find_columns(
         if len(fits) > 1 and not sure:  # which, if any, is for the user to say
             continue
         if header and len(fits) > 1:
-            raise DanserError(
+            raise NeedsFlags(
                 f"{file}: the {role} could be {' or '.join(repr(header[n]) for n in fits)}. "
-                f"Choose with {flag}={role}={fits[0] + 1} or another name or number."
+                f"Choose with --{option}={role}={fits[0] + 1} or another name or number.",
+                {option: f"{role}={fits[0] + 1}"},
             )
         if fits:
             found[role] = fits[0]
-    for role in layout.ids:
-        if found.get(role) is None:
-            raise DanserError(
-                f"{file}: no {role} column among {header or f'its {width} columns'}. Say which is "
-                f"which, as in {flag}={'=NAME,'.join(layout.ids)}=NAME (or their numbers)."
-            )
+    if missing := [role for role in layout.ids if found.get(role) is None]:
+        unused = (n + 1 for n in range(width) if n not in found.values())
+        raise NeedsFlags(
+            f"{file}: no {missing[0]} column among {header or f'its {width} columns'}. Say which "
+            f"is which, as in --{option}={'=NAME,'.join(layout.ids)}=NAME (or their numbers).",
+            {option: ",".join(f"{role}=NAME" for role in missing)},
+            {option: ",".join(f"{role}={n}" for role, n in zip(missing, unused, strict=False))},
+        )
     return found
 
 
