@@ -17,6 +17,8 @@ from danser_tf.reading.tables import as_times
 CONDITION = r"^\s*([^<>=!]*[^<>=!\s])\s*(<=|>=|!=|=|<|>)\s*([^<>=\s](?:.*\S)?)\s*$"
 CAP = r"^\s*(.*\S)\s*:\s*([1-9]\d{0,8})\s*$"
 NUMERIC, TERMS = ("number", "date", "latitude", "longitude"), ("category", "tags")
+# A condition's number stays below these. A larger date is in milliseconds, not in seconds.
+LIMITS = dict.fromkeys(NUMERIC, np.inf) | {"date": 1e11}
 
 
 def where(given: Any, table: Attributes | None) -> list[str]:
@@ -32,8 +34,7 @@ def at_most(given: str | None, table: Attributes | None) -> str:
     match = re.fullmatch(CAP, given, re.ASCII) if isinstance(given, str) else None
     if not match or re.search(r":\s*\d+\s*,", given):
         raise DanserError(f"--at_most takes one column and a count, as in brand:2; got {given!r}.")
-    if _column(match[1], table, "at_most").kind == "tags":
-        raise DanserError(f"--at_most needs one value an item, and {match[1]!r} holds tags.")
+    _column(match[1], table, "at_most")
     return given
 
 
@@ -76,12 +77,12 @@ def _column(name: str, table: Attributes | None, flag: str) -> Column:
 
 
 def _number(value: str, name: str, kind: str) -> float:
-    number = cells.number(value)
+    number = cells.number(value) if cells.is_number(value) else np.nan
     if kind == "date" and cells.is_date(value):
         number = as_times([value])[0]
     elif kind == "date" and abs(number) < 1e8:  # a year or 20240131 would pass for 1970
         number = np.nan
-    if not np.isfinite(number):
+    if not abs(number) < LIMITS[kind]:
         example = "date like 2024-01-31" if kind == "date" else "number"
         raise DanserError(f"--where compares {name!r} with {value!r}, which is no {example}.")
     return float(number)

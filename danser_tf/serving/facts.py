@@ -10,7 +10,7 @@ import pandas as pd
 import tensorflow as tf
 
 from danser_tf.attributes.table import Attributes
-from danser_tf.data.conditions import CAP, CONDITION, NUMERIC, TERMS
+from danser_tf.data.conditions import CAP, CONDITION, LIMITS, NUMERIC, TERMS
 from danser_tf.graph import adjacency
 from danser_tf.graph.adjacency import take
 from danser_tf.graph.sides import as_tensors
@@ -23,8 +23,12 @@ class ItemFacts(NamedTuple):
 
     numeric: tf.Tensor  # names
     numbers: tf.Tensor  # [numeric, items]
-    grouping: tf.Tensor  # names of the columns with one value an item
-    groups: tf.Tensor  # [grouping, items]; 0 for a missing value
+    limits: tf.Tensor  # [numeric] the size of a number that a condition must stay below
+    grouping: tf.Tensor  # names of all the columns
+    groups: tf.Tensor  # [grouping, items] each item's value or first tag; 0 for a missing value
+    tagged: tf.Tensor  # names of the columns of tags
+    tag_starts: tf.Tensor  # [tagged, items + 1] in `tags`
+    tags: tf.Tensor  # each item's tags, as places in `terms`
     wordy: tf.Tensor  # names of the categories and tags
     terms: tf.Tensor  # each of their values, in lower case
     columns: tf.Tensor  # [terms] its place in `wordy`
@@ -39,13 +43,18 @@ class ItemFacts(NamedTuple):
         groups = {
             name: np.where(column.missing(), 0, pd.factorize(column.values)[0] + 1)
             for name, column in columns.items()
-            if column.kind != "tags"
         }
         wordy = [name for name, column in columns.items() if column.kind in TERMS]
-        terms, places, sizes, items = [], [], [], []
+        terms, places, sizes, items = list[str](), [], [], []
+        tag_starts, tags = {}, list[np.ndarray]()
         for place, name in enumerate(wordy):
             cells = pd.Series(columns[name].values, dtype=object).str.split(TAG_MARK).explode()
             codes, distinct = pd.factorize(cells := cells[cells != ""])
+            if columns[name].kind == "tags":
+                starts = np.searchsorted(cells.index, np.arange(len(nodes) + 1))
+                tag_starts[name] = starts + sum(map(len, tags))
+                tags.append(codes + len(terms))
+                groups[name][groups[name] > 0] = codes[starts[:-1][groups[name] > 0]] + 1
             terms += distinct.tolist()
             places += [place] * len(distinct)
             sizes += np.bincount(codes).tolist()
@@ -54,8 +63,12 @@ class ItemFacts(NamedTuple):
             cls(
                 tf.constant([*numbers, ""]),
                 np.array([*numbers.values(), np.full(len(nodes), np.nan)]),
+                np.array([*(LIMITS[columns[name].kind] for name in numbers), np.inf]),
                 tf.constant([*groups, ""]),
                 np.array([*groups.values(), np.zeros(len(nodes))], np.int32),
+                tf.constant([*tag_starts, ""]),
+                np.array([*tag_starts.values(), np.zeros(len(nodes) + 1)], np.int32),
+                np.concatenate([*tags, [0]]).astype(np.int32),
                 tf.constant([*wordy, ""]),
                 tf.strings.lower([*terms, ""], "utf-8"),
                 np.array([*places, -1], np.int32),
@@ -77,16 +90,20 @@ def kept(facts: ItemFacts, conditions: tf.Tensor) -> tf.Tensor:
 
 def cap(facts: ItemFacts, text: tf.Tensor) -> Cap:
     """An empty text gives a cap without groups, which holds nothing back."""
+    nothing = tf.zeros([0], tf.int32)
 
     def stated() -> Cap:
         name, count = (tf.strings.regex_replace(text, CAP, part) for part in (r"\1", r"\2"))
         place, known = _place(facts.grouping, name)
-        rule = "`at_most` must be like brand:2, and name a column with one value an item; got"
+        rule = "`at_most` must be like brand:2, and name one of the items' columns; got"
         sound = tf.strings.regex_full_match(text, CAP) & known
         with tf.control_dependencies([tf.Assert(sound, [rule, text])]):
-            return Cap(take(facts.groups, place), tf.strings.to_number(count, tf.int32))
+            most = tf.strings.to_number(count, tf.int32)
+        line, tagged = _place(facts.tagged, name)
+        starts = tf.cond(tagged, lambda: take(facts.tag_starts, line), lambda: nothing)
+        return Cap(take(facts.groups, place), most, starts, tf.cast(facts.tags, tf.int32))
 
-    return tf.cond(text == "", lambda: Cap(tf.zeros([0], tf.int32), tf.constant(1)), stated)
+    return tf.cond(text == "", lambda: Cap(nothing, tf.constant(1), nothing, nothing), stated)
 
 
 def _place(names: tf.Tensor, name: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -107,10 +124,11 @@ def _meets(facts: ItemFacts, condition: tf.Tensor) -> tf.Tensor:
         values = tf.strings.strip(tf.strings.split(value, "|"))
 
     def compared() -> tf.Tensor:
-        own, bounds = (
-            tf.gather(facts.numbers, line)[:, None],
-            tf.strings.to_number(values, tf.float64),
-        )
+        bounds = tf.strings.to_number(values, tf.float64)
+        finite = tf.reduce_all(tf.abs(bounds) < tf.gather(facts.limits, line))
+        demand = "`where` compares with finite numbers, and with dates in Unix seconds; got"
+        with tf.control_dependencies([tf.Assert(finite, [demand, condition])]):
+            own = tf.gather(facts.numbers, line)[:, None]
         holds = (own == bounds) & tf.strings.regex_full_match(sign, ".?=")
         holds |= (own < bounds) & tf.strings.regex_full_match(sign, "<=?")
         return tf.reduce_any(holds | ((own > bounds) & tf.strings.regex_full_match(sign, ">=?")), 1)

@@ -26,8 +26,12 @@ class Personal(NamedTuple):
 
 
 class Cap(NamedTuple):
-    groups: tf.Tensor  # [items] such as their brands; group 0 is free
+    """A limit on how many items of a list may share a value, such as a brand or a genre."""
+
+    groups: tf.Tensor  # [items] each item's value, or one of its tags; group 0 is free
     most: tf.Tensor  # of one group in a list
+    starts: tf.Tensor  # [items + 1] in `tags`; empty unless the column holds tags
+    tags: tf.Tensor  # the items' tags as numbers, end to end
 
 
 class ListRequest(NamedTuple):
@@ -107,9 +111,11 @@ def top(scores: tf.Tensor, items: tf.Tensor, request: ListRequest) -> Lists:
     """The best of each row of scored `items`, in which item 0 marks a place to pass over."""
     scores = tf.where(items > 0, scores, -np.inf)
     if (cap := request.cap) is not None:
-        capped = tf.cond(
-            tf.size(cap.groups) > 0, lambda: _capped(scores, items, cap), lambda: scores
-        )
+        ways = [
+            (tf.size(cap.starts) > 0, lambda: _capped_by_tags(scores, items, cap, request.k)),
+            (tf.size(cap.groups) > 0, lambda: _capped(scores, items, cap)),
+        ]
+        capped = tf.case(ways, default=lambda: scores)
         scores = tf.ensure_shape(capped, scores.shape)
     scores, places = tf.math.top_k(scores, tf.minimum(request.k, tf.size(request.allowed)))
     listed = scores > -np.inf
@@ -119,7 +125,7 @@ def top(scores: tf.Tensor, items: tf.Tensor, request: ListRequest) -> Lists:
 
 
 def longest(request: ListRequest) -> tf.Tensor:
-    """How long a list can be under the request's cap. Without groups, no list is held short."""
+    """Return a bound on the length of a list under the request's cap, or 0 if it has no cap."""
     cap = request.cap
     assert cap is not None
 
@@ -144,3 +150,36 @@ def _capped(scores: tf.Tensor, items: tf.Tensor, cap: Cap) -> tf.Tensor:
         tf.reshape(scores, [-1]), cells[:, None], tf.fill(tf.shape(cells), -np.inf)
     )
     return tf.reshape(flat, tf.shape(scores))
+
+
+def _capped_by_tags(scores: tf.Tensor, items: tf.Tensor, cap: Cap, k: tf.Tensor) -> tf.Tensor:
+    """Return the scores of each user's k best items under a cap on tags, and else minus infinity.
+
+    An item that is passed over for one tag must not count against its other tags, so one sort
+    cannot settle the list. Each round lists every user's best open item, and then closes the items
+    that have a tag which is used up.
+    """
+    users, width = tf.shape(scores)[0], tf.shape(scores)[1]
+    items = tf.reshape(tf.broadcast_to(items, tf.shape(scores)), [-1])
+    cells, positions = adjacency.entries(cap, items)  # an entry for each tag of each scored item
+    owners = cells // width
+    pairs = tf.cast(owners, tf.int64) * adjacency.KEY_BASE
+    pairs += tf.cast(adjacency.take(cap.tags, positions), tf.int64)
+    distinct, counters = tf.unique(pairs)  # one counter for each user and tag
+
+    def unfinished(rank: tf.Tensor, open_scores: tf.Tensor, _: tf.Tensor) -> tf.Tensor:
+        return (rank < k) & tf.reduce_any(open_scores > -np.inf)
+
+    def list_next(rank: tf.Tensor, open_scores: tf.Tensor, listed: tf.Tensor) -> tuple:
+        best = tf.argmax(open_scores, axis=1, output_type=tf.int32)
+        listed |= (tf.range(width) == best[:, None]) & (open_scores > -np.inf)
+        in_list = tf.gather(tf.reshape(tf.cast(listed, tf.int32), [-1]), cells)
+        counts = tf.math.unsorted_segment_sum(in_list, counters, tf.size(distinct))
+        fullest = tf.math.unsorted_segment_max(tf.gather(counts, counters), cells, users * width)
+        closed = listed | tf.reshape(fullest >= cap.most, (users, width))
+        return rank + 1, tf.where(closed, -np.inf, scores), listed
+
+    start = tf.constant(0), scores, tf.zeros_like(scores, tf.bool)
+    grid = tf.TensorShape([None, None])
+    listed = tf.while_loop(unfinished, list_next, start, (tf.TensorShape([]), grid, grid))[2]
+    return tf.where(listed, scores, -np.inf)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import operator
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -84,7 +85,12 @@ def by_hand(scores, user, rules, taken):
     ranked = scores[kept[scores.index]].sort_values(ascending=False)
     if rules["at_most"]:
         column, most = rules["at_most"].split(":")
-        ranked = ranked[~(ranked.groupby(ITEMS[column]).cumcount() >= int(most))]
+        counts = Counter()
+        for item, cell in ITEMS[column][ranked.index].dropna().items():
+            if any(counts[value] == int(most) for value in str(cell).split("|")):
+                ranked = ranked.drop(item)
+            else:
+                counts.update(str(cell).split("|"))
     return ranked[: rules["k"]]
 
 
@@ -107,6 +113,21 @@ def test_lists_equal_predictions_filtered_by_hand(model, columns, monkeypatch):
         assert short["user"].equals(exact["user"]), "a rule shortened a list that could be full"
         for user, listed in short.drop_duplicates(["user", "item"]).groupby("user")["item"]:
             assert len(by_hand(scores[user][listed], user, rules, own_rows(user))) == len(listed)
+
+
+@pytest.mark.parametrize("at_most", ["tags:1", "tags:2"])
+def test_a_cap_on_tags_holds_for_each_tag(model, at_most):
+    pairs = pd.DataFrame({"user": np.unique(USERS)}).merge(ITEMS[["item"]], how="cross")
+    scores = model.predict(pairs).set_index(["user", "item"])["prediction"]
+    tagged = ITEMS.index[ITEMS["tags"].notna()].tolist()
+    for candidates, k in ((None, 8), (None, 99), (tagged, 8), ([], 3)):
+        rules = {"candidates": candidates, "exclude": [], "where": [], "at_most": at_most, "k": k}
+        wanted = [by_hand(scores[user], user, rules, own_rows(user)) for user in USERS]
+        exact = model.recommend(USERS, shortlist=None, **rules)
+        np.testing.assert_allclose(exact["score"], np.concatenate(wanted), rtol=2e-4)
+    short = model.recommend(["u3", "u4"], 8, shortlist=2, at_most=at_most)
+    tags = short.assign(tag=ITEMS["tags"][short["item"]].str.split("|").to_numpy()).explode("tag")
+    assert len(short) == 16 and tags.value_counts(["user", "tag"]).max() == int(at_most[-1])
 
 
 def test_visitors_and_similar_items_follow_the_same_rules(model):
@@ -158,6 +179,12 @@ def test_the_saved_model_follows_the_same_rules(model, tmp_path):
             wanted = model.similar(["i9", "i8"], **for_everyone(rules))["score"]
             found = ask(for_everyone(rules), similar_to=["i9", "i8"], shortlist=0)
             np.testing.assert_allclose(found, wanted, atol=1e-5)
+    rules = {"candidates": None, "exclude": [], "where": [], "at_most": "tags:2", "k": 8}
+    wanted = model.recommend(USERS, shortlist=None, **rules)["score"]
+    np.testing.assert_allclose(ask(rules, user=USERS, shortlist=0), wanted, atol=1e-5)
+    for condition in ("price<nan", "price!=inf", "day>1704326400000"):
+        with pytest.raises(tf.errors.InvalidArgumentError, match="finite numbers"):
+            ask(rules | {"where": [condition]}, user=USERS, shortlist=0)
     listed = served["recommend"](user=tf.constant(["u3"]), k=tf.constant(99))["item"].numpy()
     assert set(listed[0].astype(str)) - {""} == set(model.recommend(["u3"], 99)["item"])
 
@@ -169,13 +196,16 @@ def test_the_saved_model_follows_the_same_rules(model, tmp_path):
         ({"where": "price==3"}, "takes conditions like"),
         ({"where": "prize<3"}, "Did you mean 'price'"),
         ({"where": "price<cheap"}, "which is no number"),
+        ({"where": "price<nan"}, "which is no number"),
+        ({"where": "price<yes"}, "which is no number"),
         ({"where": "day>2024"}, "which is no date"),
+        ({"where": "day>1704326400000"}, "which is no date"),
         ({"where": "brand<B"}, "takes only = and !="),
         ({"where": "title=x"}, "was read as text"),
         ({"at_most": "brand"}, "one column and a count"),
         ({"at_most": "brand:0"}, "one column and a count"),
         ({"at_most": "brand:2,price:1"}, "one column and a count"),
-        ({"at_most": "tags:2"}, "holds tags"),
+        ({"at_most": "title:2"}, "was read as text"),
     ],
 )
 def test_a_wrong_rule_is_refused_with_its_cause(model, rule, cause):
