@@ -97,8 +97,8 @@ def find_columns(
         if header:
             free = ["" if n in found.values() else name for n, name in enumerate(header)]
             fits = matches(free, patterns)
-            if layout.describes and role in layout.ids and not fits:
-                fits = [0]
+            if layout.describes and role in layout.ids:  # `identifiers.id_place` has the last word
+                fits = fits[:1] or [0]
         else:
             fits = [place] if role in layout.ids and place not in found.values() else []
         optional = role in ("count", "event", "timestamp", "title")

@@ -41,7 +41,7 @@ class Text:
 
     def __init__(self, name: str, data: bytes, layout: Layout, options: ReadOptions) -> None:
         self.name, self.layout, self.notes = name, layout, list[str]()
-        sheet = data.startswith(SHEET)
+        self.sheet = sheet = data.startswith(SHEET)
         self.data, self.garbled = decoded(name, data.removeprefix(SHEET), options.encoding)
         csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
         self.first_line, self.start = 1, 0  # of the rows, once the header is found
