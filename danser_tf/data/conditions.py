@@ -10,7 +10,7 @@ import numpy as np
 
 from danser_tf.attributes.table import Attributes
 from danser_tf.errors import DanserError
-from danser_tf.reading import cells
+from danser_tf.reading import cells, headings
 from danser_tf.reading.kinds import TAG_MARK, Column
 from danser_tf.reading.tables import as_times
 
@@ -34,8 +34,8 @@ def at_most(given: str | None, table: Attributes | None) -> str:
     match = re.fullmatch(CAP, given, re.ASCII) if isinstance(given, str) else None
     if not match or re.search(r":\s*\d+\s*,", given):
         raise DanserError(f"--at_most takes one column and a count, as in brand:2; got {given!r}.")
-    _column(match[1], table, "at_most")
-    return given
+    name, _ = _column(match[1], table, "at_most", "category")
+    return f"{name}:{match[2]}"
 
 
 def _condition(text: str, table: Attributes | None) -> str:
@@ -45,11 +45,14 @@ def _condition(text: str, table: Attributes | None) -> str:
             f"them and one of = != < <= > >= in each; got {text!r}."
         )
     name, sign, values = match[1], match[2], [value.strip() for value in match[3].split("|")]
-    column = _column(name, table, "where")
+    name, column = _column(name, table, "where", "category" if sign in ("=", "!=") else "number")
     if column.kind in NUMERIC:
         values = [repr(_number(value, name, column.kind)) for value in values]
     elif sign not in ("=", "!="):
-        raise DanserError(f"--where: {name!r} holds no numbers, so it takes only = and !=.")
+        raise DanserError(
+            f"--where: {name!r} was read as {column.kind}, so it takes only = and !=. If it holds "
+            f"numbers, train with --item_columns={name}=number."
+        )
     else:
         known = {term.lower() for cell in set(column.values) for term in cell.split(TAG_MARK)}
         for value in values:
@@ -60,16 +63,18 @@ def _condition(text: str, table: Attributes | None) -> str:
     return f"{name}{sign}{'|'.join(values)}"
 
 
-def _column(name: str, table: Attributes | None, flag: str) -> Column:
+def _column(name: str, table: Attributes | None, flag: str, needed: str) -> tuple[str, Column]:
+    """Return a column with its own name. A rule may also name it by its RecBole heading."""
     if table is None:
         raise DanserError(f"--{flag} needs item features. Give them to `train` or to `update`.")
+    name = name if name in table.columns else headings.typed(name)[0]
     usable = [own for own, kind in table.kinds.items() if kind in (*NUMERIC, *TERMS)]
     if name in usable:
-        return table.columns[name]
+        return name, table.columns[name]
     if name in table.columns:
         raise DanserError(
             f"--{flag} cannot name {name!r}, which was read as {table.kinds[name]}. To change "
-            f"that, train with --item_columns={name}=category."
+            f"that, train with --item_columns={name}={needed}."
         )
     raise DanserError(
         f"--{flag} names {name!r}, not one of the columns {usable}.{_hint(name, usable)}"

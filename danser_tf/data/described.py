@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from danser_tf.attributes import bearing
@@ -11,8 +12,12 @@ from danser_tf.attributes.table import Attributes
 from danser_tf.data import spelling
 from danser_tf.errors import DanserError
 from danser_tf.progress import Progress
+from danser_tf.reading import zeros
 from danser_tf.reading.attributes import AttributeRows, read_attributes
+from danser_tf.reading.columns import ATTRIBUTES
 from danser_tf.reading.errors import NoRows
+from danser_tf.reading.kinds import WORDY, Column, joined_tags
+from danser_tf.reading.memory import decisions
 from danser_tf.reading.options import ReadOptions
 from danser_tf.reading.tables import Notes, Source
 
@@ -38,7 +43,7 @@ def read(
 ) -> tuple[Attributes, Notes]:
     """The table for the "user" or "item" `side` of the `rows` that a model is to learn from."""
     known = pd.Index(rows[side].unique(), dtype=object)
-    found = _respelled(read_attributes(source, side, options), known)
+    found = _spelled_as_known(source, side, options, None, known)
     shared = int(found.ids.isin(known).sum())
     if not shared:
         raise DanserError(
@@ -91,7 +96,7 @@ def updated(
     """A run's table with a day's further rows, of which a quiet day has none."""
     kinds = table.kinds if table else None
     try:
-        found = _respelled(read_attributes(source, side, options, kinds), known)
+        found = _spelled_as_known(source, side, options, kinds, known)
     except NoRows as empty:
         return table, (f"{side.title()} features: {empty}",)
     later = Attributes.of(found)
@@ -109,12 +114,57 @@ def updated(
             f"and are missing for a new {side}.",
             stacklevel=4,
         )
+    later = _with_earlier_tags(later, table, found.additive, side)
     if table.encoder:
         later = later.with_encoder(encoder or table.encoder, encoder is not None, progress)
-    return table.followed_by(later), notes
+    return _with_room_for(table, later).followed_by(later), notes
 
 
-def _respelled(found: AttributeRows, known: pd.Index) -> AttributeRows:
-    ids = spelling.respelled(found.ids, known, spelling.aliases(known.tolist()))
-    respelled = pd.Index(ids, dtype=object)
-    return found._replace(ids=respelled.where(~respelled.duplicated(keep=False), found.ids))
+def _spelled_as_known(
+    source: Source, side: str, options: ReadOptions, kinds: dict[str, str] | None, known: pd.Index
+) -> AttributeRows:
+    """Read a table, and spell its ids as the `known` ones are spelled."""
+    found, title = read_attributes(source, side, options, kinds, known), ATTRIBUTES[side].title
+    ids = pd.Index(spelling.respelled(found.ids, known, spelling.aliases(known.tolist())), object)
+    ids = ids.where(~ids.duplicated(keep=False), found.ids)
+    ids, changed = zeros.matched(ids, known, decisions(options, title), f"--{side}_features")
+    note = (
+        f"{title}: {changed:,} id(s) differ from the log's in leading zeros, and are read as those."
+    )
+    return found._replace(ids=ids, notes=(*found.notes, note) if changed else found.notes)
+
+
+def _with_earlier_tags(
+    later: Attributes, table: Attributes, names: tuple[str, ...], side: str
+) -> Attributes:
+    """Return the `later` rows with the run's tags too, in the columns that have a tag a row."""
+    columns, earlier = dict(later.columns), table.of_ids(later.ids, ("tags",)).columns
+    for name in (name for name in names if name in earlier):
+        sent = columns[name].values
+        both = np.array(list(map(joined_tags, earlier[name].values, sent)), object)
+        if kept := int((both != sent).sum()):
+            warnings.warn(
+                f"{kept:,} {side}(s) keep tags of {name!r} that this file does not list, as rows "
+                f"with one tag each add up. To replace them, pass --{side}_columns={name}=replace.",
+                stacklevel=5,
+            )
+        columns[name] = Column("tags", both)
+    return dataclasses.replace(later, columns=columns)
+
+
+def _with_room_for(table: Attributes, later: Attributes) -> Attributes:
+    """Return the run's table, with each column that has been empty in the form of the `later`."""
+
+    def emptied(own: dict[str, Column], theirs: dict[str, Column]) -> dict[str, Column]:
+        blanks = {}
+        for name, (kind, values) in theirs.items():
+            if name not in table.weights and table.columns[name].missing().all():
+                shape = len(table.ids), *values.shape[1:]
+                blank = np.full(shape, "" if kind in WORDY else np.nan, values.dtype)
+                blanks[name] = Column(kind, blank)
+        return own | blanks
+
+    columns = emptied(table.columns, later.columns)
+    encoded = emptied(table.encoded, later.encoded)
+    encoded = {name: one for name, one in encoded.items() if columns[name].kind == "text"}
+    return dataclasses.replace(table, columns=columns, encoded=encoded)

@@ -5,6 +5,8 @@ import io
 import json
 import re
 import zipfile
+from collections import defaultdict
+from collections.abc import Iterable
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -15,9 +17,11 @@ import scipy  # which loads scipy.io and scipy.sparse on first use
 
 from danser_tf.errors import DanserError
 from danser_tf.reading.containers import MAX_LINE_BYTES, check_size, choose, unpack
+from danser_tf.reading.literals import python_literal
 from danser_tf.reading.objects import from_sparse
 
 MAX_COLUMNS = 1000
+MOST_ATTRIBUTES = 64  # columns of a catalogue that are read
 JSON_BLOCK = 20_000  # records that become a table at once
 SHEET = b"\0sheet\0"  # starts text that was made from a spreadsheet
 BY_LINE = "by_line"  # the attribute of a table whose index holds the lines of its file
@@ -32,8 +36,11 @@ _UNREAD = {
 }
 
 
-def read_file(file: Path, part: str = "") -> bytes | pd.DataFrame:
-    """`part` picks an archive's member, a sheet or a MATLAB variable."""
+def read_file(file: Path, part: str = "", most_keys: int = MAX_COLUMNS) -> bytes | pd.DataFrame:
+    """Return a file's content. `part` picks an archive's member, a sheet or a MATLAB variable.
+
+    A JSON object with over `most_keys` different keys stays in one cell, and makes no columns.
+    """
     data, part = unpack(file, part)
     if data.startswith(b"\xff\xfe{\0"):  # JSON as PowerShell writes it
         data = data.decode("utf-16").encode()
@@ -51,36 +58,40 @@ def read_file(file: Path, part: str = "") -> bytes | pd.DataFrame:
         return _matrix_market(file, data)
     if re.fullmatch(rb"\s*\[\s*\]\s*", data):  # a JSON array of no records
         return b""
-    if start := re.match(rb'(?:\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"', data):
-        return _json(file, stream, lines=not start[1])
+    if start := re.match(rb'(?:\xef\xbb\xbf)?\s*(\[\s*)?\{\s*("|u?\')', data):
+        return _json(file, stream, not start[1], start[2] != b'"', most_keys)
     return _parquet(file, stream) if data.startswith(b"PAR1\x15") else data
 
 
-def _json(file: Path, stream: io.BytesIO, lines: bool) -> pd.DataFrame:
-    """One object a line, or one array of objects. `{"user": {"id": 7}}` has a column `user.id`."""
+def _json(
+    file: Path, stream: io.BytesIO, lines: bool, literals: bool, most_keys: int
+) -> pd.DataFrame:
+    """One object a line, or one array of objects. `{"user": {"id": 7}}` has a column `user.id`.
+
+    With `literals`, the objects are spelled as Python prints them, as in `{'user': None}`.
+    """
+    form = "Python literal" if literals else "JSON record"
 
     def parse(line: int, text: bytes) -> Any:
         if lines and len(text) > MAX_LINE_BYTES:
             raise DanserError(f"{file}, line {line}: over the limit of {MAX_LINE_BYTES:,} bytes.")
         try:
-            value = json.loads(text)
+            value = python_literal(text.decode("utf-8-sig")) if literals else json.loads(text)
         except (ValueError, RecursionError) as error:
             cause = getattr(error, "msg", "it is nested too deeply or is not UTF-8")
+            cause = str(error) if literals else cause
             line += 0 if lines else getattr(error, "lineno", 1) - 1
-            raise DanserError(f"{file}, line {line}: no whole JSON record ({cause}).") from None
+            raise DanserError(f"{file}, line {line}: no whole {form} ({cause}).") from None
         if not all(isinstance(record, dict) for record in ([value] if lines else value)):
-            raise DanserError(f"{file}, line {line}: every JSON record must be an object.")
+            raise DanserError(f"{file}, line {line}: every {form} must be an object.")
         return value
-
-    def flat(record: dict) -> dict:
-        for name in [name for name, value in record.items() if type(value) is dict]:
-            record |= {f"{name}.{key}": value for key, value in record.pop(name).items()}
-        return record
 
     by_line = ((n, parse(n, text)) for n, text in enumerate(stream, 1) if text.strip())
     records = by_line if lines else enumerate(parse(1, stream.read()))
     names, frames = set[str](), []
-    while block := {n: flat(record) for n, record in islice(records, JSON_BLOCK)}:
+    keys: dict[str, set[str]] = defaultdict(set)
+    while block := dict(islice(records, JSON_BLOCK)):
+        _flatten(block.values(), keys, most_keys)
         names.update(*block.values())
         if len(names) > MAX_COLUMNS:
             raise DanserError(f"{file} is over the limit of {MAX_COLUMNS:,} columns.")
@@ -90,6 +101,20 @@ def _json(file: Path, stream: io.BytesIO, lines: bool) -> pd.DataFrame:
     table = pd.concat(frames)
     table.attrs[BY_LINE] = lines
     return table
+
+
+def _flatten(records: Iterable[dict], keys: dict[str, set[str]], most_keys: int) -> None:
+    """Replace the objects in these records by their keys, unless they have too many in all.
+
+    `keys` gathers the keys of each object over the blocks of a file.
+    """
+    objects = [(one, name) for one in records for name in one if type(one[name]) is dict]
+    for record, name in objects:
+        if len(keys[name]) <= most_keys:
+            keys[name].update(record[name])
+    for record, name in objects:
+        if len(keys[name]) <= most_keys:
+            record |= {f"{name}.{key}": value for key, value in record.pop(name).items()}
 
 
 def _parquet(file: Path, stream: io.BytesIO) -> pd.DataFrame:

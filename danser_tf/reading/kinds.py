@@ -1,15 +1,23 @@
 """What kind of attribute a column holds, and its cells as values of that kind."""
 
 import re
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_bool_dtype, is_datetime64_any_dtype, is_numeric_dtype
+from pandas.api.types import (
+    is_bool_dtype,
+    is_datetime64_any_dtype,
+    is_float_dtype,
+    is_numeric_dtype,
+)
 
-from danser_tf.reading import cells, lists
+from danser_tf.reading import amounts, cells, tags
 from danser_tf.reading.columns import TIMES, plain
 from danser_tf.reading.errors import BadCell
+from danser_tf.reading.literals import parsed
+from danser_tf.reading.markup import plain_text
 from danser_tf.reading.options import ReadOptions
 
 KINDS = ("category", "tags", "number", "text", "latitude", "longitude", "date", "vector")
@@ -19,8 +27,19 @@ MOST_CHARACTERS = 100_000  # of a cell
 MOST_WIDTH = 4096  # of a vector
 DEGREES = {"latitude": 90, "longitude": 360}
 MOSTLY = 0.75  # of the cells, which decide their column's kind
+PHRASE_WORDS = 5  # a category or a tag seldom has more
 
-_NOTHING = ("", "null", "NULL", "\\N", "NaN", "nan", "NA", "N/A", "n/a", "#N/A", "None", "<NA>")
+_NOTHING = re.compile(
+    r"|null|NULL|Null|\\N|NaN|nan|NaT|NA|#?N/A|n/a|None|<NA>|undefined|\[\]|\{\}|\[\[\]\]|-+|\u2014|\?"
+    r"|#(VALUE!|REF!|DIV/0!|NAME\?|NUM!|NULL!)"
+)
+_PLACEHOLDER = re.compile(
+    r"(?i)[(<\[]"
+    r"(not (set|provided|available)|none|null|empty|blank|unknown|no .{1,20} listed)"
+    r"[)>\]]"
+)
+# These are proper values of a category, and stand for nothing in a column of numbers or dates.
+_NO_VALUE = re.compile(r"(?i)none|unknown|tb[acd]|n\.a\.?|not (set|available)|missing")
 _NAMES = {
     "latitude": "(.*)latitude|(geo|location|position)?lat",
     "longitude": "(.*)longitude|(geo|location|position)?(lon|lng|long)",
@@ -28,9 +47,8 @@ _NAMES = {
     "tags": ".*(tags|genres|categories|keywords|labels|topics|authors|interests)",
     "category": ".*(code|zip|category|class|type|genre|cluster|group|brand|occupation)",
 }
-_ID = re.compile(r"(.*[ _.])?id|.*(Id|ID)|.*:token")
+_ID = re.compile(r"(.*[ _.])?id|.*(Id|ID)")
 _DATED = re.compile(rf"{'|'.join(TIMES.split())}|.*(date|time|added|created|published|released).*")
-_MONEY = re.compile(r"\A[$€£¥₹]\s*|\s*[$€£¥₹%]\Z")
 
 
 class Column(NamedTuple):
@@ -45,18 +63,46 @@ class Column(NamedTuple):
         return np.isnan(self.values if self.values.ndim == 1 else self.values[:, 0])
 
 
+class Reading(NamedTuple):
+    """What the cells of one column are read with."""
+
+    options: ReadOptions
+    decided: dict[str, Any]  # what a run remembers of the column; new decisions are added
+    marks: amounts.Marks
+    tokens: bool  # whether its heading says that spaces separate its tags
+    doubt: Callable[[str], None]  # warns with a sentence that follows the column's name
+
+
 def present(column: pd.Series) -> pd.Series:
-    """The cells that hold something."""
+    """Return the cells that hold something, which an empty list or `(not set)` does not."""
     column = column.dropna()
+    if column.dtype == "category" and is_float_dtype(column.cat.categories):
+        column = column.astype(column.cat.categories.dtype)
+    if is_float_dtype(column) and column.dtype.itemsize < 8:
+        # The float32 nearest to 19.99 is 19.9899997..., but its shortest spelling is "19.99".
+        narrow = column.to_numpy(f"f{column.dtype.itemsize}")
+        return pd.Series(narrow.astype(str).astype(float), column.index)
     if is_numeric_dtype(column) or is_datetime64_any_dtype(column):
         return column
     column = column.astype(object)
     return column[np.array([_holds_something(cell) for cell in column.tolist()], bool)]
 
 
-def detect(name: str, filled: pd.Series) -> str | None:
-    """The kind of a column with these `present` cells, or None if it has none that is read."""
-    named = next((kind for kind, usual in _NAMES.items() if re.fullmatch(usual, plain(name))), "")
+def by_name(name: str) -> str:
+    """Return the kind that a column's name suggests, or an empty text."""
+    return next((kind for kind, usual in _NAMES.items() if re.fullmatch(usual, plain(name))), "")
+
+
+def detect(name: str, filled: pd.Series, declared: str = "") -> str | None:
+    """Return the kind of a column with these `present` cells, or None if it has none that is read.
+
+    `declared` is the type in a RecBole heading, such as "token_seq".
+    """
+    named = by_name(name)
+    if declared == "float_seq":
+        return "vector"
+    if declared == "token_seq":
+        return "text" if named == "text" or plain(name).endswith("name") else "tags"
     if is_datetime64_any_dtype(filled):
         return "date"
     if is_bool_dtype(filled):
@@ -64,38 +110,39 @@ def detect(name: str, filled: pd.Series) -> str | None:
     if filled.empty:
         return named or "category"
     if not is_numeric_dtype(filled):
-        if _share(filled, lambda cell: isinstance(cell, bytes | dict)) > 0.5:
+        if _share(filled, lambda cell: isinstance(cell, bytes) or tags.holds_records(cell)) > 0.5:
             return None
         if _share(filled, _is_list) > 0.5:
-            return "vector" if _are_vectors(_sample(filled)) else "tags"
+            return _listed_kind(_sample(filled), named)
     if named == "text":
         return named
-    if _share(filled, lambda cell: cells.is_number(_MONEY.sub("", str(cell)))) >= MOSTLY:
-        if named or _ID.fullmatch(name):
+    valued, money = _valued(filled), bool(amounts.MONEY_NAME.fullmatch(plain(name)))
+    if _share(valued, lambda cell: amounts.is_amount(cell, money)) >= MOSTLY:
+        if declared == "float" and named not in DEGREES:
+            named = ""
+        elif named or declared == "token" or _ID.fullmatch(name):
             return named or "category"
-        dated = _DATED.fullmatch(plain(name)) and cells.is_time(filled)
+        dated = _DATED.fullmatch(plain(name)) and cells.is_time(valued)
         return "date" if dated else "number"
-    if _share(filled, lambda cell: cells.is_date(str(cell).strip())) >= MOSTLY:
+    if _share(valued, lambda cell: cells.is_date(str(cell).strip())) >= MOSTLY:
         return "date"
-    return _wordy_kind(filled.astype(str), named)
+    return "category" if declared == "token" else _wordy_kind(filled.astype(str), named)
 
 
-def read(
-    kind: str, column: pd.Series, options: ReadOptions, semicolons: bool
-) -> tuple[Column, int]:
-    """The column's values, and how many cells were not of the kind and so count as missing."""
-    filled = present(column)
+def read(kind: str, column: pd.Series, reading: Reading) -> tuple[Column, int]:
+    """Return the column's values, and how many cells were not of the kind and count as missing."""
+    filled = present(column) if kind in WORDY else _valued(present(column))
     places = column.index.get_indexer(filled.index)
     if kind in WORDY:
         values = np.full(len(column), "", object)
-        values[places] = _words(kind, filled)
+        values[places] = _words(kind, filled, reading)
         return Column(kind, values), 0
     if kind == "vector":
         found = _vectors(filled)
     elif kind == "date":
-        found = _dates(filled, options)
+        found = _dates(filled, reading)
     else:
-        found = _numbers(filled, options.decimal, semicolons)
+        found = amounts.read(filled, reading.marks, reading.decided, reading.doubt)
         found[~(np.abs(found) <= DEGREES.get(kind, 1e300))] = np.nan
     values = np.full((len(column), *found.shape[1:]), np.nan, found.dtype)
     values[places] = found
@@ -103,10 +150,23 @@ def read(
     return result, int(result.missing()[places].sum())
 
 
+def joined_tags(*listed: str) -> str:
+    """Return one cell with all the tags of these cells."""
+    return TAG_MARK.join(sorted(set(TAG_MARK.join(listed).split(TAG_MARK)) - {""}))
+
+
 def _holds_something(cell: Any) -> bool:
     if isinstance(cell, str):
-        return cell.strip() not in (*_NOTHING, "[]")
+        return not (_NOTHING.fullmatch(cell.strip()) or _PLACEHOLDER.fullmatch(cell.strip()))
     return len(cell) > 0 if pd.api.types.is_list_like(cell) else True
+
+
+def _valued(filled: pd.Series) -> pd.Series:
+    """Return the cells less those such as "unknown", which say that a number or date is missing."""
+    if filled.dtype != object:
+        return filled
+    lacking = [isinstance(c, str) and bool(_NO_VALUE.fullmatch(c.strip())) for c in filled.tolist()]
+    return filled[~np.array(lacking, bool)]
 
 
 def _sample(filled: pd.Series) -> list:
@@ -114,14 +174,21 @@ def _sample(filled: pd.Series) -> list:
 
 
 def _share(filled: pd.Series, holds: Any) -> float:
-    return float(np.mean([bool(holds(cell)) for cell in _sample(filled)]))
+    return float(np.mean([bool(holds(cell)) for cell in _sample(filled)] or [False]))
 
 
 def _is_list(cell: Any) -> bool:
-    if not isinstance(cell, str):
-        return pd.api.types.is_list_like(cell)
     numbers = r"\s*([-+]?\d*\.\d+(e[-+]?\d+)?[\s,;|]+){2,}[-+\d]"
-    return bool(re.fullmatch(r"(?s)\s*(\[.*\]|\{.*\})\s*", cell) or re.match(numbers, cell))
+    return tags.is_list(cell) or (isinstance(cell, str) and bool(re.match(numbers, cell)))
+
+
+def _listed_kind(sample: list, named: str) -> str:
+    """Lists hold a vector's numbers, a text's sentences, or tags."""
+    if _are_vectors(sample):
+        return "vector"
+    words = [len(str(tag).split()) for cell in sample for tag in tags.of_cell(cell, None)]
+    wordy = named != "tags" and np.mean(words or [0]) > PHRASE_WORDS
+    return "text" if named == "text" or wordy else "tags"
 
 
 def _are_vectors(sample: list) -> bool:
@@ -157,7 +224,7 @@ def _vectors(filled: pd.Series) -> np.ndarray:
 
 
 def _wordy_kind(text: pd.Series, named: str) -> str:
-    sample = pd.Series(_sample(text))
+    sample = pd.Series([plain_text(cell) for cell in _sample(text)])
     pieces = sample.str.split(r"\s*[|;,]\s*", regex=True).explode()
     short = pieces.str.split().str.len().mean() <= 3
     marked = sample.str.contains("[|;]").mean() > 0.05
@@ -167,46 +234,50 @@ def _wordy_kind(text: pd.Series, named: str) -> str:
     words = sample.str.split().str.len().mean()
     unspaced = sample.str.contains("[\u2e80-\u9fff\u0e00-\u0e7f]{4}").mean() > 0.5
     repeated = text.nunique() <= len(text) / 2
-    if named == "category" or (repeated and words <= 5) or (words < 1.5 and not unspaced):
+    if (
+        named == "category"
+        or (repeated and words <= PHRASE_WORDS)
+        or (words < 1.5 and not unspaced)
+    ):
         return "category"
     return "text"
 
 
-def _words(kind: str, filled: pd.Series) -> list[str]:
+def _words(kind: str, filled: pd.Series, reading: Reading) -> list[str]:
+    # A run that kept the markup in its categories must find them again in a later file.
+    raw = kind != "text" and reading.decided.get("markup")
+    shown: Callable[[str], str] = str if raw else plain_text
+    # An entity such as &amp; ends in a separator, so markup goes before a text is split.
+    column = [shown(c) if isinstance(c, str) and not tags.is_list(c) else c for c in filled]
+    if kind == "tags" and "separator" not in reading.decided:
+        found = tags.separator(column, reading.tokens)
+        if found:
+            reading.decided["separator"] = found
     texts = []
-    for place, cell in filled.items():
+    for place, cell in zip(filled.index, column, strict=True):
         if kind == "tags":
-            tags = {" ".join(cells.spell(tag).split()) for tag in _tags(cell)}
-            text = TAG_MARK.join(sorted(tags - {""}))
+            parts = tags.of_cell(cell, reading.decided.get("separator"))
         else:
-            parts = cell if pd.api.types.is_list_like(cell) else [cell]
-            text = " ".join(" ".join(map(cells.spell, parts)).split())
+            parts = _parts(cell)
+        parts = [cells.spell(part) for part in parts]
+        parts = [" ".join((shown(part) if tags.is_list(cell) else part).split()) for part in parts]
+        if kind == "tags":
+            text = joined_tags(*(part for part in parts if not _PLACEHOLDER.fullmatch(part)))
+        else:
+            text = " ".join(filter(None, parts))
         if len(text) > MOST_CHARACTERS:
             raise BadCell(f"is over the limit of {MOST_CHARACTERS:,} characters", place)
         texts.append(text if text.isascii() else text.encode(errors="replace").decode())
     return texts
 
 
-def _tags(cell: Any) -> list:
-    """A space is part of a tag, as in "Science Fiction", unless the tags are numbers."""
-    if not isinstance(cell, str) or _is_list(cell) or re.fullmatch(r"[\d ]+", cell):
-        return lists.split(cell)
-    return re.split("[|;]" if re.search("[|;]", cell) else ",", cell)
+def _parts(cell: Any) -> list:
+    """Return the pieces of a category or a text. A title such as "[REC]" is not a list."""
+    quoted = isinstance(cell, str) and re.fullmatch(r"""(?s)\s*\[\s*['"].*['"]\s*\]\s*""", cell)
+    return tags.of_cell(cell, None) if quoted or not isinstance(parsed(cell), str) else [cell]
 
 
-def _numbers(filled: pd.Series, decimal: str | None, semicolons: bool) -> np.ndarray:
-    if is_numeric_dtype(filled):
-        return filled.to_numpy(float).copy()
-    codes, distinct = pd.factorize(filled.astype(str))
-    bare = [_MONEY.sub("", cell.strip()) for cell in distinct]
-    marks = [decimal] if decimal else ["comma", "point"] if semicolons else ["point", "comma"]
-    if not decimal and not any("," in cell for cell in bare):
-        marks = ["point"]
-    readings = [np.array([cells.number(cell, mark) for cell in bare]) for mark in marks]
-    return min(readings, key=lambda values: np.isnan(values).sum())[codes]
-
-
-def _dates(filled: pd.Series, options: ReadOptions) -> np.ndarray:
+def _dates(filled: pd.Series, reading: Reading) -> np.ndarray:
     """Unix seconds. A few cells that are no date are passed over."""
     seconds, left = np.full(len(filled), np.nan), filled.reset_index(drop=True)
     if not (is_numeric_dtype(left) or is_datetime64_any_dtype(left)):
@@ -216,10 +287,10 @@ def _dates(filled: pd.Series, options: ReadOptions) -> np.ndarray:
     for _ in range(20):
         try:
             if len(left):
-                seconds[left.index] = cells.seconds(left, options)[0]
+                seconds[left.index] = cells.seconds(left, reading.options, reading.decided)[0]
             return seconds
         except BadCell as bad:
-            error = BadCell(str(bad), filled.index[bad.row])
+            error = BadCell(str(bad), filled.index[bad.row], bad.flags)
             if "two readings" in str(bad):
                 break
             left = left[left != left[bad.row]]

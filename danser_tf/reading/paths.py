@@ -10,7 +10,7 @@ import pandas as pd
 from danser_tf.errors import DanserError
 from danser_tf.reading.columns import Layout, known_roles
 from danser_tf.reading.containers import CLUTTER, check_size, choose
-from danser_tf.reading.formats import read_file
+from danser_tf.reading.formats import MAX_COLUMNS, MOST_ATTRIBUTES, read_file
 
 _HIDDEN = re.compile(rf"(?i){CLUTTER.pattern}|(^|/)_|manifest$")
 _SERIAL = re.compile(r"[0-9a-f]{8}[0-9a-f-]*|(?<=_)[0-9a-z]{5}(?=_)|\d+")
@@ -24,7 +24,7 @@ def read_path(path: Path, layout: Layout) -> bytes | pd.DataFrame:
             if path.is_dir():
                 return _folder(path, layout)
             file = next((parent for parent in path.parents if parent.is_file()), path)
-            return read_file(file, "/".join(path.parts[len(file.parts) :]))
+            return read_file(file, "/".join(path.parts[len(file.parts) :]), _most_keys(layout))
     except (DanserError, MemoryError):
         raise
     except ImportError as error:
@@ -32,6 +32,11 @@ def read_path(path: Path, layout: Layout) -> bytes | pd.DataFrame:
     except Exception as error:  # each format's library has its own exceptions for a damaged file
         cause = getattr(error, "strerror", None) or f"it seems damaged ({error})"
         raise DanserError(f"Cannot read {path}: {cause}.") from error
+
+
+def _most_keys(layout: Layout) -> int:
+    """Return how many keys a JSON object may have if each is to become a column."""
+    return MOST_ATTRIBUTES if layout.describes else MAX_COLUMNS
 
 
 def _folder(folder: Path, layout: Layout) -> bytes | pd.DataFrame:
@@ -44,7 +49,7 @@ def _folder(folder: Path, layout: Layout) -> bytes | pd.DataFrame:
         choose(folder, dict(sorted(files.items())), "")
     texts, frames, shapes, size = [], [], set[tuple](), 0
     for name in sorted(files, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name)):
-        content = read_file(files[name])
+        content = read_file(files[name], "", _most_keys(layout))
         keys = {key: unquote(value) for key, value in re.findall(r"([^/=]+)=([^/]*)/", name)}
         if isinstance(content, pd.DataFrame):
             frames.append(content.assign(**keys))

@@ -1,6 +1,7 @@
 """Random rules: lists equal `predict`'s scores filtered by hand, in Python and the SavedModel."""
 
 import dataclasses
+import html
 import operator
 from collections import Counter
 
@@ -20,7 +21,7 @@ RNG = np.random.default_rng(0)
 ITEMS = pd.DataFrame(
     {
         "item": [f"i{n}" for n in range(64)],
-        "title": [f"<b>=SUM({n})</b> & more"[3 * (n % 2) :] for n in range(64)],
+        "title": [html.escape(f"<b>=SUM({n})</b> & more"[3 * (n % 2) :]) for n in range(64)],
         "brand": RNG.choice(["Acme", "Acme", "Acme", "Big Co", "Crux", None], 64),
         "tags": RNG.choice(["sale|new", "sale", "eco|new", None], 64),
         "price": np.where(RNG.random(64) < 0.1, np.nan, RNG.integers(1, 9, 64)),

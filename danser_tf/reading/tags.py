@@ -1,0 +1,100 @@
+"""The tags in a cell: separated text, lists within lists, or the names in JSON objects."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from danser_tf.reading import lists
+from danser_tf.reading.literals import parsed
+
+BARS, COMMA, SPACE = "|;", ",", " "  # the separators that a column can have
+_BRACKETED = re.compile(r"(?s)\s*(\[.*\]|\{.*\})\s*")
+_NAME_KEYS = ("name", "label", "tag", "title", "description", "value")
+_ID_KEY = re.compile(r"\d+|/m/\w+")
+_DENIALS = ("", "false", "no", "none", "null", "nan", "0", "0.0")
+
+
+def is_list(cell: Any) -> bool:
+    """Whether a cell is a list or an object, or is text that is bracketed like one."""
+    if isinstance(cell, str):
+        return bool(_BRACKETED.fullmatch(cell))
+    return pd.api.types.is_list_like(cell)
+
+
+def separator(column: Iterable[Any], tokens: bool = False) -> str | None:
+    """Return what separates the tags in a column of text, or None if no cell shows it.
+
+    A space is part of a tag, as in "Science Fiction", unless the tags are numbers or the column
+    is declared to hold `tokens`.
+    """
+    texts = [cell.strip() for cell in column if isinstance(cell, str) and not is_list(cell)]
+    barred = sum("|" in text or ";" in text for text in texts)
+    unbarred = [text for text in texts if "|" not in text and ";" not in text]
+    with_commas = sum("," in text for text in unbarred)
+    spaced = [text for text in unbarred if " " in text and "," not in text]
+    numbers = spaced and all(re.fullmatch(r"[\d ]+", text) for text in spaced)
+    if (tokens or numbers) and len(spaced) >= barred + with_commas:
+        return SPACE
+    if barred and 4 * barred >= with_commas:  # the commas are then inside tags
+        return BARS
+    return COMMA if with_commas else None
+
+
+def of_cell(cell: Any, mark: str | None) -> list[Any]:
+    """Return the tags in a cell of a column whose `separator` is `mark`."""
+    cell = parsed(cell)
+    if not isinstance(cell, str):
+        return _leaves(cell)
+    if is_list(cell):
+        return lists.split(cell)
+    if mark == BARS or re.search("[|;]", cell):
+        return re.split("[|;]", cell)
+    if mark == SPACE or (mark is None and re.fullmatch(r"[\d ]+", cell)):
+        return cell.split()
+    return [re.sub(r"\A\s*'(.*)'\s*\Z", r"\1", tag) for tag in cell.split(",")]
+
+
+def holds_records(cell: Any) -> bool:
+    """Whether a cell lists objects that have no names, such as the addresses of images."""
+    cell = parsed(cell)
+    if isinstance(cell, str | dict) or not is_list(cell):
+        return False
+    return any(isinstance(part, dict) and _name(part, listed=True) is None for part in cell)
+
+
+def _leaves(cell: Any) -> list[Any]:
+    """Return the values in lists of any depth, in order, with each object's tags in its place."""
+    found, waiting = [], [cell]
+    while waiting:
+        part = waiting.pop()
+        if isinstance(part, dict):
+            found += _of_object(part, listed=part is not cell)
+        elif isinstance(part, list) and part and all(map(_is_pair, part)):  # a Parquet map
+            found += _of_object(dict(part), listed=False)
+        elif pd.api.types.is_list_like(part):
+            waiting += reversed(list(part))
+        elif not pd.isna(part):
+            found.append(part)
+    return found
+
+
+def _is_pair(part: Any) -> bool:
+    return isinstance(part, tuple) and len(part) == 2 and isinstance(part[0], str)
+
+
+def _of_object(record: dict, listed: bool) -> list[Any]:
+    """`{"id": 28, "name": "Action"}`, `{"28": "Action"}` and `{"Action": 5}` all give Action."""
+    if (name := _name(record, listed)) is not None:
+        return [name]
+    if all(_ID_KEY.fullmatch(str(key)) and isinstance(one, str) for key, one in record.items()):
+        return list(record.values())
+    return [key for key, value in record.items() if str(value).lower() not in _DENIALS]
+
+
+def _name(record: dict, listed: bool) -> str | None:
+    """Return what an object calls itself. A lone object's "title" may be one detail of many."""
+    texts = {str(key).lower(): value for key, value in record.items() if isinstance(value, str)}
+    keys = _NAME_KEYS if listed or "id" in record else _NAME_KEYS[:1]
+    return next((texts[key] for key in keys if key in texts), None)
