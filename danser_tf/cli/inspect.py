@@ -17,12 +17,13 @@ def define(flags: Flags) -> None:
 
 def run(flags: Flags) -> None:
     check_sources(flags)
+    features = flags.user_features, flags.item_features
     with output.working("Reading"):
         if flags.dataset:
             data = load_dataset(flags.dataset, flags.data_dir, flags.reading(), flags.task)
+            data = data.with_features(*features, flags.reading())
         else:
-            data = read_dataset(flags.ratings, flags.social, flags.reading(), flags.task)
-        data = data.with_features(flags.user_features, flags.item_features, flags.reading())
+            data = read_dataset(flags.ratings, flags.social, flags.reading(), flags.task, *features)
     print(data.describe())
 
 

@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from os import PathLike
 
 import numpy as np
@@ -123,10 +123,16 @@ def read_dataset(
     social: Source | None = None,
     options: ReadOptions = DETECT,
     task: str | None = None,
+    user_features: Source | None = None,
+    item_features: Source | None = None,
 ) -> Dataset:
     """Read paths or DataFrames. With no `task`, a rating column means "rating", else "click"."""
-    read = partial(_read, ratings, social)
-    if any(map(_is_pipe, (ratings, social))):
+
+    def read(options: ReadOptions, task: str | None) -> Dataset:
+        data = _read(ratings, social, options, task)
+        return data.with_features(user_features, item_features, options)
+
+    if any(map(_is_pipe, (ratings, social, user_features, item_features))):
         return read(options, task)
     return reading_with_advice(read, options, task)
 

@@ -28,8 +28,8 @@ _SERIAL = re.compile(r"|#|Unnamed: 0|[Ii]ndex|(.*[ _])?id|.*(Id|ID)|.*:token")
 class Table:
     """`frame` is indexed by the source's row numbers.
 
-    For a log or links, `decided` is what training has settled about such tables, and `settled`
-    says whether this is a later file that is read by it.
+    `decided` is what training has settled about such tables, and `settled` says
+    whether this is a later file that is read by it.
     """
 
     def __init__(
@@ -40,7 +40,7 @@ class Table:
         self.path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
         self.name = os.fspath(source) if self.path else f"The table of {layout.title.lower()}"
         self.decided: dict[str, Any] = {}
-        if layout in (RATINGS, LINKS) and isinstance(options, Remembering):
+        if isinstance(options, Remembering):
             stored = decisions(options, layout.title)
             # If training has left no decisions, one day's small file must not make them for good.
             self.decided = stored if stored or options.training else {}

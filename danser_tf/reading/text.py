@@ -59,7 +59,7 @@ class Text:
     ) -> None:
         """The `usual` form, of earlier files, settles what a few rows would leave in doubt."""
         self.name, self.layout, self.notes, self.usual = name, layout, list[str](), usual
-        sheet = data.startswith(SHEET)
+        self.sheet = sheet = data.startswith(SHEET)
         self.data, self.garbled = decoded(name, data.removeprefix(SHEET), options.encoding)
         csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
         self.first_line, self.start = 1, 0  # of the rows, once the header is found
@@ -232,6 +232,9 @@ class Text:
         """Judge a first row that does not name both id columns."""
         if self.usual and row == self.usual.header:
             return True
+        as_usual = self.usual and not self.usual.header and len(row) == self.usual.width
+        if as_usual and self.layout.describes:  # whose row of words would pass for names
+            return False
         numbered = len(row) > 2 and row == [str(n) for n in range(len(row))]  # as pandas writes
         if not numbered or self.delimiter == " ":
             if any(map(is_number, row[:2])) or any(_like_data(row, below)):
@@ -244,7 +247,7 @@ class Text:
                 return True
             elif not below:
                 return False
-        if self.usual and not self.usual.header and len(row) == self.usual.width:
+        if as_usual:
             return False
         flag = f"{self.layout.prefix}header"
         cause = f"{row} could be names or data. Pass --{flag}=true or --{flag}=false"

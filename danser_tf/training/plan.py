@@ -107,9 +107,7 @@ def _planned(
     )
     options = Remembering.of(sources.read)
     sources = sources._replace(read=options)
-    data = _read(sources, task).with_features(
-        sources.user_features, sources.item_features, sources.read
-    )
+    data = _read(sources, task)
     if progress:
         Progress(True).say(data.describe())
     footprint.check(len(data.read.log), len(data.links), data.nodes, data.features.item_count)
@@ -338,10 +336,12 @@ def fingerprint(table: pd.DataFrame) -> str:
 
 
 def _read(sources: Sources, task: str | None) -> Dataset:
+    features = sources.user_features, sources.item_features
     if sources.dataset is not None and sources.ratings is None and sources.social is None:
-        return public.load_dataset(sources.dataset, sources.data_dir, sources.read, task)
+        data = public.load_dataset(sources.dataset, sources.data_dir, sources.read, task)
+        return data.with_features(*features, sources.read)
     if sources.ratings is not None and sources.dataset is None and sources.data_dir is None:
-        return read_dataset(sources.ratings, sources.social, sources.read, task)
+        return read_dataset(sources.ratings, sources.social, sources.read, task, *features)
     raise DanserError(
         "Give either --dataset=NAME (with --data_dir, if you like) or --ratings=FILE (with "
         "--social, if there are links)."
