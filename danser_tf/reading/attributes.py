@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from danser_tf.errors import DanserError
-from danser_tf.reading import amounts, headings, identifiers, kinds, tags
+from danser_tf.reading import amounts, headings, identifiers, kinds, placeholders, tags
 from danser_tf.reading.columns import ATTRIBUTES, matches, plain
-from danser_tf.reading.errors import NoRows
+from danser_tf.reading.errors import NeedsFlags, NoRows
 from danser_tf.reading.formats import MOST_ATTRIBUTES
 from danser_tf.reading.kinds import KINDS, TAG_MARK, Column, Reading
 from danser_tf.reading.memory import decisions
@@ -57,9 +57,11 @@ def read_attributes(
         raise NoRows(f"{table.name} has no rows.")
     if table.frame.attrs.get(SPARSE):
         _from_matrix(table, side)
-    return _Catalogue(table, side, decisions(options, table.layout.title), known).read(
-        stated, log_ids
-    )
+    if known is None:  # this file settles the reading, even if an update brings it
+        table.decided = decisions(options, table.layout.title)
+        if table.text:
+            table.decided["form"] = table.text.form._asdict()
+    return _Catalogue(table, side, known).read(stated, log_ids)
 
 
 def _entries(spec: str, side: str) -> tuple[str, dict[str, str]]:
@@ -81,14 +83,11 @@ def _entries(spec: str, side: str) -> tuple[str, dict[str, str]]:
 
 
 class _Catalogue:
-    """One reading of a table. Its refusals are gathered, so that one message gives all flags."""
+    """One reading of a table of attributes."""
 
-    def __init__(
-        self, table: Table, side: str, decided: dict[str, Any], known: dict[str, str] | None
-    ) -> None:
-        self.table, self.side, self.decided, self.known = table, side, decided, known
+    def __init__(self, table: Table, side: str, known: dict[str, str] | None) -> None:
+        self.table, self.side, self.decided, self.known = table, side, table.decided, known
         self.names: list[str] = []  # of the columns by their places; empty for one that is not read
-        self.refusals: list[str] = []
         self.skipped: list[str] = []
 
     def read(self, stated: dict[str, str], log_ids: pd.Index) -> AttributeRows:
@@ -97,20 +96,16 @@ class _Catalogue:
         self.names = headings.names(table, known)
         self.names = ["" if place in replaced else name for place, name in enumerate(self.names)]
         ids, chosen = self._ids(log_ids), self._chosen(stated)
-        found = self._kinds(chosen)
+        found = self._kinds(chosen, ids)
         marks, columns, additive = self._marks(found), {}, []
         for place, kind in found.items():
             name, reading = self.names[place], self._reading(place, marks)
-            try:
-                columns[name] = self._column(place, kind, ids, reading, guessed=place not in chosen)
-            except DanserError as refusal:
-                self.refusals.append(str(refusal))
+            columns[name] = self._column(place, kind, ids, reading, guessed=place not in chosen)
             if chosen.get(place) == REPLACE and self.known is None:
                 reading.decided["replace"] = True
             replacing = chosen.get(place) == REPLACE or reading.decided.get("replace")
             if reading.decided.get("tag_a_row") and not replacing:
                 additive.append(name)
-        self._refuse()
         if not columns and self.known is None:
             raise DanserError(f"{table.name} has no column of attributes besides the {self.side}.")
         distinct = pd.Index(ids.cat.categories, dtype=object)
@@ -118,28 +113,18 @@ class _Catalogue:
         self._check_currency_column(columns)
         return AttributeRows(distinct, columns, self._title(columns), notes, tuple(additive))
 
-    def _refuse(self) -> None:
-        if self.refusals:
-            raise DanserError("\n".join(self.refusals))
-
     def _ids(self, log_ids: pd.Index) -> pd.Series:
         """Settle the id column, leave out the rows without an id, and return the others' ids."""
         table, side = self.table, self.side
         attributes = [place for place, name in enumerate(self.names) if name in (self.known or ())]
-        try:
-            table.roles[side] = identifiers.id_place(
-                table, side, log_ids, self.decided.get("id"), attributes
-            )
-        except DanserError as refusal:
-            self.refusals.append(str(refusal))
+        trained = self.decided.get("id")
+        table.roles[side] = identifiers.id_place(table, side, log_ids, trained, attributes)
         self.decided.setdefault("id", table.labels[table.place(side)])
-        try:
-            table.skip_blank(side)
-            identifiers.skip_footers(table, side, log_ids)
-            return table.ids()[side]
-        except DanserError:
-            self._refuse()  # a column that may be the wrong one says nothing about the file
-            raise
+        table.skip_blank(side)
+        missing = placeholders.find(table, side, null_words=False)
+        placeholders.skip(table, side, missing.placeholder, missing.words)
+        identifiers.skip_footers(table, side, log_ids)
+        return table.ids()[side]
 
     def _chosen(self, stated: dict[str, str]) -> dict[int, str]:
         """Return what the flag says of the columns, by their places."""
@@ -151,14 +136,14 @@ class _Catalogue:
             if not fits and name.isdecimal() and 0 < int(name) <= len(names):
                 fits = [int(name) - 1]
             if not fits and self.known is None:
-                self.refusals.append(
+                raise DanserError(
                     f"{self.table.name}: {self.table.flag} names {name!r}, not one of "
                     f"{list(filter(None, names))}."
                 )
             chosen |= dict.fromkeys(fits[:1], kind)
         return chosen
 
-    def _kinds(self, chosen: dict[int, str]) -> dict[int, str]:
+    def _kinds(self, chosen: dict[int, str], ids: pd.Series) -> dict[int, str]:
         """Return the kind of each column that is to be read, by its place."""
         table, found = self.table, {}
         for place, name in enumerate(self.names):
@@ -168,25 +153,28 @@ class _Catalogue:
                 self.skipped.append(f"{name} (the model was trained without it)")
             elif chosen.get(place) == DROP:
                 self.skipped.append(f"{name} (as asked)")
-            elif kind := self._kind(place, chosen.get(place)):
+            elif kind := self._kind(place, chosen.get(place), ids):
                 found[place] = kind
             else:
                 self.skipped.append(f"{name} (it holds bytes or nested records)")
         if len(found) > MOST_ATTRIBUTES:
-            self.refusals.append(
+            surplus = ",".join(f"{place + 1}=_" for place in list(found)[MOST_ATTRIBUTES:])
+            raise NeedsFlags(
                 f"{table.name} has {len(found):,} columns of attributes, over the limit of "
                 f"{MOST_ATTRIBUTES}. Put a vector's numbers into one column of lists, or drop some "
-                f"with {table.flag}."
+                f"with {table.flag}.",
+                {f"{self.side}_columns": "NAME=_"},
+                {f"{self.side}_columns": surplus},
             )
         return found
 
-    def _kind(self, place: int, stated: str | None) -> str | None:
+    def _kind(self, place: int, stated: str | None, ids: pd.Series) -> str | None:
         """A run's kind holds, unless it was guessed from a column that has been empty so far."""
         name, stated = self.names[place], "tags" if stated == REPLACE else stated
         remembered = self.decided.get("attributes", {}).get(name, {})
         if self.known is not None and not remembered.get("empty"):
             if stated not in (None, self.known[name]):
-                self.refusals.append(
+                raise DanserError(
                     f"{self.table.name}: the model reads {name!r} as {self.known[name]}, and an "
                     f"update cannot change that. Train again with {self.table.flag}={name}={stated}"
                 )
@@ -194,7 +182,10 @@ class _Catalogue:
         if stated:
             return stated
         declared = headings.typed(self.table.labels[place])[1]
-        return kinds.detect(name, kinds.present(self.table.column(place)), declared)
+        filled = kinds.present(self.table.column(place))
+        # One cell of each id is judged: a title does not become a category by filling two rows.
+        codes = pd.Series(ids.array.codes, self.table.frame.index)[filled.index]
+        return kinds.detect(name, filled[~codes.duplicated()], declared)
 
     def _marks(self, found: dict[int, str]) -> amounts.Marks:
         table, decided = self.table, self.decided

@@ -10,7 +10,7 @@ import pandas as pd
 from danser_tf.errors import DanserError
 from danser_tf.reading import cells
 from danser_tf.reading.columns import matches, plain
-from danser_tf.reading.errors import NoRows
+from danser_tf.reading.errors import NeedsFlags, NoRows
 from danser_tf.reading.table import Table
 
 NEARLY_ALL = 0.9
@@ -96,9 +96,10 @@ def _best(table: Table, side: str, log_ids: pd.Index, usual: list[int], places: 
     rivals = [n for n in rivals if not _spelled(table, n).equals(_spelled(table, best))]
     if rivals and (held[best] or not wanted):
         labels = " or ".join(repr(table.labels[place]) for place in (best, *rivals))
-        raise DanserError(
+        raise NeedsFlags(
             f"{table.name}: the {side} could be {labels}. Choose with "
-            f"{table.flag}={side}={best + 1} or another name or number."
+            f"{table.flag}={side}={best + 1} or another name or number.",
+            {f"{side}_columns": f"{side}={best + 1}"},
         )
     if best not in usual:
         reason = f"the {side} ids are taken from {table.labels[best]!r}, which holds the log's ids"

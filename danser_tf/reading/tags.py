@@ -26,20 +26,20 @@ def is_list(cell: Any) -> bool:
 def separator(column: Iterable[Any], tokens: bool = False) -> str | None:
     """Return what separates the tags in a column of text, or None if no cell shows it.
 
-    A space is part of a tag, as in "Science Fiction", unless the tags are numbers or the column
-    is declared to hold `tokens`.
+    A space is part of a tag, as in "Science Fiction", unless the column is declared
+    to hold `tokens`.
     """
     texts = [cell.strip() for cell in column if isinstance(cell, str) and not is_list(cell)]
     barred = sum("|" in text or ";" in text for text in texts)
     unbarred = [text for text in texts if "|" not in text and ";" not in text]
     with_commas = sum("," in text for text in unbarred)
     spaced = [text for text in unbarred if " " in text and "," not in text]
-    numbers = spaced and all(re.fullmatch(r"[\d ]+", text) for text in spaced)
-    if (tokens or numbers) and len(spaced) >= barred + with_commas:
+    quoted = any(text.startswith("'") for text in spaced)  # as in 'Toys', 'Board Games'
+    if tokens and spaced and not quoted and len(spaced) >= barred + with_commas:
         return SPACE
     if barred and 4 * barred >= with_commas:  # the commas are then inside tags
         return BARS
-    return COMMA if with_commas else None
+    return COMMA if with_commas or (tokens and quoted) else None
 
 
 def of_cell(cell: Any, mark: str | None) -> list[Any]:
@@ -51,7 +51,7 @@ def of_cell(cell: Any, mark: str | None) -> list[Any]:
         return lists.split(cell)
     if mark == BARS or re.search("[|;]", cell):
         return re.split("[|;]", cell)
-    if mark == SPACE or (mark is None and re.fullmatch(r"[\d ]+", cell)):
+    if mark == SPACE or re.fullmatch(r"[\d ]+", cell):  # a space is no part of a number
         return cell.split()
     return [re.sub(r"\A\s*'(.*)'\s*\Z", r"\1", tag) for tag in cell.split(",")]
 

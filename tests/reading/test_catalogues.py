@@ -9,6 +9,7 @@ import pytest
 from danser_tf import DanserError, ReadOptions
 from danser_tf.attributes.table import Attributes
 from danser_tf.data import conditions, described
+from danser_tf.data.dataset import read_dataset
 from danser_tf.reading.attributes import read_attributes
 from danser_tf.reading.kinds import TAG_MARK
 
@@ -226,6 +227,11 @@ def test_a_total_or_a_fence_is_no_item(save, line):
     assert sorted(table.ids) == ["a", "b"] and "skipped 1 row(s) that are no item" in notes
 
 
+def test_a_placeholder_is_no_item(save):
+    table, notes = beside(save("item,price\nmug,3\n(not set),4\n"), ["mug"])
+    assert list(table.ids) == ["mug"] and "skipped 1 of the 2 rows" in notes
+
+
 def test_an_item_that_the_log_calls_total_stays(save):
     assert "Total" in beside(save("item,price\na,3\nTotal,4\n"), ["a", "Total"])[0].ids
 
@@ -256,12 +262,13 @@ def test_a_count_is_not_taken_for_ids_and_row_numbers_only_with_a_warning():
         beside(SHOP.assign(position=range(40)), [str(n) for n in range(12)])
 
 
-def test_one_refusal_gives_every_flag(save):
+def test_one_refusal_gives_the_flags_for_the_log_and_the_catalogue(save):
+    log = pd.DataFrame({"user": ["a", "b"], "isbn": ["1", "2"], "sku": ["x", "y"]})
     file = save("book_id,isbn,added\n1,2,01/02/2024\n2,1,03/04/2024\n")
-    with pytest.raises(DanserError) as refusal:
-        beside(file, ["1", "2"])
-    assert "--item_columns=item=1" in str(refusal.value) and "--date_order" in str(refusal.value)
-    assert len(beside(file, ["1", "2"], item_columns="item=1", date_order="dmy")[0].ids) == 2
+    with pytest.raises(DanserError, match=r"--columns=item=2 --item_columns=item=1 --date_order="):
+        read_dataset(log, item_features=file)
+    options = ReadOptions(columns="item=2", item_columns="item=1", date_order="dmy")
+    assert read_dataset(log, None, options, item_features=file).features.item_count == 2
 
 
 @pytest.mark.parametrize(
