@@ -192,6 +192,7 @@ class Recommender:
         include_seen: bool = False,
         shortlist: int | None = None,
         reasons: bool = False,
+        verb: str | None = None,
         only: str | None = None,
         where: str | Iterable[str] | None = None,
         at_most: str | None = None,
@@ -200,7 +201,8 @@ class Recommender:
 
         By default these are all users and the whole catalogue, less what the user has rated.
         Lists are exact, unless a cheap score is to pick a `shortlist` of so many items first.
-        `reasons` adds the `friend` and the `related_item` that raise each score most.
+        `reasons` adds the `friend` and the `related_item` whose rows raise each score most, and a
+        `reason` for the customer. A `verb` such as "bought" makes that "Because you bought ...".
 
         `candidates` and `exclude` are ids, or a table or a `pathlib.Path` with a column of items.
         With a column of users too, or as a mapping from users to items, they hold user by user.
@@ -218,6 +220,7 @@ class Recommender:
             "include_seen": include_seen,
             "shortlist": shortlist,
             "reasons": reasons,
+            "verb": verb,
             "only": only,
             "where": where,
             "at_most": at_most,
@@ -234,6 +237,7 @@ class Recommender:
         include_seen: bool = False,
         shortlist: int | None = None,
         reasons: bool = False,
+        verb: str | None = None,
         only: str | None = None,
         where: str | Iterable[str] | None = None,
         at_most: str | None = None,
@@ -248,12 +252,12 @@ class Recommender:
         """
         part = (0, 1) if shard is None else requests.shard(shard)
         order = self._answers.order(
-            k, shortlist, candidates, exclude, include_seen, only, where, at_most
+            k, shortlist, candidates, exclude, include_seen, only, where, at_most, reasons, verb
         )
         benchmark = self._trained.record.get("benchmark")  # whose lists are meant to find them
         if self._trained.lacking and not (include_seen or self.settings.repeats or benchmark):
             warnings.warn(summary.of_lacking(self._trained.lacking), stacklevel=2)
-        return self._answers.lists(users, order, reasons, part, Progress(progress))
+        return self._answers.lists(users, order, part, Progress(progress))
 
     def similar(
         self,
@@ -399,13 +403,17 @@ class Recommender:
         user: Any = None,
         where: str | Iterable[str] | None = None,
         at_most: str | None = None,
+        reasons: bool = False,
+        verb: str | None = None,
     ) -> pd.DataFrame:
         """item, rank, score, fallback: `recommend` for a visitor, as in `predict_visitor`.
 
         >>> model.recommend_visitor(k=5, ratings={"i1": 5, "i2": 2}, friends=["u0"])
         """
         answers = self._answers
-        order = answers.order(k, shortlist, candidates, exclude, include_seen, only, where, at_most)
+        order = answers.order(
+            k, shortlist, candidates, exclude, include_seen, only, where, at_most, reasons, verb
+        )
         return answers.visitor_list(answers.visitor(ratings, friends, times, user), order, user)
 
     def with_titles(self, result: pd.DataFrame) -> pd.DataFrame:

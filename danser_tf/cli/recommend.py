@@ -24,7 +24,10 @@ def define(flags: Flags) -> None:
     rules.define(flags)
     flags.add("include_seen", bool, "Also list what the user has rated or clicked.", False)
     flags.add("only", ("new", "again"), "List only new items, or only those to take again.")
-    flags.add("reasons", bool, "Add the friend and the item that speak most for each row.", False)
+    flags.add(
+        "reasons", bool, "Add the friend and item that raise a score most, and a sentence.", False
+    )
+    flags.add("verb", "WORDS", "What a user did to an item, for those sentences: say, bought.")
     flags.add("shard", "I/N", "List for the Ith of N parts of the users. Count from 0 or from 1.")
     output.define_table(flags)
     visitor.define(flags)
@@ -36,11 +39,8 @@ def run(flags: Flags) -> None:
         raise DanserError(
             "--rated and --friends describe one visit, so give --users one id or none."
         )
-    if flags.reasons and visitor.asked(flags):
-        raise DanserError(
-            "--reasons is for stored users; add a visitor with `danser update` first."
-        )
-    options = flags.given(["k", "shortlist", "include_seen", "only"]) | rules.describe(flags)
+    options = flags.given(["k", "shortlist", "include_seen", "only", "reasons", "verb"])
+    options |= rules.describe(flags)
     shard = _shard(flags)
     with output.opened(flags) as stream:
         with output.working("Loading the run"):
@@ -53,7 +53,7 @@ def run(flags: Flags) -> None:
                 options |= {"user": flags.users[0]} if flags.users else {}
                 frames: Iterable[pd.DataFrame] = [model.recommend_visitor(**options)]
             else:
-                options |= {"reasons": flags.reasons, "shard": shard, "progress": True}
+                options |= {"shard": shard, "progress": True}
                 frames = model.recommend_batches(flags.users, **options)
         output.write_table(flags, model, frames, stream)
 

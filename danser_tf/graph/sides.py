@@ -66,6 +66,7 @@ class Graph(NamedTuple):
     strengths: Any = None  # [item links] the sum over their common users of 1 / their rows
     clock: Any = None  # the rows' times, sorted, if the model reads them
     refused: Any = None  # `Adjacency` of the items that each user returned or disliked, if any
+    overflow: Any = None  # [users] the latest item that a history has no room for, if it is read
 
 
 @on_host
@@ -147,7 +148,10 @@ def build_graph(
         refused = Adjacency.of(*ends, None, user_count)
     if settings.walks:
         item = item._replace(overlap=related.values)
-    graph = Graph(user, item, (), related.values[:, 1], clock, refused)
+    overflow = None
+    if settings.history:
+        overflow = networks.recent(users, items, user_count, settings.history + 1)[:, -1]
+    graph = Graph(user, item, (), related.values[:, 1], clock, refused, overflow)
     return _completed(as_tensors(graph), settings)
 
 

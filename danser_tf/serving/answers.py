@@ -1,6 +1,7 @@
 """From a request on raw ids, through the scorer, to the table that answers it."""
 
 import functools
+import itertools
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -13,10 +14,12 @@ from danser_tf.data import conditions, requests
 from danser_tf.data.corpus import UNKNOWN, Corpus
 from danser_tf.data.requests import ByUser
 from danser_tf.errors import DanserError
+from danser_tf.graph import networks
+from danser_tf.graph.adjacency import each
 from danser_tf.graph.sides import as_tensors
 from danser_tf.progress import Progress
 from danser_tf.reading.tables import as_ids
-from danser_tf.serving import attention, audience, facts, queries
+from danser_tf.serving import audience, facts, queries, reasons, sentences
 from danser_tf.serving.facts import ItemFacts
 from danser_tf.serving.people import People
 from danser_tf.serving.profiles import Visitor
@@ -25,7 +28,8 @@ from danser_tf.serving.rules import ListRequest, Personal
 from danser_tf.serving.scorer import Scorer
 
 LIST_USERS = 1024  # users in one frame of lists
-REASON_PAIRS = 512  # explained in one call
+REASON_PAIRS = 2048  # whose reasons are found in one call, if their users have few rows
+PAIR_COST = 64  # the memory of such a pair, in rows and links of its user
 SLOW_PAIRS = 50_000_000  # half a minute on two cores
 
 
@@ -35,6 +39,8 @@ class Order(NamedTuple):
     request: ListRequest
     offered: ByUser | None
     barred: list[ByUser]
+    reasons: bool = False
+    verb: str | None = None  # for the reasons' sentences, in place of the task's own
 
     def for_users(self, ids: np.ndarray) -> ListRequest:
         offered = () if self.offered is None else (Personal(*self.offered.of(ids)),)
@@ -58,7 +64,10 @@ class Answers:
         only: str | None = None,
         where: Any = None,
         at_most: str | None = None,
+        reasons: bool = False,
+        verb: str | None = None,
     ) -> Order:
+        sentences.check_verb(verb, reasons)
         requests.check_counts(k=k, shortlist=1 if shortlist is None else shortlist)
         if only not in (None, "new", "again") or (only and include_seen):
             raise DanserError(f"--only must be new or again, without --include_seen; got {only!r}.")
@@ -73,7 +82,8 @@ class Answers:
         request = self.scorer.request(k, shortlist, items, bool(include_seen), only or "")
         if at_most:
             request = request._replace(cap=facts.cap(self._facts, tf.constant(at_most)))
-        return Order(request, offered, [part for part in (barred, self._hidden) if part])
+        by_user = [part for part in (barred, self._hidden) if part]
+        return Order(request, offered, by_user, bool(reasons), verb)
 
     @functools.cached_property
     def logs(self) -> UserLogs:
@@ -123,7 +133,7 @@ class Answers:
         return _with(pd.DataFrame({"item": ids}, dtype=object), columns, fallback)
 
     def lists(
-        self, users: Any, order: Order, reasons: bool, shard: tuple[int, int], progress: Progress
+        self, users: Any, order: Order, shard: tuple[int, int], progress: Progress
     ) -> Iterator[pd.DataFrame]:
         request, known = order.request, self.corpus.user_ids
         everyone = (order.offered.users if order.offered else known).to_numpy()
@@ -146,9 +156,7 @@ class Answers:
             owner, listed = self._listed(items, scores, indices == UNKNOWN)
             listed.insert(0, "user", ids[owner])
             listed = self._marked(listed, indices, items)
-            if reasons:
-                return listed.assign(**self._reasons(indices[owner], items[items > 0]))
-            return listed
+            return self._with_reasons(listed, order, indices[owner], items[items > 0])
 
         def frames() -> Iterator[pd.DataFrame]:
             for at in range(0, max(len(own), 1), step):
@@ -164,7 +172,8 @@ class Answers:
         request = self._for_nobody(order) if user is None else order.for_users(as_ids([user]))
         items, scores = self.scorer.lists(visitor, request)
         _, listed = self._listed(items, scores, np.array([visitor.is_stranger()]))
-        return self._marked(listed, visitor, items)
+        listed = self._marked(listed, visitor, items)
+        return self._with_reasons(listed, order, visitor, items[items > 0])
 
     def similar(self, items: Any, order: Order) -> pd.DataFrame:
         ids, indices = self._known(items, "item")
@@ -228,25 +237,39 @@ class Answers:
             return listed
         return listed.assign(taken=self.scorer.call(queries.taken, whom, items, calls=0)[items > 0])
 
-    def _reasons(self, users: np.ndarray, items: np.ndarray) -> dict[str, np.ndarray]:
-        friends, related = [], []
-        for at in range(0, max(len(users), 1), REASON_PAIRS):
-            pairs = users[at : at + REASON_PAIRS], items[at : at + REASON_PAIRS]
-            columns = self.scorer.call(attention.explain, *pairs, whole=False)
-            friends.append(_strongest(columns, "friend", self.corpus.user_ids))
-            related.append(_strongest(columns, "related", self.corpus.item_ids))
-        return {"friend": np.concatenate(friends), "related_item": np.concatenate(related)}
+    def _with_reasons(
+        self, listed: pd.DataFrame, order: Order, whom: np.ndarray | Visitor, items: np.ndarray
+    ) -> pd.DataFrame:
+        """With `friend`, `related_item` and `reason`, if they are asked for.
+
+        `whom` is a visitor, or the stored user of each of the listed `items`.
+        """
+        if not order.reasons:
+            return listed
+        if isinstance(whom, Visitor):
+            sizes = np.full(len(items), len(whom.items) + len(whom.friends))
+        else:
+            side = self.scorer.graph.user
+            sizes = (np.diff(side.rated.starts) + np.diff(side.links.starts))[whom]
+        blocks = list(networks.blocks(sizes + PAIR_COST, REASON_PAIRS * PAIR_COST))
+
+        def block(start: int, stop: int) -> reasons.Reasons:
+            if isinstance(whom, Visitor):
+                return self.scorer.call(reasons.of_visitor, whom, items[start:stop])
+            pairs = whom[start:stop], items[start:stop]
+            return self.scorer.call(reasons.of_users, *pairs, whole=False, calls=len(blocks))
+
+        found = each(lambda *parts: np.concatenate(parts), *itertools.starmap(block, blocks))
+        return listed.assign(
+            friend=_ids(self.corpus.user_ids, found.friend.nodes),
+            related_item=_ids(self.corpus.item_ids, found.item.nodes),
+            reason=sentences.of_reasons(self.scorer.model, self.corpus, items, found, order.verb),
+        )
 
 
-def _strongest(columns: dict[str, np.ndarray], side: str, ids: pd.Index) -> np.ndarray:
-    """For each pair, the id of the neighbour that raises its prediction most, or None."""
-    effects, nodes = columns[f"{side}_effect"], columns[f"{side}_id"]
-    if not effects.size:
-        return np.zeros(len(effects), object)
-    best = nodes[np.arange(len(nodes)), effects.argmax(axis=1)]
-    names = ids.to_numpy(object)[best - 1]
-    names[effects.max(axis=1) <= 0] = None
-    return names
+def _ids(known: pd.Index, nodes: np.ndarray) -> np.ndarray:
+    """The nodes' ids, with None for node 0."""
+    return np.where(nodes > 0, known[nodes - 1].to_numpy(object), np.array(None))
 
 
 def _with(rows: pd.DataFrame, columns: dict[str, np.ndarray], fallback: np.ndarray) -> pd.DataFrame:

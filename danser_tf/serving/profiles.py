@@ -54,19 +54,28 @@ class Profiles(NamedTuple):
         return self.around.evidence[:, 0]
 
 
+class Activity(NamedTuple):
+    """All that some users' profiles are made from. Their rows and links ascend by node."""
+
+    embedded_as: tf.Tensor  # [users] the stored user whose id embedding each has, or 0
+    described_as: tf.Tensor  # [users] the stored user whose attributes each has, or 0
+    rows: Rows
+    links: Links
+    latest: tf.Tensor  # [users, history + 1] latest first; the last is one too old for a history
+
+
 def stored(settings: Settings, tables: Tables, users: tf.Tensor) -> Profiles:
     side, count = tables.graph.user, sampling.slot_counts(settings)[0]
     around = sampling.neighborhood(side, users, count, tf.zeros_like(users))
-    raters, entry = adjacency.entries(side.rated, users)
-    owners, link = adjacency.entries(side.links, users)
+    activity = stored_activity(tables.graph, users)
     refused = nothing = users[:0], users[:0]
     if (refusals := tables.graph.refused) is not None:
         refusers, refusal = adjacency.entries(refusals, users)
         refused = refusers, take(refusals.members, refusal)
     return Profiles(
         with_envelopes(tables, around),
-        Rows(raters, *take([side.rated.members, side.rated.values], entry)),
-        Links(owners, *take([side.links.members, side.links.values, side.overlap], link)),
+        activity.rows,
+        activity.links,
         take(tables.graph.received, users),
         refused,
         nothing,
@@ -76,7 +85,36 @@ def stored(settings: Settings, tables: Tables, users: tf.Tensor) -> Profiles:
 
 @tracing.shared
 def visiting(model: Danser, tables: Tables, visitor: Visitor) -> Profiles:
-    """One user who is not in the graph.
+    """One user who is not in the graph."""
+    settings, who = model.settings, of(model, tables, visitor_activity(model, tables, visitor))
+    refuses = settings.task == "click" and not settings.impressions
+    refused = visitor.items[(visitor.ratings <= 0) & refuses]
+    refused = refused[~among(refused, who.rows.items)]
+    return who._replace(refused=(tf.zeros_like(refused), refused))
+
+
+def stored_activity(graph: Graph, users: tf.Tensor) -> Activity:
+    """Return the rows and links that the graph has of these users."""
+    side = graph.user
+    raters, entry = adjacency.entries(side.rated, users)
+    owners, link = adjacency.entries(side.links, users)
+    return Activity(
+        users,
+        users,
+        Rows(raters, *take([side.rated.members, side.rated.values], entry)),
+        Links(owners, *take([side.links.members, side.links.values, side.overlap], link)),
+        latest_items(graph, users),
+    )
+
+
+def latest_items(graph: Graph, users: tf.Tensor) -> tf.Tensor:
+    """Return `Activity.latest` for stored users."""
+    overflow = tf.zeros_like(users) if graph.overflow is None else take(graph.overflow, users)
+    return tf.concat([take(graph.user.recent, users), overflow[:, None]], axis=1)
+
+
+def visitor_activity(model: Danser, tables: Tables, visitor: Visitor) -> Activity:
+    """Return a visitor's rows and links in the form of a stored user's.
 
     Unknown items and friends are passed over; repeats are merged as a corpus merges them.
     """
@@ -85,42 +123,50 @@ def visiting(model: Danser, tables: Tables, visitor: Visitor) -> Profiles:
     friends = tf.sort(tf.unique(visitor.friends[(visitor.friends > 0) & (count > 0)])[0])
     edges = tf.ones_like(friends, tf.float32)[:, None] * tables.usual_edge
     links = Links(tf.zeros_like(friends), friends, edges, None)
+    if settings.opinions:
+        links = links._replace(overlap=_overlap(graph, mine, friends, settings.walks))
+    length = settings.history + 1
+    latest = tf.reshape(tf.pad(mine.items, [[0, length]])[:length], (1, length))
+    user = tf.reshape(tf.pad(visitor.users, [[0, 1]])[0], [1])
+    return Activity(tf.zeros_like(user), user, take(mine, tf.argsort(mine.items)), links, latest)
 
-    place, real = sampling.choose(tf.size(friends)[None], count)
-    slots = tf.where(real, place + 1, 0)
-    nodes = tf.gather(tf.pad(friends, [[1, 0]]), tf.pad(slots, [[0, 0], [1, 0]]))
-    latest = tf.pad(mine.items, [[0, settings.history]])[: settings.history]
-    history = tf.reshape(latest, (1, 1, settings.history))
+
+def of(model: Danser, tables: Tables, activity: Activity) -> Profiles:
+    """Work out the profiles of users who have these rows and links, which need not be stored."""
+    settings, graph, mine, links = model.settings, tables.graph, activity.rows, activity.links
+    count = activity.embedded_as.shape[0] or tf.size(activity.embedded_as)
+    degrees = tf.math.unsorted_segment_sum(tf.ones_like(links.owners), links.owners, count)
+    place, real = sampling.choose(degrees, sampling.slot_counts(settings)[0])
+    slots = tf.where(real, tf.cumsum(degrees, exclusive=True)[:, None] + place + 1, 0)
+    friends = tf.gather(tf.pad(links.friends, [[1, 0]]), slots)
+    nodes = tf.concat([activity.embedded_as[:, None], friends], axis=1)
+
+    def by_slot(own: tf.Tensor, of_stored_users: tf.Tensor) -> tf.Tensor:
+        return tf.concat([own[:, None], take(of_stored_users, friends)], axis=1)
+
+    histories = activity.latest[:, :-1]
     around = Neighborhood(
         nodes,
-        tf.concat([history, take(graph.user.recent, nodes[:, 1:])], axis=1),
+        by_slot(histories, graph.user.recent),
         tf.zeros_like(nodes),
-        sampling.with_self_link(tf.gather(tf.pad(edges, [[1, 0], [0, 0]]), slots)),
+        sampling.with_self_link(tf.gather(tf.pad(links.edges, [[1, 0], [0, 0]]), slots)),
     )
     if settings.history:
-        own, theirs = model.user_domain.pooling.envelopes(history), tables.envelopes[0]
-        around = around._replace(envelopes=tf.concat([own, tf.gather(theirs, nodes[:, 1:])], 1))
+        own = model.user_domain.pooling.envelopes(histories)
+        around = around._replace(envelopes=by_slot(own, tables.envelopes[0]))
     if settings.evidence:
-        users = graph.user.evidence[0]
         own = evidence.describe(
-            1,
+            count,
             (mine.owners, mine.details, tf.gather(graph.item.evidence[0], mine.items)),
-            (links.owners, tf.gather(users, friends)),
+            (links.owners, tf.gather(graph.user.evidence[0], links.friends)),
             None if settings.task == "click" else model.scale.knots,
             evidence.USER_PRIOR,
         )
-        around = around._replace(evidence=tf.concat([own[None], tf.gather(users, nodes[:, 1:])], 1))
-    if settings.opinions:
-        links = links._replace(overlap=_overlap(graph, mine, friends, settings.walks))
-    user = tf.reshape(tf.pad(visitor.users, [[0, 1]])[0], [1])
-    received = messages.received(settings, graph.user.sent, graph.item.sent, mine, links, user)
-    refuses = settings.task == "click" and not settings.impressions
-    refused = visitor.items[(visitor.ratings <= 0) & refuses]
-    refused = refused[~among(refused, mine.items)]
-    nothing = refused[:0], refused[:0]
-    return Profiles(
-        around, mine, links, received, (tf.zeros_like(refused), refused), nothing, nothing
-    )
+        around = around._replace(evidence=by_slot(own, graph.user.evidence[0]))
+    sent = graph.user.sent, graph.item.sent
+    received = messages.received(settings, *sent, mine, links, activity.described_as)
+    nothing = nodes[:0, 0], nodes[:0, 0]
+    return Profiles(around, mine, links, received, nothing, nothing, nothing)
 
 
 def among(items: tf.Tensor, others: tf.Tensor) -> tf.Tensor:

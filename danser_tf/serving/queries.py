@@ -41,7 +41,14 @@ def stored_batch(model: Danser, graph: Graph, users: tf.Tensor, items: tf.Tensor
 @tracing.shared
 def pairs(model: Danser, tables: Tables, users: tf.Tensor, items: tf.Tensor) -> ScoredPairs:
     batch = stored_batch(model, tables.graph, users, items)
-    batch = batch._replace(user=with_envelopes(tables, batch.user))
+    return of_batch(model, tables, batch._replace(user=with_envelopes(tables, batch.user)))
+
+
+def of_batch(model: Danser, tables: Tables, batch: Batch) -> ScoredPairs:
+    """Score the pairs of any batch, such as one from which a row was left out."""
+    if model.settings.history and batch.user.envelopes is None:
+        envelopes = model.user_domain.pooling.envelopes(batch.user.histories)
+        batch = batch._replace(user=batch.user._replace(envelopes=envelopes))
     own = each(lambda values: values[:, None], describe_items(model, batch.item))
     sent = messages.looked_up(model, batch)
     return ScoredPairs(batch, own, sent, scores.score(model, tables, batch.user, own, sent))
