@@ -54,9 +54,23 @@ def _rows_without(settings: Settings, whole: Rows, owners: tf.Tensor, items: tf.
     later, count = flat.ranks(whole.owners, whole.details.ago), tf.size(owners)
     # A copy that keeps all rows gets the largest integer here, so that none of its rows moves.
     gap = tf.math.unsorted_segment_min(tf.gather(later, row[left_out]), copy[left_out], count)
-    ago = tf.gather(later, kept_row)
-    ago -= tf.cast(ago > tf.gather(gap, rest.owners), tf.int32)
+
+    def moved_up(places: tf.Tensor) -> tf.Tensor:
+        places = tf.gather(places, kept_row)
+        return places - tf.cast(places > tf.gather(gap, rest.owners), tf.int32)
+
+    ago = moved_up(later)
+    if not settings.ordered_baskets:
+        starts = tf.gather(tf.searchsorted(rest.owners, tf.range(count)), rest.owners)
+        ago = order.shared_in_baskets(ago, starts + moved_up(_after_basket(whole, later)))
     return rest._replace(details=order.with_order(rest.details, rest.owners, ago, count))
+
+
+def _after_basket(rows: Rows, later: tf.Tensor) -> tf.Tensor:
+    """How many of its user's rows came after each row's basket, whose rows have one `ago`."""
+    keys = tf.stack([tf.cast(part, tf.float64) for part in (rows.owners, rows.details.ago)], axis=1)
+    _, baskets = tf.raw_ops.UniqueV2(x=keys, axis=[0])
+    return tf.gather(tf.math.unsorted_segment_min(later, baskets, tf.size(later)), baskets)
 
 
 def _links_without(

@@ -17,8 +17,8 @@ from tests.tiny_job import RATINGS, assert_same_weights, fit, hooked
 
 # The layout, the number of arrays, and a sum over their values.
 GRAPHS = {
-    "format_2/tuned": (5, 20, 171.756),
-    "format_2/timed_clicks": (5, 26, 239.879),
+    "format_2/tuned": (6, 20, 171.756),
+    "format_2/timed_clicks": (6, 26, 239.879),
 }
 
 
