@@ -35,7 +35,9 @@ def of(answers: Answers) -> dict[str, Any]:
         for name, items in parts.items()
     }
     light_to_heavy = np.argsort(activity[users], kind="stable")
-    shown = np.unique(np.linspace(0, len(users) - 1, SHOWN_USERS).round().astype(int))
+    spread = np.unique(np.linspace(0, len(users) - 1, SHOWN_USERS).round().astype(int))
+    shown = light_to_heavy[spread]
+    explained = _explained(answers, ids[shown], lists[shown, :SHOWN_ITEMS])
     return {
         "task": settings.task,
         "sizes": {
@@ -55,13 +57,20 @@ def of(answers: Answers) -> dict[str, Any]:
             for group in np.flatnonzero(sum(shares.values())).tolist()
         ],
         "users": [
-            _user(answers, users[place], rows[rows["user"] == users[place]], lists[place])
-            for place in light_to_heavy[shown]
+            _user(answers, users[place], rows[rows["user"] == users[place]], listed)
+            for place, listed in zip(shown, explained, strict=True)
         ],
     }
 
 
-def _user(answers: Answers, user: int, rows: Any, listed: np.ndarray) -> dict[str, Any]:
+def _explained(answers: Answers, users: np.ndarray, lists: np.ndarray) -> list[list[dict]]:
+    """For each of these user ids, the explanations of the items in their list."""
+    owners, items = np.nonzero(lists)[0], answers.corpus.item_ids[lists[lists > 0] - 1]
+    found = values.of_pairs(answers.scorer, answers.corpus, users[owners], items.to_numpy(object))
+    return [[why.to_dict() for why in found if why.user == user] for user in users]
+
+
+def _user(answers: Answers, user: int, rows: Any, listed: list[dict]) -> dict[str, Any]:
     corpus, latest = answers.corpus, rows[::-1][:SHOWN_ITEMS]
     name, links = corpus.user_ids[user - 1], corpus.links
     friends = {*links["friend"][links["user"] == user], *links["user"][links["friend"] == user]}
@@ -72,10 +81,7 @@ def _user(answers: Answers, user: int, rows: Any, listed: np.ndarray) -> dict[st
         "latest": list(
             zip(_titles(corpus, latest["item"].to_numpy()), latest["rating"], strict=True)
         ),
-        "list": [
-            values.of_pair(answers.scorer, corpus, name, corpus.item_ids[item - 1]).to_dict()
-            for item in listed[listed > 0][:SHOWN_ITEMS]
-        ],
+        "list": listed,
     }
 
 

@@ -23,12 +23,15 @@ def render(why: dict[str, Any]) -> str:
     ]
     lines += [FALLBACK] * why["fallback"]
     lines += ["", "   weight  interaction"]
-    lines += [f"{weight:9.3f}  {name}" for name, weight in why["policy"].items()]
+    sides = [("related item", "(the item)", why["related_items"])]
+    if has_friends(why):
+        sides.insert(0, ("friend", "(the user)", why["friends"]))
+    for name, weight in why["policy"].items():
+        lines.append(
+            f"{weight:9.3f}  {name if has_friends(why) else name.replace('social', 'user')}"
+        )
     when = "when".ljust(12) if any(map(day, why["friends"] + why["related_items"])) else ""
-    for title, own, entries in (
-        ("friend", "(the user)", why["friends"]),
-        ("related item", "(the item)", why["related_items"]),
-    ):
+    for title, own, entries in sides:
         lines += ["", f"homophily  influence     effect  {why['task']:>7}  {when}{title}"]
         for entry in entries:
             name = labelled(entry["id"], why) if own == "(the item)" else visible(entry["id"])
@@ -37,6 +40,11 @@ def render(why: dict[str, Any]) -> str:
             weights += f"  {effect(entry, why) or '-':>9}  {opinion(entry, why['task']) or '-':>7}"
             lines.append(f"{weights}  {day(entry).ljust(len(when))}{name}")
     return "\n".join(lines)
+
+
+def has_friends(why: dict[str, Any]) -> bool:
+    """Whether the model used any friend of this user. If not, no view speaks of friends."""
+    return len(why["friends"]) > 1
 
 
 def summary(why: dict[str, Any]) -> str:
@@ -49,20 +57,23 @@ def summary(why: dict[str, Any]) -> str:
         ]
         clauses += [f"{verb} most by {' and by '.join(named)}"] * bool(named)
     measure, value = outcome(why)
-    rest = f"is {', and '.join(clauses)}" if clauses else "owes little to any one friend or item"
+    any_one = "any one friend or item" if has_friends(why) else "any one item"
+    rest = f"is {', and '.join(clauses)}" if clauses else f"owes little to {any_one}"
     return f"The {measure}, {value}, {rest}."
 
 
 def main_reason(why: dict[str, Any]) -> str:
     """The friend or item that raises the prediction most."""
-    kind, entry = max(_entries(why), key=lambda both: both[1].get("effect", 0))
-    if entry.get("effect", 0) > _least(why):
-        return _reason(kind, entry, why)
+    raising = [both for both in _entries(why) if both[1].get("effect", 0) > _least(why)]
+    if raising:
+        return _reason(*max(raising, key=lambda both: both[1]["effect"]), why)
     return "overall taste and popularity"
 
 
 def _entries(why: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
-    return [("friend", e) for e in why["friends"]] + [("item", e) for e in why["related_items"]]
+    """The entries that may be named as reasons: those that stand for a rating or a click."""
+    sides = ("friend", why["friends"]), ("item", why["related_items"])
+    return [(kind, entry) for kind, side in sides for entry in side if entry["rating"] is not None]
 
 
 def _reason(kind: str, entry: dict[str, Any], why: dict[str, Any]) -> str:
@@ -89,7 +100,7 @@ def _least(why: dict[str, Any]) -> float:
 
 def effect(entry: dict[str, Any], why: dict[str, Any]) -> str:
     """In points of the scale, or as a share of the chance."""
-    if (entry["self"] and "times" not in entry) or "effect" not in entry:
+    if "effect" not in entry or (entry["self"] and not entry["effect"]):
         return ""
     if why["task"] == "rating":
         return f"{entry['effect']:+.2f}" if abs(entry["effect"]) >= 0.005 else "0"

@@ -23,10 +23,12 @@ class Explanation:
     """The paper's two levels (section 4.5) for one pair.
 
     `policy` is the weight on each of the four interactions. `friends` and `related_items` start
-    with the user or item itself and go on by falling influence; each entry has `id`, `self`, the
-    `homophily` and `influence` GATs' weights, and
+    with the user or item itself and go on by falling influence. The related items end with the
+    user's other rows, which no GAT weighs. Each entry has `id`, `self`, the `homophily` and
+    `influence` GATs' weights, and
 
-    - `effect`: the prediction less what it would be without this neighbour;
+    - `effect`: the prediction less what it is without the row that `rating` shows. With no such
+      row, a friend has the effect of the friendship, and an item has 0;
     - `rating`: the friend's rating of the item or the user's of the related item, else None;
     - `time`: when that was, in ISO 8601 and UTC, if the model reads times; else None.
 
@@ -66,15 +68,32 @@ class Explanation:
 
 
 def of_pair(scorer: Scorer, corpus: Corpus, user: Any, item: Any) -> Explanation:
-    user, item = as_ids([user])[0], as_ids([item])[0]
+    return of_pairs(scorer, corpus, as_ids([user]), as_ids([item]))[0]
+
+
+def of_pairs(
+    scorer: Scorer, corpus: Corpus, users: np.ndarray, items: np.ndarray
+) -> list[Explanation]:
+    """Return an explanation for each pair of ids, from one call of the model."""
+    columns = scorer.call(attention.explain, corpus.users(users), corpus.items(items), whole=False)
+    return [
+        _explanation(scorer, corpus, *pair, {name: values[n] for name, values in columns.items()})
+        for n, pair in enumerate(zip(users, items, strict=True))
+    ]
+
+
+def _explanation(
+    scorer: Scorer, corpus: Corpus, user: str, item: str, columns: dict[str, np.ndarray]
+) -> Explanation:
+    """From one pair's part of `attention.explain`'s result."""
     users, items = corpus.users(np.array([user])), corpus.items(np.array([item]))
-    columns = scorer.call(attention.explain, users, items, whole=False)
+    nodes = columns["related_id"][: columns["related_count"]]
     settings = scorer.model.settings
     related = _entries(columns, "related", item, corpus.item_ids, bool(settings.recency))
     if settings.order:
-        _add_order(related, scorer.graph, users, items, columns["related_id"][0])
+        _add_order(related, scorer.graph, users, items, nodes)
     if scorer.graph.item.likeness is not None:
-        _add_likeness(related, scorer.graph, items, columns["related_id"][0])
+        _add_likeness(related, scorer.graph, items, nodes)
     titles, described = {}, corpus.features.item
     if described and described.title:
         ids = np.array([entry["id"] for entry in related], object)
@@ -85,9 +104,9 @@ def of_pair(scorer: Scorer, corpus: Corpus, user: Any, item: Any) -> Explanation
         user,
         item,
         settings.task,
-        float(columns["prediction"][0]),
+        float(columns["prediction"]),
         bool(UNKNOWN in (users[0], items[0])),
-        dict(zip(INTERACTIONS, columns["policy"][0].tolist(), strict=True)),
+        dict(zip(INTERACTIONS, columns["policy"].tolist(), strict=True)),
         _entries(columns, "friend", user, corpus.user_ids, bool(settings.recency)),
         related,
         titles,
@@ -97,9 +116,9 @@ def of_pair(scorer: Scorer, corpus: Corpus, user: Any, item: Any) -> Explanation
 def _add_likeness(entries: list[dict], graph: Graph, item: np.ndarray, related: np.ndarray) -> None:
     linked, link = adjacency.find(graph.item.links, item, related)
     likeness, overlap = adjacency.take([graph.item.likeness, graph.item.overlap], link)
-    alike = likeness.numpy().max(axis=1) * linked.numpy()
+    alike, together = likeness.numpy().max(axis=1) * linked.numpy(), overlap[:, 0].numpy()
     for place in np.flatnonzero(alike):
-        entries[place] |= {"alike": float(alike[place]), "together": int(overlap[place, 0])}
+        entries[place] |= {"alike": float(alike[place]), "together": int(together[place])}
 
 
 def _add_order(
@@ -111,20 +130,25 @@ def _add_order(
         adjacency.take(graph.user.rated.values, row),
         adjacency.take(graph.item.overlap, link),
     )
-    followed = linked & (2 * overlap[:, networks.FOLLOWS] > overlap[:, networks.NEAR])
+    followed = np.asarray(linked & (2 * overlap[:, networks.FOLLOWS] > overlap[:, networks.NEAR]))
+    # The rows of a basket share one value, so only the rows of later baskets are counted.
+    own_rows = adjacency.entries(graph.user.rated, user)[1]
+    ago = np.sort(adjacency.take(graph.user.rated.values.ago, own_rows)).searchsorted(details.ago)
+    habits = None if details.habit is None else details.habit.numpy()
     for place, entry in enumerate(entries):
         if entry["rating"] is not None:
-            entry |= {"ago": int(details.ago[place]), "followed": bool(followed[place])}
-            if details.habit is not None:
-                entry["times"] = round(float(details.habit[place, 0]))
+            entry |= {"ago": int(ago[place]), "followed": bool(followed[place])}
+            if habits is not None:
+                entry["times"] = round(float(habits[place, 0]))
 
 
 def _entries(
     columns: dict[str, np.ndarray], side: str, own: str, ids: pd.Index, timed: bool
 ) -> list[dict]:
-    """The entries for one side of the first pair in `attention.explain`'s result."""
+    """The entries for one side of a pair."""
     names = ("id", "homophily", "influence", "effect", "rated", "rating", "time")
-    rows = zip(*(columns[f"{side}_{name}"][0].tolist() for name in names), strict=True)
+    count = columns[f"{side}_count"]
+    rows = zip(*(columns[f"{side}_{name}"][:count].tolist() for name in names), strict=True)
     return [
         {
             "id": ids[node - 1] if place else own,

@@ -87,6 +87,7 @@ def _columns(
 ) -> dict:
     """[pairs, most neighbours] columns: the node itself, then its neighbours by falling influence.
 
+    Those of equal influence go by the size of their `effect`.
     `rating` is a neighbour's rating with the candidate where `rated` is true, and `time` the Unix
     time of that row, if the model reads times. Rows end in zeros after `count` entries.
     """
@@ -95,7 +96,9 @@ def _columns(
     centres, candidates = (scored.batch[end].nodes[:, 0] for end in (side, 1 - side))
     itself = tf.gather(centres, pairs) == nodes
     standing = tf.cast(tf.where(itself, 2.0, found.influence), tf.float64)
-    order = tf.argsort(4 * tf.cast(pairs, tf.float64) - standing, stable=True)
+    by_effect = tf.argsort(-tf.abs(effect), stable=True)
+    keys = 4 * tf.cast(pairs, tf.float64) - standing
+    order = tf.gather(by_effect, tf.argsort(tf.gather(keys, by_effect), stable=True))
     has_row, position = adjacency.find(rated, nodes, tf.gather(candidates, pairs))
     ratings = tf.gather(rated.values.ratings, position) * model.scale.unit + model.scale.mean
     times = tf.zeros_like(ratings, tf.float64)

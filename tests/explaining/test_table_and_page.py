@@ -1,3 +1,4 @@
+import dataclasses
 import json
 from html.parser import HTMLParser
 
@@ -85,7 +86,7 @@ def test_a_crowd_is_summed_in_the_drawing_and_listed_in_full():
     page = Page(explanation(crowd))
     assert len(page.widths()) < 30
     assert "489 others" in page.texts and "48.9%" in page.texts
-    assert page.texts.count("last") == 3  # drawn, with a tooltip, for its homophily alone
+    assert page.texts.count("last") == 2  # listed, and drawn for its homophily alone
     assert {friend["id"] for friend in crowd} <= set(page.texts)
 
 
@@ -120,3 +121,35 @@ def test_the_page_runs_and_fetches_nothing():
 def test_chances_and_their_effects_are_rounded_for_a_reader(chance, effect, shown):
     why = {"task": "click", "prediction": chance}
     assert (table.outcome(why)[1], table.effect({"self": False, "effect": effect}, why)) == shown
+
+
+@pytest.mark.parametrize("view", [str, Explanation.to_html])
+def test_no_view_speaks_of_friends_where_there_are_none(view):
+    assert "friend" in view(explanation([entry("bo", 0.5, 0.75)])).lower()
+    assert not any(word in view(explanation()).lower() for word in ("friend", "social"))
+
+
+def test_the_page_shows_long_titles_whole():
+    titles = {"dune": "Set of three cake tins, pantry design " * 4 + "A", "tin": "茶" * 90}
+    related = [entry("dune", 0.5, 0.5, own=True), entry("tin", 0.5, 0.5, 4.0)]
+    why = dataclasses.replace(explanation(), related_items=related, titles=titles)
+    assert Page(why).texts.count(titles["dune"]) == 1  # in the heading
+    assert Page(why).texts.count(titles["tin"]) == 2  # in the drawing and in its table
+    assert "…" not in why.to_html()
+
+
+def test_a_row_with_a_large_effect_is_drawn_though_it_has_no_attention():
+    crowd = [entry(f"friend{n}", 0.01, 0.01) for n in range(40)]
+    page = Page(explanation([*crowd, entry("quiet", 0.0, 0.0, 5.0) | {"effect": 0.4}]))
+    assert page.texts.count("quiet") == 2
+
+
+def test_a_friend_who_did_nothing_with_the_item_is_no_reason():
+    friends = [
+        entry("idle", 0.2, 0.2) | {"effect": 0.9},
+        entry("bo", 0.2, 0.2, 5) | {"effect": 0.1},
+    ]
+    why = explanation(friends).to_dict()
+    assert table.main_reason(why) == "friend bo (rated 5, +0.10)"
+    assert "idle" not in table.summary(why)
+    assert table.main_reason(explanation(friends[:1]).to_dict()) == "overall taste and popularity"

@@ -94,15 +94,19 @@ def test_it_lists_the_same_items_for_a_visitor(name):
 
 @each_run
 def test_it_gives_the_same_explanations(name):
+    """But for effects, which once missed tastes and order, and so lacked the user's other rows."""
     for found, expected in zip(*now_and_then(name, "explanations")[0], strict=True):
         assert_holds(found["policy"], expected.pop("policy"))
         assert expected.pop("titles", {}).items() <= found["titles"].items()
         for side in ("friends", "related_items"):
             entries = expected.pop(side)
             by_id = {entry["id"]: entry for entry in entries}
-            assert sorted(entry["id"] for entry in found[side]) == sorted(by_id)
-            for entry, in_its_place in zip(found[side], entries, strict=True):
-                assert_holds(entry, by_id[entry["id"]])
+            same = [entry for entry in found[side] if entry["id"] in by_id]
+            for entry in (entry for entry in found[side] if entry["id"] not in by_id):
+                assert side == "related_items" and entry["rating"] is not None
+                assert entry["homophily"] == entry["influence"] == 0
+            for entry, in_its_place in zip(same, entries, strict=True):
+                assert_holds(entry, by_id[entry["id"]] | {"effect": entry["effect"]})
                 assert_holds(entry, {key: in_its_place[key] for key in ("self", "influence")})
         assert_holds(found, expected)
 
