@@ -1,14 +1,20 @@
-"""Every setting of the model and its training, declared once, and the two presets."""
+"""All groups of settings as one record, the values that follow from the data, and the presets."""
 
 import dataclasses
 import difflib
 import math
-import typing
 from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
+from danser_tf import tasks
 from danser_tf.errors import DanserError
+from danser_tf.features.settings import FeatureSettings
+from danser_tf.graph.settings import GraphSettings
+from danser_tf.model_settings import ModelSettings
+from danser_tf.setting import checked
+from danser_tf.tasks import TaskSettings
+from danser_tf.training.settings import TrainingSettings
 
 # What derived settings aim for: the small network needs steps, not passes over the rows.
 EPOCH_STEPS, TOTAL_STEPS = 200, 1200
@@ -17,7 +23,6 @@ PAIR_RATE = 3 / 64  # how far SGD moves an embedding for one pair
 PRIOR_ROWS = 5  # under SGD, decay shrinks an offset as so many rows at the mean would
 UNRESOLVED_RATES = {"sgd": 2.0, "adam": 0.02}  # of embeddings, where no data derives one
 SHORTLIST = 500  # for the figures of lists
-TASKS = ("rating", "click", "like")
 MOST_CLICKS = 150_000  # targets of a view, each of which gets negatives
 SMALL_LOG_DECAY = 0.15  # a large log needs none
 FEW_RATINGS = 100_000  # their views must leave out little, and are cheap
@@ -35,155 +40,32 @@ EVERYDAY = (
     "epochs",
     "seed",
 )  # the rest are for research
-GRAPH_PARTS = ("attention", "mean", "none")
-
-
-def _setting(default: Any, text: str, **rules: Any) -> Any:
-    """A field with its help text and rules: `choices`, `least`, `above`, `most` or `below`."""
-    return dataclasses.field(default=default, metadata={"help": text, **rules})
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
-    """None means: derive the value from the data.
+class Settings(TrainingSettings, FeatureSettings, GraphSettings, ModelSettings, TaskSettings):
+    """Every setting of the model and its training, as one flat, frozen record.
 
-    Start from a `preset`. The defaults here are what a stored run means by leaving a setting out.
+    Start from `danser_tf.preset`. A value of None means that it is derived from the data. Each
+    group of fields is declared beside the code that it configures, and docs/settings.md lists all.
     """
-
-    task: str = _setting("rating", "What to predict.", choices=TASKS)
-    like_threshold: float | None = _setting(
-        None, "The lowest rating that is a like: by default, one star or a quarter below the top."
-    )
-    impressions: bool | None = _setting(
-        None,
-        "Whether the non-clicks are what was shown and passed over, and so replace drawn "
-        "negatives. If not, they are returns or dislikes, and are never listed to their user.",
-    )
-    horizon: str = _setting(
-        "period",
-        "List for the coming period, or for each user's very next row; --split=last implies next.",
-        choices=("period", "next"),
-    )
-    repeats: bool = _setting(False, "Also learn what users take again, and list it.")
-    seed: int = _setting(0, "Seeds weights, sampling and validation rows.", least=0, below=2**31)
-
-    # The paper's model.
-    dim: int = _setting(10, "Width D of the embeddings.", least=1)
-    neighbors: int = _setting(30, "Friends and related items F sampled for a pair.", least=1)
-    history: int = _setting(30, "Most recent interactions C_t kept for a node.", least=0)
-    towers: tuple[int, ...] = _setting((16, 8, 4), "Layer widths of each tower.", least=1)
-    heads: int = _setting(4, "Policy heads L.", least=1)
-    item_threshold: int = _setting(3, "Items with more users in common are related.", least=0)
-    graph_history: int = _setting(1000, "Latest rows a user gives to the item graph.", least=2)
-    offsets: bool = _setting(True, "Learn an offset for each user and each item.")
-    gat_bias: float = _setting(1.0, "Value that the GATs' biases start at.")
-    factor_start: float = _setting(0.0, "Value that the factors X and Y start near, and decay to.")
-
-    # Choices of part: the paper's ablations.
-    user_graph: str = _setting("attention", "How friends are pooled.", choices=GRAPH_PARTS)
-    item_graph: str = _setting("attention", "How related items are pooled.", choices=GRAPH_PARTS)
-    fusion: str = _setting(
-        "policy",
-        "How the four interactions are fused.",
-        choices=("policy", "weights", "max", "average", "concat"),
-    )
-
-    # Extensions.
-    evidence: bool = _setting(False, "Join statistics of its rows to each node's embedding.")
-    opinions: bool = _setting(False, "Send neighbours' opinions through the influence GATs.")
-    folds: int | None = _setting(10, "Parts of the rows; a view leaves one out.", least=2)
-    walks: bool = _setting(False, "Describe links by the walks through them, for lists.")
-    taste_dim: int | None = _setting(
-        0, "Width of the summary of longer walks; 0 leaves it out.", least=0
-    )
-    exact_taste: bool = _setting(False, "Solve for that summary, so that updates do not shake it.")
-    recency: int | None = _setting(0, "Rows in one unit of age; 0 ignores time.", least=0)
-    order: bool | None = _setting(False, "With --recency, read the order of each user's own rows.")
-    ordered_baskets: bool = _setting(
-        True,
-        "Take the file's order of rows that share a time for the order in which they happened.",
-    )
-    followers: bool = _setting(False, "Also count those who trust a user as friends.")
-    max_related: int = _setting(0, "Most similar items kept for an item; 0 keeps all.", least=0)
-    skip: bool = _setting(False, "Give each GAT a direct path from the node's own embedding.")
-    factor_dim: int = _setting(0, "Width of the GATs' outputs; 0 means D.", least=0)
-    distribution: bool = _setting(False, "Predict a distribution over the rating scale.")
-    fused_loss: float = _setting(
-        0.0, "Share of the loss taken on the fused vector, not on drawn arms.", least=0, most=1
-    )
-    id_embeddings: bool = _setting(
-        True, "Learn vectors for ids. --min_rows, --history and --regularization imply it."
-    )
-    min_rows: int = _setting(0, "Rows a node needs to get embeddings of its own.", least=0)
-
-    # What the tables of attributes bring. These follow from the data, and are no flags.
-    new_items: bool = _setting(False, "Whether items without rows are learned.", derived=True)
-    item_groups: int = _setting(0, "Groups of item columns that are read.", least=0, derived=True)
-    user_groups: int = _setting(0, "Groups of user columns that are read.", least=0, derived=True)
-
-    # Training.
-    epochs: int | None = _setting(4, "Most passes over the training rows.", least=1)
-    patience: int = _setting(2, "Stop after this many epochs without a better one.", least=1)
-    validation_share: float = _setting(
-        0.05, "Share of the training rows held out to choose the epoch.", above=0, below=1
-    )
-    batch_size: int | None = _setting(64, "Pairs B in a step, over all replicas.", least=1)
-    optimizer: str = _setting("sgd", "The feedforward optimiser.", choices=("sgd", "adam"))
-    schedule: str = _setting(
-        "cosine", "Course of the learning rates over `epochs`.", choices=("constant", "cosine")
-    )
-    learning_rate: float = _setting(0.1, "Step eta of the GATs, towers and output.", above=0)
-    embedding_rate: float | None = _setting(2.0, "Step of the embeddings and offsets.", above=0)
-    regularization: float = _setting(0.001, "Weight lambda of the local-graph L1 loss.", least=0)
-    weight_decay: float | None = _setting(0.0, "Decoupled decay of the embeddings.", least=0)
-    network_decay: float | None = _setting(
-        0.0, "The same for the GATs, towers and output.", least=0
-    )
-    dropout: float = _setting(0.5, "Dropout rho in the towers.", least=0, below=1)
-    policy_period: int | None = _setting(1000, "Feedforward steps n_p a policy update.", least=1)
-    policy_rate: float = _setting(0.01, "Step zeta of the policy heads.", above=0)
-    policy_gradient: str = _setting(
-        "uniform",
-        "Weigh the arms' rewards by 1/4 or by their probability, or lower the fused loss.",
-        choices=("uniform", "exact", "fused"),
-    )
-    policy_normalized: bool = _setting(False, "Scale each policy gradient to length one.")
-    policy_entropy: float = _setting(0.0, "Reward for a head's entropy.", least=0)
-    views: int | None = _setting(
-        None,
-        "Folds that get a graph of their own. With 0, ratings without evidence share one.",
-        least=0,
-    )
-    user_targets: int = _setting(
-        0, "Most clicks of one user that a view trains on; 0 takes all.", least=0
-    )
-    negatives: int = _setting(1, "Unseen items drawn for a click, each epoch.", least=1)
-    negative_power: float = _setting(
-        0.0, "Draw negatives by popularity to this power.", least=0, most=1
-    )
-    shortlist_negatives: float = _setting(
-        0.0, "Share of the negatives drawn from the user's shortlist.", least=0, below=1
-    )
-    xla: bool = _setting(
-        True, "Compile the step with XLA; unless given, only where the rows repay it."
-    )
 
     def __post_init__(self) -> None:
         if isinstance(self.towers, list):
             object.__setattr__(self, "towers", tuple(self.towers))
         for field in dataclasses.fields(self):
-            object.__setattr__(self, field.name, _checked(field, getattr(self, field.name)))
+            object.__setattr__(self, field.name, checked(field, getattr(self, field.name)))
         if self.opinions and not self.evidence:
             raise DanserError("--opinions needs --evidence: give --noopinions too, or neither.")
         if not (self.history or self.opinions):
             raise DanserError("Without --opinions, --history must be at least 1.")
-        if self.task != "rating" and self.views == 0:
+        if tasks.of(self).ranks and self.views == 0:
             raise DanserError(f"--task={self.task} trains on views, so --views must be at least 1.")
         if self.folds and (self.views or 0) > self.folds:
             raise DanserError(f"--views={self.views} is more than --folds={self.folds}.")
-        if self.walks and self.task == "rating" and not self.views:
+        if self.walks and tasks.of(self).predicts_ratings and not self.views:
             raise DanserError("On ratings, --walks needs --views.")
-        if self.repeats and (self.task != "click" or self.impressions):
+        if self.repeats and (tasks.of(self).has_ratings or self.impressions):
             raise DanserError("--repeats needs --task=click, without --impressions.")
         needs_order = {
             "repeats": self.repeats,
@@ -205,22 +87,24 @@ class Settings:
         Clicks that are `labelled` bring their own negatives, as impressions do. No node has more
         than `busiest` rows, and they are by so many `users`.
         """
-        pairs = rows * (1 + self.negatives if draws_negatives(self) and not labelled else 1)
+        pairs = rows * (
+            1 + self.negatives if tasks.of(self).draws_negatives and not labelled else 1
+        )
         views, folds = self.views, self.folds
         if folds is None:
             of_ratings, of_lists = 10 if rows < FEW_RATINGS else 5, 12 if self.recency else 6
-            folds = max(of_ratings if self.task == "rating" else of_lists, views or 0)
+            folds = max(of_ratings if tasks.of(self).predicts_ratings else of_lists, views or 0)
         targets = NEXT_ROWS * users if self.horizon == "next" else rows / folds  # of a view
-        if views is None and self.task == "rating" and not self.evidence:
+        if views is None and tasks.of(self).predicts_ratings and not self.evidence:
             views = 0
         elif views is None:  # without evidence, the id embeddings need every row
             enough = round(VIEW_PAIRS * rows / pairs / targets) if self.evidence else folds
             views = min(max(enough, 1), folds // 2 if self.recency else folds)
-        if self.user_targets and draws_negatives(self):
+        if self.user_targets and tasks.of(self).draws_negatives:
             targets = min(targets, self.user_targets * users)
         if views:
             pairs = math.ceil(pairs / rows * min(targets, most_targets(self, rows)) * views)
-        small = rows < FEW_RATINGS if self.task == "rating" else views > 1 or self.recency
+        small = rows < FEW_RATINGS if tasks.of(self).predicts_ratings else views > 1 or self.recency
         each, total, fewest = EPOCH_STEPS, TOTAL_STEPS, 3
         if self.walks:  # lists gain from finer steps, and a large log little from a third pass
             each, total, fewest = 2 * EPOCH_STEPS, 900, 2 if views == 1 else 3
@@ -401,54 +285,6 @@ def most_targets(settings: Settings, rows: int) -> int:
     """Of one view of a log with so many rows. Only id embeddings need them all."""
     if has_embeddings(settings, rows):
         return rows
-    if settings.user_targets and draws_negatives(settings):
+    if settings.user_targets and tasks.of(settings).draws_negatives:
         return MOST_CLICKS // 2  # they are spread over more users
-    return VIEW_PAIRS if settings.task == "rating" else MOST_CLICKS
-
-
-def draws_negatives(settings: Settings) -> bool:
-    """Ratings need none, and impressions bring their own."""
-    return settings.task != "rating" and not settings.impressions
-
-
-def lowest_positive(settings: Settings) -> float:
-    """The lowest value in a rating column that is a click or a like."""
-    return settings.like_threshold or 0.0 if settings.task == "like" else 1.0
-
-
-_BOUNDS = {
-    "least": ("at least", lambda value, bound: value >= bound),
-    "above": ("above", lambda value, bound: value > bound),
-    "most": ("at most", lambda value, bound: value <= bound),
-    "below": ("below", lambda value, bound: value < bound),
-}
-
-
-def _checked(field: dataclasses.Field, value: Any) -> Any:
-    """The value as a plain Python one, if it obeys the field's type and rules."""
-    if field.type == tuple[int, ...]:
-        if not isinstance(value, tuple) or not value:
-            raise DanserError(f"--{field.name} must list one or more numbers; got {value!r}.")
-        return tuple(_checked_as(int, field, part) for part in value)
-    if field.type in (int | None, float | None, bool | None):
-        return None if value is None else _checked_as(typing.get_args(field.type)[0], field, value)
-    return _checked_as(field.type, field, value)
-
-
-def _checked_as(kind: Any, field: dataclasses.Field, value: Any) -> Any:
-    def refuse(rule: str) -> DanserError:
-        return DanserError(f"--{field.name} must be {rule}; got {value!r}.")
-
-    if hasattr(value, "item"):  # a numpy scalar
-        value = value.item()
-    if kind is float and type(value) is int:
-        value = float(value)
-    if type(value) is not kind or (isinstance(value, float) and not math.isfinite(value)):
-        names = {int: "a whole number", float: "a finite number", bool: "true or false"}
-        raise refuse(names.get(kind, "text"))
-    if value not in field.metadata.get("choices", (value,)):
-        raise refuse("one of " + ", ".join(field.metadata["choices"]))
-    for rule, (words, holds) in _BOUNDS.items():
-        if rule in field.metadata and not holds(value, field.metadata[rule]):
-            raise refuse(f"{words} {field.metadata[rule]}")
-    return value
+    return VIEW_PAIRS if tasks.of(settings).predicts_ratings else MOST_CLICKS

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import keras
 import tensorflow as tf
 
+from danser_tf import tasks
 from danser_tf.config import UNRESOLVED_RATES, Settings
 from danser_tf.data.scale import Scale
 from danser_tf.graph import noise
@@ -14,8 +15,8 @@ from danser_tf.graph.batch import Batch, Factors, Neighborhood, Targets
 from danser_tf.layers import fusion, output
 from danser_tf.layers.dual import DualGAT, Sizes, real
 from danser_tf.layers.embedding import NodeEmbedding, register
+from danser_tf.layers.row_optimizer import RowOptimizer
 from danser_tf.layers.towers import ARMS, InteractionTowers
-from danser_tf.layers.updates import RowOptimizer
 
 
 class Forward(NamedTuple):
@@ -68,7 +69,7 @@ class Danser(keras.Model):
             self.fusion = fusion.PLAIN_FUSIONS[settings.fusion](name="fusion")
         width = settings.towers[-1]
         self.fusion.build((width,), (self.user_domain.size,), (self.item_domain.size,))
-        if settings.task != "rating":
+        if tasks.of(settings).ranks:
             self.head = output.ClickOutput(name="head")
         elif settings.distribution:
             self.head = output.DistributionOutput(
@@ -103,7 +104,7 @@ class Danser(keras.Model):
 
     def outputs(self, logits: tf.Tensor) -> dict[str, tf.Tensor]:
         """`prediction` and, from a distribution, `median` and `std`."""
-        if self.settings.task != "rating":
+        if tasks.of(self.settings).ranks:
             return {"prediction": self.head.mean(logits)}
         result = {"prediction": self._on_scale(self.head.mean(logits))}
         if isinstance(self.head, output.DistributionOutput):

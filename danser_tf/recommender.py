@@ -10,19 +10,20 @@ from typing import Any
 import pandas as pd
 
 from danser_tf import config
+from danser_tf.answers import Answers
 from danser_tf.data import arrivals, numbering, requests
 from danser_tf.data.corpus import Corpus
 from danser_tf.errors import DanserError
-from danser_tf.explaining import report, sample
+from danser_tf.evaluation import breakdown, measuring, report, sample
 from danser_tf.explaining.values import Explanation, of_pair
+from danser_tf.export import exports
 from danser_tf.model import Danser
 from danser_tf.progress import Progress
 from danser_tf.reading.memory import Remembering
 from danser_tf.reading.options import DETECT, ReadOptions
 from danser_tf.reading.tables import Source, read_pairs
-from danser_tf.runs import exports, packing, store, weights
-from danser_tf.serving import breakdown, evaluation, forks
-from danser_tf.serving.answers import Answers
+from danser_tf.runs import packing, store, weights
+from danser_tf.serving import forks
 from danser_tf.serving.scorer import Scorer
 from danser_tf.training import plan, run, summary
 
@@ -180,7 +181,7 @@ class Recommender:
         rows = arrivals.held_out(self._corpus, ratings, self._reading(read), self.settings)
         known = self._corpus.as_of(rows)
         ask = self._scorer if known is self._corpus else self._trained.scorer_of(known)
-        return evaluation.evaluate(ask, known, rows)
+        return measuring.evaluate(ask, known, rows)
 
     def recommend(
         self,

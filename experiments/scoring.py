@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from danser_tf.metrics import ACTIVE_ROWS, TOP
+from danser_tf.evaluation.metrics import ACTIVE_ROWS, TOP
 from experiments.protocols import Problem
 
 BUCKETS = 32

@@ -3,7 +3,7 @@
 import numpy as np
 
 from danser_tf.data.splits import split_validation
-from danser_tf.metrics import TOP
+from danser_tf.evaluation.metrics import TOP
 from experiments.competitors.base import Competitor, Interactions
 from experiments.competitors.baselines import Offsets
 from experiments.competitors.embedding import EmbeddingModel

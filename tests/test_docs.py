@@ -15,7 +15,7 @@ import tensorflow as tf
 
 from danser_tf import Recommender, cli
 from danser_tf.data.synthetic import books
-from danser_tf.runs import exports
+from danser_tf.export import exports
 from danser_tf.training import run, strategies
 
 pytestmark = pytest.mark.slow
@@ -81,7 +81,7 @@ def stand_ins(shop, trained, monkeypatch):
         shutil.copytree(shop[0] / "models/1", folder, dirs_exist_ok=True)
 
     model = trained()
-    monkeypatch.setattr("danser_tf.explaining.sample.SHOWN_USERS", 1)
+    monkeypatch.setattr("danser_tf.evaluation.sample.SHOWN_USERS", 1)
     monkeypatch.setattr(Recommender, "load", functools.wraps(Recommender.load)(lambda path: model))
     monkeypatch.setattr(exports, "write_saved_model", copy)
     monkeypatch.setattr("tensorflow.saved_model.load", lambda path: shop[1]["served"])

@@ -15,17 +15,27 @@ LAYOUT = [
     ("__main__",),
     ("cli",),
     ("recommender",),
-    ("training",),
+    ("training", "export"),
     ("runs",),
+    ("evaluation",),
+    ("answers",),
     ("explaining",),
     ("serving",),
     ("model", "layers"),
+    ("features",),
     ("graph",),
     ("data",),
-    ("attributes",),
+    ("features.attributes",),
     ("reading",),
-    ("config", "errors", "files", "machine", "metrics", "progress"),
+    ("config", "tasks", "model_settings", "setting", "errors", "files", "machine", "progress"),
 ]
+# Where a file has another place than its folder.
+EXCEPTIONS = {
+    "config": ("graph.settings", "features.settings", "training.settings"),
+    "features": tuple(
+        f"features.attributes.{name}" for name in ("alike", "audience", "content", "newcomers")
+    ),
+}
 LEVELS = {place: level for level, places in enumerate(LAYOUT) for place in places}
 ROOT = Path(danser_tf.__file__).parent
 # The package's own __init__.py only forwards names: using one counts as importing its home.
@@ -63,8 +73,16 @@ def home(name):
     return name
 
 
+def place(module):
+    name = module.removeprefix("danser_tf.")
+    for other, names in EXCEPTIONS.items():
+        if name in names:
+            return other
+    return max((key for key in LEVELS if f"{name}.".startswith(f"{key}.")), key=len)
+
+
 def level(module):
-    return LEVELS[module.split(".")[1]]
+    return LEVELS[place(module)]
 
 
 @pytest.fixture(scope="module")
@@ -95,7 +113,7 @@ def test_every_way_of_importing_is_seen(source, module):
 
 
 def test_every_file_has_a_place_in_the_layout():
-    assert {module.split(".")[1] for module in FILES} == set(LEVELS)
+    assert set(map(place, FILES)) == set(LEVELS)
 
 
 def test_imports_point_down_the_layout(uses):

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from danser_tf import DanserError, cli, config, machine, progress
+from danser_tf import DanserError, answers, cli, config, machine, progress
 from danser_tf.data import splits
 from danser_tf.data.corpus import Corpus
 from danser_tf.graph import networks, rows
 from danser_tf.reading.options import DETECT
 from danser_tf.reading.repeats import merged
-from danser_tf.serving import answers, queries
+from danser_tf.serving import queries
 from danser_tf.training import footprint, plan
 from tests.worlds import World
 

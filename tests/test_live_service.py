@@ -15,8 +15,8 @@ from danser_tf import DanserError, Recommender, cli
 from danser_tf.data.corpus import Corpus
 from danser_tf.data.splits import split_test, split_validation
 from danser_tf.data.synthetic import planted
+from danser_tf.evaluation import measuring
 from danser_tf.reading.links import LinkLog
-from danser_tf.serving import evaluation
 from tests.worlds import World
 
 PAIR = ["user", "item"]
@@ -65,7 +65,7 @@ def test_the_validation_figure_is_that_of_the_model_with_all_training_rows(shop)
     rows = rows.assign(rating=(rows["quantity"] > 0) * 1.0)
     train, held = split_validation(rows, trained.model.settings.validation_share, 0)
     corpus = Corpus.build(train, trained.corpus.link_log)
-    figures = evaluation.validate(trained.scorer_of(corpus), corpus, held)
+    figures = measuring.validate(trained.scorer_of(corpus), corpus, held)
     assert figures["ndcg@100"] == pytest.approx(trained.metrics["validation"]["ndcg@100"], 1e-3)
 
 

@@ -190,7 +190,8 @@ def test_the_readmes_python_runs(tmp_path, monkeypatch, tiny):
     names, fit = {}, Recommender.fit
     monkeypatch.setattr(Recommender, "fit", functools.partial(fit, xla=False, folds=2))
     monkeypatch.setattr(  # test_docs.py runs a real export
-        "danser_tf.runs.exports.write_saved_model", lambda *to: (to[-1] / "saved_model.pb").touch()
+        "danser_tf.export.exports.write_saved_model",
+        lambda *to: (to[-1] / "saved_model.pb").touch(),
     )
     for code in re.findall(r"```python\n(.*?)```", readme, re.DOTALL):
         exec(code, names)

@@ -8,13 +8,13 @@ import pandas as pd
 import tensorflow as tf
 
 from danser_tf import config
-from danser_tf.attributes import features, groups
-from danser_tf.attributes.table import Attributes
 from danser_tf.data.corpus import Corpus
 from danser_tf.data.described import NO_FEATURES, Features
 from danser_tf.data.scale import Scale
-from danser_tf.graph import opinions, sampling
-from danser_tf.graph.sides import build_graph
+from danser_tf.features import batches, opinions
+from danser_tf.features.attributes import features, groups
+from danser_tf.features.attributes.table import Attributes
+from danser_tf.features.building import build_graph
 from danser_tf.reading.attributes import read_attributes
 from danser_tf.reading.options import DETECT
 from danser_tf.training import shared, views
@@ -64,7 +64,7 @@ class World:
         columns = (table[name].to_numpy(np.int32) for name in ("user", "item", "view"))
         pairs = opinions.Pairs(*map(tf.constant, columns))
         asked = opinions.ask(graph, pairs, self.settings) if self.settings.opinions else None
-        batch = sampling.sample(graph, self.settings, sampling.Request(pairs, asked, None))
+        batch = batches.sample(graph, self.settings, batches.Request(pairs, asked, None))
         return batch if config.view_count(self.settings) else shared.without_targets(batch)
 
 

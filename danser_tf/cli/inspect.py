@@ -2,10 +2,10 @@
 
 from danser_tf.cli import output
 from danser_tf.cli.flags import Flags
-from danser_tf.config import TASKS
 from danser_tf.data.dataset import read_dataset
 from danser_tf.data.public import DATASETS, load_dataset
 from danser_tf.errors import DanserError
+from danser_tf.tasks import TASKS
 
 
 def define(flags: Flags) -> None:

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 import pandas as pd
 
 import danser_tf
+from danser_tf import tasks
 from danser_tf.cli import output, rules, visitor
 from danser_tf.cli.flags import Flags
 from danser_tf.data import requests
@@ -45,7 +46,7 @@ def run(flags: Flags) -> None:
     with output.opened(flags) as stream:
         with output.working("Loading the run"):
             model = danser_tf.Recommender.load(flags.model)
-        if model.settings.task == "rating":
+        if tasks.of(model.settings).predicts_ratings:
             print(_BY_RATING, file=sys.stderr)
         with output.working("Loading the graph"):
             if visitor.asked(flags):

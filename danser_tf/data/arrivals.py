@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from danser_tf import tasks
 from danser_tf.config import Settings
 from danser_tf.data import described, forgetting, requests, spelling, splits
 from danser_tf.data.corpus import UNKNOWN, Corpus, among_pairs
@@ -34,7 +35,7 @@ def updated(
     scale: Scale,
 ) -> tuple[Corpus, Notes]:
     """The corpus with a day's rows and links, of which a quiet day has none."""
-    clicks, notes = settings.task == "click", Notes()
+    clicks, notes = tasks.of(settings).reads_clicks, Notes()
     if ratings is not None:
         try:
             read = tables.read_log(ratings, options, settings.task)

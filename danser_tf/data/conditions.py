@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from danser_tf.attributes.table import Attributes
 from danser_tf.errors import DanserError
+from danser_tf.features.attributes.table import Attributes
 from danser_tf.reading import cells, headings
 from danser_tf.reading.kinds import TAG_MARK, Column
 from danser_tf.reading.tables import as_times

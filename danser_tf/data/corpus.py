@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from danser_tf.attributes.groups import Described
-from danser_tf.attributes.table import Attributes
 from danser_tf.data import baskets, splits
 from danser_tf.data.described import NO_FEATURES, Features
 from danser_tf.data.spelling import all_aliases, as_numbers, respelled
 from danser_tf.errors import DanserError
+from danser_tf.features.attributes.groups import Described
+from danser_tf.features.attributes.table import Attributes
 from danser_tf.reading import clock
 from danser_tf.reading.cells import plain_id
 from danser_tf.reading.links import ENDS, LinkLog

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from danser_tf.attributes import bearing
-from danser_tf.attributes.table import Attributes
 from danser_tf.data import spelling
 from danser_tf.errors import DanserError
+from danser_tf.features.attributes import bearing
+from danser_tf.features.attributes.table import Attributes
 from danser_tf.progress import Progress
 from danser_tf.reading import zeros
 from danser_tf.reading.attributes import AttributeRows, read_attributes

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from danser_tf import tasks
 from danser_tf.config import Settings
 from danser_tf.data import padding
 from danser_tf.data.corpus import UNKNOWN, Corpus
@@ -140,7 +141,7 @@ def visit(ratings: Any, times: Any, settings: Settings) -> tuple[np.ndarray, ...
     """
     ratings = {} if ratings is None else ratings
     try:
-        if settings.task == "click" and not hasattr(ratings, "items"):
+        if tasks.of(settings).reads_clicks and not hasattr(ratings, "items"):
             items = as_ids(ratings)
             values = np.ones(len(items), np.float32)
         else:

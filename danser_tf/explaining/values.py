@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 from danser_tf.data.corpus import UNKNOWN, Corpus
-from danser_tf.explaining import page, table
+from danser_tf.explaining import attention, page, table
 from danser_tf.graph import adjacency, networks
 from danser_tf.graph.sides import Graph
 from danser_tf.layers.towers import INTERACTIONS
 from danser_tf.reading.tables import as_ids
-from danser_tf.serving import attention
 from danser_tf.serving.scorer import Scorer
 
 

@@ -1,1 +1,1 @@
-"""A corpus as tensors: the two networks, histories, evidence, opinions and sampling."""
+"""The two networks and the histories as sparse lists, and the sampling of neighbours."""

@@ -7,7 +7,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from danser_tf.config import Settings
-from danser_tf.graph import order
+from danser_tf.features import order
 from danser_tf.graph.adjacency import KEY_BASE, Adjacency
 from danser_tf.graph.rows import grouped
 from danser_tf.machine import in_parallel

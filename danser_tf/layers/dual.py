@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from danser_tf.config import Settings
-from danser_tf.graph import messages
+from danser_tf.features import messages
 from danser_tf.graph.batch import Attended, Factors, Neighborhood
 from danser_tf.layers import gats
 from danser_tf.layers.embedding import Layer, NodeEmbedding

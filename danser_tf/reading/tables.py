@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from danser_tf.config import TASKS
 from danser_tf.errors import DanserError
 from danser_tf.reading import activity, cells, placeholders, targets
 from danser_tf.reading.columns import PAIRS, RATINGS, TIMES, matches
@@ -14,6 +13,7 @@ from danser_tf.reading.errors import BadCell, NeedsFlags, NoRows
 from danser_tf.reading.options import DETECT, ReadOptions
 from danser_tf.reading.repeats import merged
 from danser_tf.reading.table import Table
+from danser_tf.tasks import TASKS
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Any  # Any: see `objects.as_frame`
 Notes = tuple[str, ...]

@@ -8,8 +8,8 @@ from typing import IO, Any
 import numpy as np
 
 from danser_tf.data.corpus import Corpus
+from danser_tf.features.attributes.newcomers import Newcomers
 from danser_tf.graph.adjacency import Adjacency
-from danser_tf.graph.newcomers import Newcomers
 from danser_tf.graph.rows import Details
 from danser_tf.graph.sides import Graph, Side, as_tensors
 from danser_tf.model import Danser

@@ -11,14 +11,15 @@ from typing import Any
 
 import danser_tf
 from danser_tf import files
+from danser_tf.answers import Answers
 from danser_tf.config import Settings
 from danser_tf.data.corpus import Corpus
 from danser_tf.errors import DanserError
+from danser_tf.features.building import build_graph
 from danser_tf.graph.placement import on_host
-from danser_tf.graph.sides import Graph, build_graph
+from danser_tf.graph.sides import Graph
 from danser_tf.model import Danser
 from danser_tf.runs import archives, commits, graphs, migrations, weights
-from danser_tf.serving.answers import Answers
 from danser_tf.serving.scorer import Scorer
 
 FORMAT = 4

@@ -1,1 +1,1 @@
-"""Inference and SavedModel export."""
+"""Inference on node indices: candidates, batches for the model, and rules."""

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from danser_tf.config import draws_negatives
+from danser_tf import tasks
 from danser_tf.data.corpus import Corpus
 from danser_tf.serving.scorer import Scorer
 
@@ -37,7 +37,7 @@ def of_item(
         reachable[corpus.hidden["user"][corpus.hidden["item"] == item]] = False
     users = np.flatnonzero(reachable).astype(np.int32)
     scores = predictions = scorer.predict(users, np.full_like(users, item))["prediction"]
-    if draws_negatives(settings):
+    if tasks.of(settings).draws_negatives:
         scores = -np.expm1(-expected[users] * predictions).astype(np.float32)
     best = np.argsort(-scores, kind="stable")[:k]
     columns = {

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from danser_tf.config import Settings
-from danser_tf.graph import adjacency, messages, order, rows
+from danser_tf.features import messages, order
+from danser_tf.graph import adjacency, rows
 from danser_tf.graph.adjacency import take
 from danser_tf.serving import rules, tracing, walks
 from danser_tf.serving.profiles import Profiles

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import tensorflow as tf
 
-from danser_tf.attributes.table import Attributes
 from danser_tf.data.conditions import CAP, CONDITION, LIMITS, NUMERIC, TERMS
+from danser_tf.features.attributes.table import Attributes
 from danser_tf.graph import adjacency
 from danser_tf.graph.adjacency import take
 from danser_tf.graph.sides import as_tensors

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from danser_tf.graph import adjacency, messages, opinions
+from danser_tf.features import messages, opinions
+from danser_tf.graph import adjacency
 from danser_tf.graph.adjacency import Adjacency, take
 from danser_tf.graph.batch import Batch, Neighborhood
 from danser_tf.graph.rows import Links

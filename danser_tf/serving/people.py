@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from danser_tf.config import Settings, lowest_positive
+from danser_tf import tasks
+from danser_tf.config import Settings
 from danser_tf.data.corpus import Corpus
 from danser_tf.graph import networks
 
@@ -27,8 +28,7 @@ class People:
         self._own = _ones(links["user"], links["friend"], (size, size))
         self._friends = (self._own + self._own.T).sign()
         self._shares = (1 / (self._friends.sum(axis=1) + 1)).astype(np.float32)
-        if settings.task != "rating":
-            rows = rows[rows["rating"] >= lowest_positive(settings)]
+        rows = rows[tasks.of(settings).is_positive(rows["rating"])]
         self._taken = _ones(rows["user"], rows["item"], (size, len(corpus.item_ids) + 1))
         self._takers = self._taken.sum(axis=0)
         rarity = (self._takers + 1) ** -0.25 * (self._takers <= MOST_TAKERS)

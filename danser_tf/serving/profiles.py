@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
+from danser_tf import tasks
 from danser_tf.config import Settings
 from danser_tf.data.corpus import UNKNOWN
 from danser_tf.data.scale import Scale
-from danser_tf.graph import adjacency, evidence, messages, order, overlap, rows, sampling
+from danser_tf.features import evidence, messages, order, overlap
+from danser_tf.graph import adjacency, rows, sampling
 from danser_tf.graph.adjacency import take
 from danser_tf.graph.batch import Neighborhood
 from danser_tf.graph.rows import Details, Links, Rows
@@ -87,8 +89,7 @@ def stored(settings: Settings, tables: Tables, users: tf.Tensor) -> Profiles:
 def visiting(model: Danser, tables: Tables, visitor: Visitor) -> Profiles:
     """One user who is not in the graph."""
     settings, who = model.settings, of(model, tables, visitor_activity(model, tables, visitor))
-    refuses = settings.task == "click" and not settings.impressions
-    refused = visitor.items[(visitor.ratings <= 0) & refuses]
+    refused = visitor.items[tasks.of(settings).is_refusal(visitor.ratings)]
     refused = refused[~among(refused, who.rows.items)]
     return who._replace(refused=(tf.zeros_like(refused), refused))
 
@@ -159,7 +160,7 @@ def of(model: Danser, tables: Tables, activity: Activity) -> Profiles:
             count,
             (mine.owners, mine.details, tf.gather(graph.item.evidence[0], mine.items)),
             (links.owners, tf.gather(graph.user.evidence[0], links.friends)),
-            None if settings.task == "click" else model.scale.knots,
+            tasks.of(settings).knots(model.scale),
             evidence.USER_PRIOR,
         )
         around = around._replace(evidence=by_slot(own, graph.user.evidence[0]))
@@ -180,7 +181,7 @@ def _rows(model: Danser, graph: Graph, visitor: Visitor) -> Rows:
     """The visitor's usable rows, latest first."""
     settings, times = model.settings, visitor.all_times()
     log = take([visitor.items, visitor.ratings, times], tf.argsort(times, stable=True)[::-1])
-    usable = (log[0] > 0) & (log[1] > 0) if settings.task == "click" else log[0] > 0
+    usable = (log[0] > 0) & tasks.of(settings).is_interaction(log[1])
     every, ratings, times = take(log, tf.where(usable)[:, 0])
     items, pair = tf.unique(every)
     latest = tf.math.unsorted_segment_min(tf.range(tf.size(every)), pair, tf.size(items))

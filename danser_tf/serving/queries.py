@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from danser_tf.graph import adjacency, opinions, sampling
+from danser_tf import tasks
+from danser_tf.features import batches, opinions
+from danser_tf.graph import adjacency
 from danser_tf.graph.adjacency import each
 from danser_tf.graph.batch import Batch
 from danser_tf.graph.sides import Graph
@@ -35,7 +37,7 @@ def stored_batch(model: Danser, graph: Graph, users: tf.Tensor, items: tf.Tensor
     """Stored pairs as training would see them, but always with the same neighbours."""
     settings, asked = model.settings, opinions.Pairs.served(users, items)
     found = opinions.ask(graph, asked, settings) if settings.opinions else None
-    return sampling.sample(graph, settings, sampling.Request(asked, found, None))
+    return batches.sample(graph, settings, batches.Request(asked, found, None))
 
 
 @tracing.shared
@@ -142,7 +144,7 @@ def _from_shortlist(
 
 def _best(model: Danser, logits: tf.Tensor, listable: tf.Tensor, request: ListRequest) -> Lists:
     items, best = rules.top(model.head.mean(logits), listable, request)
-    if model.settings.task == "rating":  # only now, as clipped ratings would tie
+    if tasks.of(model.settings).predicts_ratings:  # only now, as clipped ratings would tie
         best = tf.where(items > 0, model._on_scale(best), 0.0)
     return items, best
 
@@ -150,7 +152,7 @@ def _best(model: Danser, logits: tf.Tensor, listable: tf.Tensor, request: ListRe
 def taken(model: Danser, tables: Tables, whom: tf.Tensor | Visitor, items: tf.Tensor) -> tf.Tensor:
     """Which of the items in these lists their user has taken before."""
     if isinstance(whom, Visitor):
-        own = whom.items[(whom.ratings > 0) | (model.settings.task != "click")]
+        own = whom.items[tasks.of(model.settings).is_interaction(whom.ratings)]
         return profiles.among(items, own) & (items > 0)
     owners = tf.reshape(whom[:, None] + 0 * items, [-1])
     found, _ = adjacency.find(tables.graph.user.rated, owners, tf.reshape(items, [-1]))
@@ -182,7 +184,7 @@ def similar(model: Danser, tables: Tables, items: tf.Tensor, request: ListReques
                 ]
                 for user, theirs in ((who.around, sent), (muted, each(tf.zeros_like, sent)))
             )
-            scale = 1.0 if model.settings.task == "rating" else before**0.5 + 1e-9
+            scale = 1.0 if tasks.of(model.settings).predicts_ratings else before**0.5 + 1e-9
             return rules.top((after - before) / scale, chosen.items, request)
 
         others, rises = _from_shortlist(model, tables, who, request, ranked)

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import tensorflow as tf
 
-from danser_tf.config import Settings, draws_negatives
+from danser_tf import tasks
+from danser_tf.config import Settings
 from danser_tf.data.corpus import Corpus
 from danser_tf.data.scale import Scale
-from danser_tf.graph import opinions
+from danser_tf.features import opinions
 from danser_tf.layers.dual import Sizes
 from danser_tf.model import Danser
 from danser_tf.training.views import TrainingSet
@@ -35,6 +36,6 @@ def new_model(corpus: Corpus, data: TrainingSet, settings: Settings, scale: Scal
     model = Danser(settings, users, items, scale, name="danser")
     random.setstate(theirs[0])
     np.random.set_state(theirs[1])
-    if draws_negatives(settings):  # start from an even chance for every item
+    if tasks.of(settings).draws_negatives:  # start from an even chance for every item
         model.head.bias.assign([-np.log(len(corpus.item_ids))])
     return model

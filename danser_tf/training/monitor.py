@@ -10,12 +10,12 @@ import numpy as np
 
 from danser_tf.data.corpus import Corpus
 from danser_tf.errors import DanserError
+from danser_tf.evaluation import measuring
 from danser_tf.model import Danser
 from danser_tf.progress import Progress
 from danser_tf.runs import store, weights
 from danser_tf.runs.checkpoint import Checkpoint
 from danser_tf.runs.training_folder import TrainingFolder
-from danser_tf.serving import evaluation
 from danser_tf.serving.scorer import Scorer
 from danser_tf.training import strategies, summary
 from danser_tf.training.board import Board
@@ -77,8 +77,8 @@ class Monitor(keras.callbacks.Callback):
             raise self._diverged(losses["loss"])
         with self._progress.stage(f"{self._label}: validating"):
             self._use(learned)
-            figures = evaluation.validate(self._scorer(), self._corpus, self._job.validation)
-        own = evaluation.criterion(figures)
+            figures = measuring.validate(self._scorer(), self._corpus, self._job.validation)
+        own = measuring.criterion(figures)
         criterion = strategies.gather(self._learner.distribute_strategy, own)[0]  # all stop alike
         if not math.isfinite(criterion):
             raise self._diverged(losses["loss"])
@@ -87,12 +87,12 @@ class Monitor(keras.callbacks.Callback):
         # Validation rows that give no figure cannot choose an epoch, so the last one stands.
         best = criterion if state.criterion is None else state.criterion
         first = state.criterion is None or not figures
-        if better := first or evaluation.improves(figures, criterion, best):
+        if better := first or measuring.improves(figures, criterion, best):
             metrics |= {"validation": figures, "best_epoch": epoch + 1}
             state.best, state.criterion = learned, min(criterion, best)
         standing = ""
         if better and figures:
-            near = f"  kept: within {evaluation.NOISE:.0%} of the best"
+            near = f"  kept: within {measuring.NOISE:.0%} of the best"
             standing = "  best so far" if criterion <= best else near
         state.epochs, state.metrics = epoch + 1, metrics
         if self._board:

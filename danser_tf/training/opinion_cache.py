@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from danser_tf.graph import adjacency, networks, opinions
+from danser_tf.features import opinions
+from danser_tf.features.opinions import Pairs
+from danser_tf.graph import adjacency, networks
 from danser_tf.graph.adjacency import KEY_BASE, Adjacency, Found, take
-from danser_tf.graph.opinions import Pairs
 from danser_tf.graph.placement import in_parallel
 from danser_tf.graph.sides import Graph
 

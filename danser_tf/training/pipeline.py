@@ -6,16 +6,16 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
-from danser_tf import machine
-from danser_tf.config import Settings, draws_negatives, has_embeddings, view_count
+from danser_tf import machine, tasks
+from danser_tf.config import Settings, has_embeddings, view_count
 from danser_tf.data.scale import Scale
 from danser_tf.errors import DanserError
-from danser_tf.graph import opinions, sampling
+from danser_tf.features import batches, opinions
+from danser_tf.features.batches import Request
+from danser_tf.features.opinions import Pairs
 from danser_tf.graph.adjacency import take
 from danser_tf.graph.batch import Batch, Opinions, Targets
-from danser_tf.graph.opinions import Pairs
 from danser_tf.graph.placement import Resident
-from danser_tf.graph.sampling import Request
 from danser_tf.graph.sides import Graph
 from danser_tf.serving.tables import in_blocks
 from danser_tf.training import opinion_cache, shared
@@ -38,16 +38,16 @@ class Pipeline:
     ) -> None:
         assert settings.batch_size and settings.epochs, "the settings must be resolved"
         self._graph, self._settings, self._replicas = data.graph, settings, replicas
-        rows, rated = data.rows, settings.task == "rating"
+        rows, task = data.rows, tasks.of(settings)
         ratings = rows["rating"].to_numpy()
         if not len(rows):
             raise DanserError(
                 f"The rows are too few to learn from: --views={settings.views} holds no target."
             )
         self._rows = Pairs(*data.columns("user", "item", "view"))
-        self._ratings = tf.constant(scale.standard(ratings) if rated else ratings, tf.float32)
+        self._ratings = tf.constant(task.targets(ratings, scale))
         self._drawer, self._negatives, weights = None, 0, np.ones(len(rows))
-        if draws_negatives(settings):
+        if task.draws_negatives:
             self._drawer, self._negatives = Negatives(data, settings), settings.negatives
             # Lists are judged user by user, and in time order a few users take much at once.
             clicks = rows.groupby(["view", "user"])["item"].transform("size").to_numpy()
@@ -93,20 +93,20 @@ class Pipeline:
                 return self._sample(self._graph, request), targets
             return request, targets
 
-        batches = tf.data.Dataset.range(first_epoch, self._settings.epochs).flat_map(epoch)
-        batches = batches.enumerate(first_epoch * self.steps * self._replicas).shard(shards, shard)
+        rows = tf.data.Dataset.range(first_epoch, self._settings.epochs).flat_map(epoch)
+        rows = rows.enumerate(first_epoch * self.steps * self._replicas).shard(shards, shard)
         options = tf.data.Options()
         options.autotune.enabled = False
-        batches = batches.map(batch, num_parallel_calls=machine.cores())
-        return batches.prefetch(4).with_options(options)
+        made = rows.map(batch, num_parallel_calls=machine.cores())
+        return made.prefetch(4).with_options(options)
 
     def sampler(self) -> Callable[[Request], Batch]:
         """Sampling for inside the step, from tables on each device of the current strategy."""
-        tables = Resident(sampling.needed(self._graph))
+        tables = Resident(batches.needed(self._graph))
         return lambda request: self._sample(tables.read(), request)
 
     def _sample(self, graph: Graph, request: Request) -> Batch:
-        batch = sampling.sample(graph, self._settings, request)
+        batch = batches.sample(graph, self._settings, request)
         return batch if view_count(self._settings) else shared.without_targets(batch)
 
     def _request(self, number: tf.Tensor, rows: tf.Tensor) -> tuple[Request, Targets]:

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from danser_tf import config
-from danser_tf.attributes import groups
+from danser_tf import config, tasks
 from danser_tf.data import baskets, described, public, spelling, splits
 from danser_tf.data.corpus import is_timed, sound_times
 from danser_tf.data.dataset import Dataset, read_dataset
 from danser_tf.data.described import Features
 from danser_tf.data.scale import Scale
 from danser_tf.errors import DanserError
+from danser_tf.features.attributes import groups
 from danser_tf.progress import Progress
 from danser_tf.reading import tables
 from danser_tf.reading.links import LinkLog
@@ -116,7 +116,10 @@ def _planned(
     if data.links.empty:
         overrides = overrides | {"user_graph": "none"}
     usual = _usual_compiling(preset, len(data.read.rows))
-    settings, clicks = config.preset(preset, data.task, **usual | overrides), data.task == "click"
+    settings, clicks = (
+        config.preset(preset, data.task, **usual | overrides),
+        tasks.named(data.task).reads_clicks,
+    )
     settings = _with_impressions(settings, data)
 
     asked = any(x is not None for x in (split, sources.test_share, sources.test_ratings))
@@ -198,7 +201,7 @@ def _for_splitting(
     log: pd.DataFrame, split: str, settings: config.Settings, progress: Progress
 ) -> pd.DataFrame:
     """Return a timed log in which neither a row's place nor a copy of it can give it away."""
-    log = log.assign(timestamp=sound_times(log, settings.task == "click"))
+    log = log.assign(timestamp=sound_times(log, tasks.of(settings).reads_clicks))
     if split in ("time", "last") and not splits.has_real_times(log):
         by = "their order in the file" if settings.ordered_baskets else "chance"
         progress.insist(
@@ -254,8 +257,7 @@ def _with_features(
     if not (features.given() or sources.text_encoder):
         return settings, features
     rows = tables.as_text(rows)
-    if settings.task == "click" and not settings.impressions:
-        rows = rows[rows["rating"] > 0]
+    rows = rows[~tasks.of(settings).is_refusal(rows["rating"])]
     timed = bool(settings.recency)
     features = described.weighed(features, rows, timed, sources.text_encoder, Progress(progress))
     of_users, of_items = map(groups.count, features)
@@ -336,7 +338,7 @@ def _is_forecast(rows: pd.DataFrame, given: dict[str, pd.DataFrame], split: str,
         return True
     if given:
         return all(splits.lies_after(held, rows) for held in given.values())
-    return task != "rating"
+    return tasks.named(task).ranks
 
 
 def _held_out(

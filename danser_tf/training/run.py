@@ -14,19 +14,19 @@ from typing import Any
 
 import tensorflow as tf
 
-from danser_tf import files
-from danser_tf.config import draws_negatives
+from danser_tf import files, tasks
 from danser_tf.data.described import NO_FEATURES
 from danser_tf.errors import DanserError
+from danser_tf.evaluation import breakdown, measuring, verdicts
+from danser_tf.features.building import build_graph
 from danser_tf.graph.placement import on_host
-from danser_tf.graph.sides import Graph, build_graph
+from danser_tf.graph.sides import Graph
 from danser_tf.model import Danser
 from danser_tf.progress import Progress
 from danser_tf.reading.repeats import merged
 from danser_tf.runs import checkpoint, graphs, migrations, store, weights
 from danser_tf.runs.checkpoint import Checkpoint, check_same, inherited
 from danser_tf.runs.training_folder import TrainingFolder
-from danser_tf.serving import breakdown, evaluation, verdicts
 from danser_tf.serving.scorer import Scorer
 from danser_tf.training import devices, signals, strategies, summary, views
 from danser_tf.training.assembly import new_model
@@ -65,7 +65,7 @@ def train(
             if stored["state"] != "empty":
                 with store.reading(source / store.RECORD):
                     if stored["format"] < 3:
-                        pairs = merged(job.train, job.settings.task == "click")
+                        pairs = merged(job.train, tasks.of(job.settings).reads_clicks)
                         migrations.add_impressions(stored["model"]["settings"], pairs)
                         job = dataclasses.replace(job, features=NO_FEATURES)  # the demo had none
                     job = dataclasses.replace(
@@ -153,7 +153,7 @@ class _Run:
         if state.epochs:
             if state.format == 1:
                 migrations.drop_embedding_counters(state.current)
-            if state.format == 1 and draws_negatives(settings):
+            if state.format == 1 and tasks.of(settings).draws_negatives:
                 migrations.rebase_clicks(state.current, settings, len(corpus.item_ids))
                 state.criterion = None  # it was an AUC
             with store.reading((self.folder.path if self.folder else Path()) / store.CHECKPOINT):
@@ -183,8 +183,8 @@ class _Run:
             monitor.rescue()
             raise
         monitor.conclude()
-        rows = evaluation.validation_sample(settings, job.validation)
-        state.metrics["validation_rows"] = evaluation.counts(settings, corpus, rows)
+        rows = measuring.validation_sample(settings, job.validation)
+        state.metrics["validation_rows"] = measuring.counts(settings, corpus, rows)
         if job.test.empty:
             with self.progress.stage("Measuring the baselines"):
                 _, rivals, self.report = breakdown.examine(scorer(), corpus, rows, "validation")
@@ -208,7 +208,7 @@ class _Run:
         if len(job.test):
             examined = breakdown.examine(trained.scorer_of(known), known, job.test, "test")
             metrics["test"], metrics["baselines"], self.report = examined
-            metrics["test_rows"] = evaluation.counts(settings, known, job.test)
+            metrics["test_rows"] = measuring.counts(settings, known, job.test)
         trained.report.update(self.report)
         if self.folder:
             Board(self.folder, job, corpus).end(trained.scorer, metrics)

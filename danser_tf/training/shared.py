@@ -12,8 +12,9 @@ import tensorflow as tf
 from danser_tf.config import Settings
 from danser_tf.data.corpus import Corpus
 from danser_tf.data.scale import Scale
+from danser_tf.features.building import build_graph
 from danser_tf.graph.batch import Batch, Neighborhood
-from danser_tf.graph.sides import Graph, build_graph
+from danser_tf.graph.sides import Graph
 
 
 def graph(corpus: Corpus, settings: Settings, scale: Scale) -> Graph:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from danser_tf import tasks
 from danser_tf.data.corpus import Corpus
-from danser_tf.graph.sides import describe
+from danser_tf.features.building import describe
 from danser_tf.training.plan import Job
 
 FEW_LINKS = 0.1
@@ -24,7 +25,7 @@ class Stages:
     """Holds the training rows alone, so that a large log is in memory once while it trains."""
 
     def __init__(self, job: Job) -> None:
-        self._clicks = job.settings.task == "click"
+        self._clicks = tasks.of(job.settings).reads_clicks
         self._held_out = job.validation_log, job.test, job.test_log
         kept = job.settings.repeats, job.settings.ordered_baskets
         first = Corpus.build(job.train, job.links, self._clicks, *kept)

@@ -3,8 +3,8 @@
 from typing import Any
 
 from danser_tf.config import SHORTLIST, Settings
-from danser_tf.serving import evaluation
-from danser_tf.serving.verdicts import Verdict
+from danser_tf.evaluation import measuring
+from danser_tf.evaluation.verdicts import Verdict
 
 
 def of_non_clicks(settings: Settings, count: int) -> str:
@@ -28,7 +28,7 @@ def of_lacking(count: int) -> str:
 
 def brief(figures: dict[str, float]) -> str:
     """An epoch's figures: the one that decides, and in brackets the more usual ones."""
-    name = evaluation.deciding(figures)
+    name = measuring.deciding(figures)
     if name is None:
         return "has no figure"
     others = [f"{n} {figures[n]:.4f}" for n in ("mae", "ndcg@10") if n in figures]
@@ -77,7 +77,7 @@ def table(metrics: dict[str, Any]) -> str:
 
 def _notes(metrics: dict[str, Any], lists: bool) -> list[str]:
     notes = []
-    if name := evaluation.deciding(metrics["validation"]):
+    if name := measuring.deciding(metrics["validation"]):
         notes.append(f"The epoch was chosen by {name} on the validation rows.")
     part = "test" if "test" in metrics else "validation"
     if counts := metrics.get(f"{part}_rows"):

@@ -12,21 +12,21 @@ import numpy as np
 import pandas as pd
 import tensorflow as tf
 
+from danser_tf import tasks
 from danser_tf.config import (
     HELD_OUT_WHOLE,
     NEXT_ROWS,
     Settings,
-    draws_negatives,
-    lowest_positive,
     most_targets,
     view_count,
 )
 from danser_tf.data import baskets, splits
 from danser_tf.data.corpus import CLICK, Corpus
 from danser_tf.data.scale import Scale
+from danser_tf.features.building import build_graph
 from danser_tf.graph import networks
 from danser_tf.graph.placement import in_parallel
-from danser_tf.graph.sides import Graph, build_graph, stacked
+from danser_tf.graph.sides import Graph, stacked
 from danser_tf.reading.repeats import merged, oldest_first
 from danser_tf.reading.tables import as_text
 from danser_tf.serving import candidates, profiles, rules, tables, tracing, walks
@@ -58,7 +58,7 @@ def training_set(
     def view(number: int, known: Corpus, later: pd.DataFrame) -> TrainingSet:
         graph = build_graph(known, settings, scale, later["item"].to_numpy())
         targets = _targets(number, corpus, graph, later, settings).assign(view=np.int32(number))
-        if not (draws_negatives(settings) and settings.shortlist_negatives):
+        if not (tasks.of(settings).draws_negatives and settings.shortlist_negatives):
             return TrainingSet(graph, targets)
         users, place = np.unique(targets["user"], return_inverse=True)
         return TrainingSet(
@@ -79,13 +79,15 @@ def _targets(
     number: int, corpus: Corpus, graph: Graph, rows: pd.DataFrame, settings: Settings
 ) -> pd.DataFrame:
     """Those of the rows that a view lacks which it trains on."""
-    if draws_negatives(settings):
-        rows = rows[rows["rating"] >= lowest_positive(settings)]
-    if draws_negatives(settings) and not settings.new_items:  # being new would give a target away
+    if tasks.of(settings).draws_negatives:
+        rows = rows[tasks.of(settings).is_positive(rows["rating"])]
+    if (
+        tasks.of(settings).draws_negatives and not settings.new_items
+    ):  # being new would give a target away
         known = np.diff(graph.item.rated.starts)[rows["item"]] > 0
         rows = rows[known] if known.any() else rows  # in a tiny log, all may be new
     most = most_targets(settings, len(corpus.rows))
-    if settings.user_targets and draws_negatives(settings):
+    if settings.user_targets and tasks.of(settings).draws_negatives:
         shuffled = np.random.default_rng([settings.seed, number, 2]).permutation(len(rows))
         later = networks.later_rows(rows["user"].to_numpy()[shuffled])
         rows = rows.iloc[np.sort(shuffled[later < settings.user_targets])]
@@ -119,7 +121,7 @@ def _by_time(
 ) -> list[tuple[Corpus, pd.DataFrame]]:
     """The latest stretches of the log, each with the rows and links that came before it."""
     raw = oldest_first(log) if settings.ordered_baskets else baskets.in_neutral_order(log)
-    clicks = settings.task == "click"
+    clicks = tasks.of(settings).reads_clicks
     log = raw.assign(user=corpus.users(raw["user"]), item=corpus.items(raw["item"]))
     stretch, parts = _stretches(log, settings), []
     for number in range(view_count(settings)):

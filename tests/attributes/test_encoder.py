@@ -12,10 +12,10 @@ import pandas as pd
 import pytest
 
 from danser_tf import DanserError, Recommender
-from danser_tf.attributes import sentences
-from danser_tf.attributes.table import Attributes
 from danser_tf.data.described import Features
 from danser_tf.data.synthetic import planted
+from danser_tf.features.attributes import sentences
+from danser_tf.features.attributes.table import Attributes
 from danser_tf.progress import Progress
 from danser_tf.reading.kinds import Column
 from danser_tf.runs import checkpoint, store
@@ -310,7 +310,7 @@ def test_telemetry_is_off_before_onnx_runtime_is_imported_unless_the_user_chose(
     environment = {k: v for k, v in os.environ.items() if k != "ORT_DISABLE_TELEMETRY"}
     code = (
         f"import sys; sys.path.insert(0, {str(tmp_path)!r})\n"
-        "from danser_tf.attributes.sentences import Encoder\n"
+        "from danser_tf.features.attributes.sentences import Encoder\n"
         f"Encoder({write(tmp_path / 'model')!r}, False)"
     )
     environment |= {"ORT_DISABLE_TELEMETRY": own} if own else {}

@@ -8,9 +8,8 @@ import pandas as pd
 import pytest
 
 from danser_tf import DanserError, ReadOptions, Recommender
-from danser_tf.attributes import sentences
 from danser_tf.data.synthetic import planted as demo
-from danser_tf.graph import newcomers
+from danser_tf.features.attributes import newcomers, sentences
 from danser_tf.runs import store
 from danser_tf.training import plan
 from danser_tf.training.negatives import Negatives

@@ -9,8 +9,8 @@ import pytest
 import scipy.sparse as sp
 
 from danser_tf import DanserError
-from danser_tf.attributes import bearing, groups, nearest
-from danser_tf.attributes.table import Attributes
+from danser_tf.features.attributes import bearing, groups, nearest
+from danser_tf.features.attributes.table import Attributes
 from danser_tf.reading.attributes import read_attributes
 from danser_tf.reading.options import DETECT
 from tests.attributes import planted

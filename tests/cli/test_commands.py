@@ -12,7 +12,7 @@ import pytest
 
 from danser_tf import ReadOptions, Recommender, cli, preset
 from danser_tf.config import choosable
-from danser_tf.runs import exports
+from danser_tf.export import exports
 from experiments import records
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from danser_tf import metrics
+from danser_tf.evaluation import metrics
 from experiments.competitors import COMPETITORS
 from experiments.competitors.base import Interactions
 

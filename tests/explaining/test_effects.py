@@ -7,9 +7,10 @@ import tensorflow as tf
 
 from danser_tf import Recommender
 from danser_tf.data.synthetic import planted
+from danser_tf.explaining import attention, effects
 from danser_tf.graph.adjacency import take
 from danser_tf.runs import store
-from danser_tf.serving import attention, effects, queries
+from danser_tf.serving import queries
 from tests.explaining.models import KINDS, newcomer, scrambled
 from tests.worlds import World
 

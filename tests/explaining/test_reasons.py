@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from danser_tf import DanserError, Recommender
+from danser_tf.explaining import reasons, sentences
+from danser_tf.explaining.reasons import Reasons, Strongest
 from danser_tf.runs import store
-from danser_tf.serving import reasons, sentences
-from danser_tf.serving.reasons import Reasons, Strongest
 from tests.explaining.models import KINDS, newcomer, scrambled
 from tests.worlds import World
 

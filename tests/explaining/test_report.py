@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 
 from danser_tf import Recommender
-from danser_tf.explaining import report, sample
-from danser_tf.serving import breakdown, verdicts
+from danser_tf.evaluation import breakdown, report, sample, verdicts
 
 
 @pytest.mark.parametrize(("task", "main"), [("rating", "rmse"), ("click", "ndcg@10")])

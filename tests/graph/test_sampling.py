@@ -10,9 +10,10 @@ import pytest
 import tensorflow as tf
 
 from danser_tf import config
-from danser_tf.graph import adjacency, networks, noise, opinions, sampling, taste
+from danser_tf.features import opinions, taste
+from danser_tf.features.attributes.alike import Likeness
+from danser_tf.graph import adjacency, networks, noise, sampling
 from danser_tf.graph.adjacency import Adjacency
-from danser_tf.graph.alike import Likeness
 from danser_tf.training import opinion_cache
 from danser_tf.training.negatives import Negatives
 from danser_tf.training.opinion_cache import OpinionCache

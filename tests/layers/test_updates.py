@@ -6,7 +6,7 @@ import pytest
 import tensorflow as tf
 
 from danser_tf.layers.embedding import NodeEmbedding
-from danser_tf.layers.updates import SWEEP, RowOptimizer
+from danser_tf.layers.row_optimizer import SWEEP, RowOptimizer
 
 NODES, RATE = 4 * SWEEP - 1, 0.1
 ROWS = tf.constant([3, 9, 3, 40])

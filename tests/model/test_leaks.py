@@ -10,8 +10,8 @@ import tensorflow as tf
 from danser_tf import Opinions, Recommender
 from danser_tf.data.splits import split_test
 from danser_tf.data.synthetic import planted
-from danser_tf.graph.sides import build_graph
-from danser_tf.metrics import auc
+from danser_tf.evaluation.metrics import auc
+from danser_tf.features.building import build_graph
 from danser_tf.serving import queries
 from danser_tf.training.views import row_folds
 from tests.tiny_job import optimized

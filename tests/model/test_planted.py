@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 import tensorflow as tf
 
-from danser_tf.graph.sides import build_graph
-from danser_tf.metrics import auc
+from danser_tf.evaluation.metrics import auc
+from danser_tf.features.building import build_graph
 from danser_tf.reading.links import LinkLog
 from danser_tf.serving.scorer import Scorer
 from tests.worlds import World

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from danser_tf import DanserError, ReadOptions
-from danser_tf.attributes.table import Attributes
 from danser_tf.data import conditions, described
 from danser_tf.data.dataset import read_dataset
+from danser_tf.features.attributes.table import Attributes
 from danser_tf.reading.attributes import read_attributes
 from danser_tf.reading.kinds import TAG_MARK
 

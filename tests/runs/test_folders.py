@@ -12,7 +12,8 @@ import pytest
 import tensorflow as tf
 
 from danser_tf import DanserError, Recommender, files
-from danser_tf.runs import exports, graphs, store
+from danser_tf.export import exports
+from danser_tf.runs import graphs, store
 from tests.tiny_job import RATINGS, assert_same_weights, fit, hooked
 
 # The layout, the number of arrays, and a sum over their values.

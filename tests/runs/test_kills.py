@@ -15,7 +15,8 @@ import numpy as np
 import pytest
 
 from danser_tf import DanserError, Recommender, files
-from danser_tf.runs import commits, exports, store
+from danser_tf.export import exports
+from danser_tf.runs import commits, store
 from danser_tf.runs.checkpoint import Checkpoint
 from tests.runs.test_folders import contents
 from tests.tiny_job import RATINGS, assert_same_weights, fit, hooked, weights_of

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from danser_tf import config, metrics
+from danser_tf import config
 from danser_tf.data.corpus import Corpus
-from danser_tf.serving import baselines, evaluation
+from danser_tf.evaluation import baselines, measuring, metrics
 
 NO_LINKS = pd.DataFrame({"user": [], "friend": []}, dtype=object)
 
@@ -39,15 +39,15 @@ def test_the_context_counts_unknown_ids_and_scores_offsets():
     corpus = Corpus.build(table("ax ay bx by", rating=[5.0, 3.0, 4.0, 2.0]), NO_LINKS)
     test = table("?! ?! ?!", rating=[3.5, 4.5, 2.5])
     asked = config.preset(), corpus, pd.concat([test, table("?x", rating=4.0)])
-    assert evaluation.counts(*asked) == {"all": 4, "unknown_user": 4, "unknown_item": 3}
-    error = evaluation.measure(baselines.Offsets(corpus), *asked)["mae"]
+    assert measuring.counts(*asked) == {"all": 4, "unknown_user": 4, "unknown_item": 3}
+    error = measuring.measure(baselines.Offsets(corpus), *asked)["mae"]
     assert error == pytest.approx(0.5)  # x is 2 / (2 + 2) above 3.5
 
 
 def test_a_later_epoch_loses_to_noise_in_lists_only_when_clearly_worse():
     def kept(name, now, best):
         figures = {name: now}
-        return evaluation.improves(figures, *map(evaluation.criterion, (figures, {name: best})))
+        return measuring.improves(figures, *map(measuring.criterion, (figures, {name: best})))
 
     assert kept("ndcg@100", 0.099, 0.1) and not kept("ndcg@100", 0.09, 0.1)
     assert kept("rmse", 0.99, 1.0) and not kept("rmse", 1.001, 1.0) and not kept("auc", 0.799, 0.8)

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from danser_tf import Recommender
+from danser_tf import Recommender, answers
 from danser_tf.graph import networks
-from danser_tf.serving import answers, queries, scorer, scores, tables, walks
+from danser_tf.serving import queries, scorer, scores, tables, walks
 from danser_tf.training import views
 from tests.worlds import World
 

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from danser_tf import Recommender
 from danser_tf.data.synthetic import planted
-from danser_tf.graph import messages
+from danser_tf.features import messages
 from danser_tf.runs import store
 from danser_tf.serving import queries
 from tests.worlds import World, described

@@ -6,8 +6,8 @@ import pytest
 import tensorflow as tf
 
 from danser_tf.data.corpus import Corpus
+from danser_tf.export import inputs
 from danser_tf.reading.tables import as_times
-from danser_tf.serving import inputs
 
 DAY = 1705276800  # 2024-01-15 00:00 UTC
 ASKED = ["14713", "14713.0", "14713.00", "'14713'", f"{14713:.18e}", "14713.5", "014713", "7"]

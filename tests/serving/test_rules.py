@@ -265,7 +265,7 @@ def test_the_command_takes_the_rules_and_titles_stay_text(model, tmp_path, monke
 
 
 def test_markup_in_titles_and_ids_stays_text_in_the_pages(model, monkeypatch):
-    monkeypatch.setattr("danser_tf.explaining.sample.SHOWN_USERS", 2)
+    monkeypatch.setattr("danser_tf.evaluation.sample.SHOWN_USERS", 2)
     odd = model.update(pd.DataFrame({"user": "<script>x", "item": ["i8", "<img src=x>"]}))
     metrics = {"test": {"ndcg@10": 0.5}, "baselines": {"popularity": {"ndcg@10": 0.25}}}
     odd = Recommender(dataclasses.replace(odd._trained, metrics=metrics))

@@ -14,7 +14,7 @@ from tensorflow.core.framework.tensor_pb2 import TensorProto
 from tensorflow.core.protobuf.saved_model_pb2 import SavedModel
 
 from danser_tf.data.splits import split_test
-from danser_tf.runs import exports
+from danser_tf.export import exports
 from tests import test_surface as surface
 
 MODELS = [(preset, task) for preset in ("paper", "tuned") for task in ("rating", "click")]

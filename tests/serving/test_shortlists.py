@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from danser_tf import DanserError, Recommender
+from danser_tf import DanserError, Recommender, answers
 from danser_tf.data.splits import split_test
-from danser_tf.serving import answers, candidates, walks
+from danser_tf.serving import candidates, walks
 
 KINDS = [("paper", "rating"), ("tuned", "rating"), ("tuned", "click"), ("tuned", "like")]
 USERS = ["u3", "u77", "nobody", "u10"]

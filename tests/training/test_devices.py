@@ -101,7 +101,7 @@ def operations(graph):
 @pytest.mark.slow
 def test_the_step_has_gpu_kernels_and_reads_no_int32_table(tiny, preset, task, monkeypatch):
     if preset == "paper":  # the update of large tables
-        monkeypatch.setattr("danser_tf.layers.updates.SWEEP", 1)
+        monkeypatch.setattr("danser_tf.layers.row_optimizer.SWEEP", 1)
     ids = {"min_rows": 0} if task == "rating" else {}
     world = World(*tiny(task), preset, task, views=1, batch_size=8, neighbors=2, dropout=0.1, **ids)
     model, pipeline = compiled(world, tf.distribute.get_strategy())

@@ -9,9 +9,9 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 from tensorboard.plugins.hparams import api_pb2, metadata
 
 from danser_tf import Recommender
+from danser_tf.evaluation import measuring
 from danser_tf.progress import Progress
 from danser_tf.runs import weights
-from danser_tf.serving import evaluation
 from danser_tf.serving.scorer import Scorer
 from danser_tf.training import board
 from tests import tiny_job
@@ -37,7 +37,7 @@ def test_early_stopping_keeps_the_best_epoch_and_survives_a_resume(tmp_path, mon
             raise KeyboardInterrupt
         return {"rmse": error}
 
-    monkeypatch.setattr(evaluation, "validate", scripted)
+    monkeypatch.setattr(measuring, "validate", scripted)
     options = {"patience": 2, "split": "none", "resume": True, "progress": True}
     with pytest.raises(KeyboardInterrupt):
         fit(tmp_path, **options)

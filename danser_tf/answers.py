@@ -1,0 +1,278 @@
+"""From a request on raw ids, through the scorer, to the table that answers it."""
+
+import functools
+import itertools
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import tensorflow as tf
+
+from danser_tf.data import conditions, requests
+from danser_tf.data.corpus import UNKNOWN, Corpus
+from danser_tf.data.requests import ByUser
+from danser_tf.errors import DanserError
+from danser_tf.explaining import reasons, sentences
+from danser_tf.graph import networks
+from danser_tf.graph.adjacency import each
+from danser_tf.graph.sides import as_tensors
+from danser_tf.progress import Progress
+from danser_tf.reading.tables import as_ids
+from danser_tf.serving import audience, facts, queries
+from danser_tf.serving.facts import ItemFacts
+from danser_tf.serving.people import People
+from danser_tf.serving.profiles import Visitor
+from danser_tf.serving.returning import UserLogs
+from danser_tf.serving.rules import ListRequest, Personal
+from danser_tf.serving.scorer import Scorer
+
+LIST_USERS = 1024  # users in one frame of lists
+REASON_PAIRS = 2048  # whose reasons are found in one call, if their users have few rows
+PAIR_COST = 64  # the memory of such a pair, in rows and links of its user
+SLOW_PAIRS = 50_000_000  # half a minute on two cores
+
+
+class Order(NamedTuple):
+    """A request for lists, before it is known whose."""
+
+    request: ListRequest
+    offered: ByUser | None
+    barred: list[ByUser]
+    reasons: bool = False
+    verb: str | None = None  # for the reasons' sentences, in place of the task's own
+
+    def for_users(self, ids: np.ndarray) -> ListRequest:
+        offered = () if self.offered is None else (Personal(*self.offered.of(ids)),)
+        barred = tuple(Personal(*part.of(ids)) for part in self.barred)
+        return self.request._replace(
+            personal=np.bool_(bool(offered)), offered=offered, barred=barred
+        )
+
+
+class Answers:
+    def __init__(self, scorer: Scorer, corpus: Corpus) -> None:
+        self.scorer, self.corpus = scorer, corpus
+
+    def order(
+        self,
+        k: int,
+        shortlist: int | None = None,
+        candidates: Any = None,
+        exclude: Any = (),
+        include_seen: bool = False,
+        only: str | None = None,
+        where: Any = None,
+        at_most: str | None = None,
+        reasons: bool = False,
+        verb: str | None = None,
+    ) -> Order:
+        sentences.check_verb(verb, reasons)
+        requests.check_counts(k=k, shortlist=1 if shortlist is None else shortlist)
+        if only not in (None, "new", "again") or (only and include_seen):
+            raise DanserError(f"--only must be new or again, without --include_seen; got {only!r}.")
+        described = self.corpus.features.item
+        where, at_most = conditions.where(where, described), conditions.at_most(at_most, described)
+        allowed, offered, barred = requests.choices(self.corpus, candidates, exclude)
+        if where:
+            allowed &= facts.kept(self._facts, tf.constant(where)).numpy()
+        if offered and not shortlist:  # one that holds them all is exact, and quick
+            shortlist = offered.most
+        items = np.flatnonzero(allowed).astype(np.int32)
+        request = self.scorer.request(k, shortlist, items, bool(include_seen), only or "")
+        if at_most:
+            request = request._replace(cap=facts.cap(self._facts, tf.constant(at_most)))
+        by_user = [part for part in (barred, self._hidden) if part]
+        return Order(request, offered, by_user, bool(reasons), verb)
+
+    @functools.cached_property
+    def logs(self) -> UserLogs:
+        return UserLogs.of(self.corpus, self.scorer.model.scale)
+
+    @functools.cached_property
+    def _facts(self) -> ItemFacts:
+        return ItemFacts.of(self.corpus.features.item, self.corpus.item_ids)
+
+    @functools.cached_property
+    def _people(self) -> People:
+        return People(self.corpus, self.scorer.model.settings)
+
+    @functools.cached_property
+    def _hidden(self) -> ByUser | None:
+        if (pairs := self.corpus.hidden) is None:
+            return None
+        users = self.corpus.user_ids[pairs["user"] - 1].to_numpy(object)
+        return ByUser.from_pairs(self.corpus, users, pairs["item"].to_numpy())
+
+    def visitor(self, ratings: Any, friends: Any, times: Any, user: Any) -> Visitor:
+        corpus, model = self.corpus, self.scorer.model
+        items, values, moments = requests.visit(ratings, times, model.settings)
+        users = corpus.users(requests.ids(friends, "friends", corpus.user_ids))
+        if len(users):
+            requests.check_social(model.settings)
+        visitor = Visitor(corpus.items(items), values, moments, users, users[:0])
+        for value in visitor.off_scale(model.scale).numpy():
+            low, *_, high = model.scale.levels
+            raise DanserError(
+                f"The rating {value:g} is off the model's scale, {low:g} to {high:g}."
+            )
+        if user is None:
+            return visitor
+        return self.logs.followed_by(*as_tensors((corpus.users(as_ids([user])), visitor)))
+
+    def predictions(self, pairs: pd.DataFrame) -> pd.DataFrame:
+        users, items = self.corpus.users(pairs["user"]), self.corpus.items(pairs["item"])
+        fallback = (users == UNKNOWN) | (items == UNKNOWN)
+        return _with(pairs, self.scorer.predict(users, items), fallback)
+
+    def visitor_predictions(self, visitor: Visitor, items: Any) -> pd.DataFrame:
+        ids = requests.ids(items, "items", self.corpus.item_ids)
+        indices = self.corpus.items(ids)
+        columns = self.scorer.call(queries.predict_visitor, visitor, indices)
+        fallback = bool(visitor.is_stranger()) | (indices == UNKNOWN)
+        return _with(pd.DataFrame({"item": ids}, dtype=object), columns, fallback)
+
+    def lists(
+        self, users: Any, order: Order, shard: tuple[int, int], progress: Progress
+    ) -> Iterator[pd.DataFrame]:
+        request, known = order.request, self.corpus.user_ids
+        everyone = (order.offered.users if order.offered else known).to_numpy()
+        everyone = everyone if users is None else requests.ids(users, "users", known)
+        # Users stay in the groups in which they are scored, so shards agree to the last digit.
+        group = int(queries.group_size(self.scorer.tables(), request, bool(request.shortlist)))
+        own = everyone[np.arange(len(everyone)) // group % shard[1] == shard[0]]
+        pairs = len(own) * len(request.allowed)
+        if not request.shortlist and pairs > SLOW_PAIRS:
+            warnings.warn(
+                f"Exact lists score {pairs:,} pairs, which takes a while. --shortlist=500 "
+                "(shortlist=500) gives nearly the same lists many times as fast.",
+                stacklevel=3,
+            )
+        step = group * max(1, min(LIST_USERS, queries.GRID_PAIRS // max(request.k, 1)) // group)
+
+        def frame(ids: np.ndarray) -> pd.DataFrame:
+            indices = self.corpus.users(ids)
+            items, scores = self.scorer.lists(indices, order.for_users(ids), len(everyone))
+            owner, listed = self._listed(items, scores, indices == UNKNOWN)
+            listed.insert(0, "user", ids[owner])
+            listed = self._marked(listed, indices, items)
+            return self._with_reasons(listed, order, indices[owner], items[items > 0])
+
+        def frames() -> Iterator[pd.DataFrame]:
+            for at in range(0, max(len(own), 1), step):
+                if len(own) > step:
+                    progress.bar("Listing", at / len(own), f"{at:,} of {len(own):,} users")
+                listed = frame(own[at : at + step])
+                progress.clear()  # the frame may go to the same terminal
+                yield listed
+
+        return frames()
+
+    def visitor_list(self, visitor: Visitor, order: Order, user: Any) -> pd.DataFrame:
+        request = self._for_nobody(order) if user is None else order.for_users(as_ids([user]))
+        items, scores = self.scorer.lists(visitor, request)
+        _, listed = self._listed(items, scores, np.array([visitor.is_stranger()]))
+        listed = self._marked(listed, visitor, items)
+        return self._with_reasons(listed, order, visitor, items[items > 0])
+
+    def similar(self, items: Any, order: Order) -> pd.DataFrame:
+        ids, indices = self._known(items, "item")
+        request = self._for_nobody(order)
+        others, scores = self.scorer.call(queries.similar, indices, request, calls=len(ids))
+        owner, listed = self._listed(others, scores, indices == UNKNOWN)
+        listed = listed.rename(columns={"item": "similar"}).drop(columns="fallback")
+        listed.insert(0, "item", ids[owner])
+        return listed
+
+    def similar_users(self, users: Any, k: int, exclude_friends: bool) -> pd.DataFrame:
+        requests.check_counts(k=k)
+        ids, _ = self._known(self.corpus.user_ids if users is None else users, "user")
+        return self._people.similar(ids, k, exclude_friends)
+
+    def audience(self, items: Any, k: int, include_seen: bool) -> pd.DataFrame:
+        requests.check_counts(k=k)
+        expected = audience.activity(self.corpus, bool(self.scorer.model.settings.recency))
+        parts = [
+            audience.of_item(self.scorer, self.corpus, item, expected, k, include_seen).assign(
+                item=name
+            )
+            for name, item in zip(*self._known(items, "item"), strict=True)
+        ]
+        columns = ["item", "user", "rank", "score", "prediction"]
+        return (
+            pd.concat(parts, ignore_index=True)[columns] if parts else pd.DataFrame(columns=columns)
+        )
+
+    def _known(self, given: Any, side: str) -> tuple[np.ndarray, np.ndarray]:
+        """The ids and indices of those among the given "user" or "item" ids that are known."""
+        ids = requests.ids(given, f"{side}s", getattr(self.corpus, f"{side}_ids"))
+        indices = self.corpus.users(ids) if side == "user" else self.corpus.items(ids)
+        if unknown := int((indices == UNKNOWN).sum()):
+            warnings.warn(f"{unknown:,} unknown {side}(s) were left out.", stacklevel=4)
+        return ids[indices != UNKNOWN], indices[indices != UNKNOWN]
+
+    def _for_nobody(self, order: Order) -> ListRequest:
+        if order.offered or any(part is not self._hidden for part in order.barred):
+            raise DanserError(
+                "Candidates and exclusions by user need a user; pass only items here."
+            )
+        return order.request
+
+    def _listed(
+        self, items: np.ndarray, scores: np.ndarray, fallback: np.ndarray
+    ) -> tuple[np.ndarray, pd.DataFrame]:
+        """The list that each row belongs to, and the lists as rows."""
+        owner, place = np.nonzero(items)
+        columns = {
+            "item": self.corpus.item_ids[items[owner, place] - 1],
+            "rank": place + 1,
+            "score": scores[owner, place],
+            "fallback": fallback[owner],
+        }
+        return owner, pd.DataFrame(columns)
+
+    def _marked(self, listed: pd.DataFrame, whom: Any, items: np.ndarray) -> pd.DataFrame:
+        """With a column `taken`, if the model lists repeats."""
+        if not self.scorer.model.settings.repeats:
+            return listed
+        return listed.assign(taken=self.scorer.call(queries.taken, whom, items, calls=0)[items > 0])
+
+    def _with_reasons(
+        self, listed: pd.DataFrame, order: Order, whom: np.ndarray | Visitor, items: np.ndarray
+    ) -> pd.DataFrame:
+        """With `friend`, `related_item` and `reason`, if they are asked for.
+
+        `whom` is a visitor, or the stored user of each of the listed `items`.
+        """
+        if not order.reasons:
+            return listed
+        if isinstance(whom, Visitor):
+            sizes = np.full(len(items), len(whom.items) + len(whom.friends))
+        else:
+            side = self.scorer.graph.user
+            sizes = (np.diff(side.rated.starts) + np.diff(side.links.starts))[whom]
+        blocks = list(networks.blocks(sizes + PAIR_COST, REASON_PAIRS * PAIR_COST))
+
+        def block(start: int, stop: int) -> reasons.Reasons:
+            if isinstance(whom, Visitor):
+                return self.scorer.call(reasons.of_visitor, whom, items[start:stop])
+            pairs = whom[start:stop], items[start:stop]
+            return self.scorer.call(reasons.of_users, *pairs, whole=False, calls=len(blocks))
+
+        found = each(lambda *parts: np.concatenate(parts), *itertools.starmap(block, blocks))
+        return listed.assign(
+            friend=_ids(self.corpus.user_ids, found.friend.nodes),
+            related_item=_ids(self.corpus.item_ids, found.item.nodes),
+            reason=sentences.of_reasons(self.scorer.model, self.corpus, items, found, order.verb),
+        )
+
+
+def _ids(known: pd.Index, nodes: np.ndarray) -> np.ndarray:
+    """The nodes' ids, with None for node 0."""
+    return np.where(nodes > 0, known[nodes - 1].to_numpy(object), np.array(None))
+
+
+def _with(rows: pd.DataFrame, columns: dict[str, np.ndarray], fallback: np.ndarray) -> pd.DataFrame:
+    ordered = {name: columns[name] for name in ("prediction", "median", "std") if name in columns}
+    return rows.assign(**ordered, fallback=fallback)

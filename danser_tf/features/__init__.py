@@ -1,0 +1,1 @@
+"""What `tuned` reads beyond the paper: evidence, opinions, tastes, order and attributes."""

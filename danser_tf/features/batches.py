@@ -1,0 +1,51 @@
+"""The model's input for pairs of stored nodes: sampled neighbours, joined by their features."""
+
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from danser_tf.config import Settings
+from danser_tf.features import messages
+from danser_tf.features.opinions import Pairs
+from danser_tf.graph import adjacency, noise, sampling
+from danser_tf.graph.adjacency import take
+from danser_tf.graph.batch import Batch, Opinions
+from danser_tf.graph.sides import Graph, Side
+
+
+class Request(NamedTuple):
+    """All that the sampler needs besides the graph: small enough to send to a GPU each step."""
+
+    pairs: Pairs
+    opinions: tuple[Opinions, Opinions] | None
+    seed: tf.Tensor | None  # None picks the same neighbours every time
+
+
+def sample(graph: Graph, settings: Settings, request: Request) -> Batch:
+    """Both neighbourhoods of each pair."""
+    pairs = request.pairs
+    phases = [None, None]
+    if request.seed is not None:
+        phases = tf.unstack(noise.uniform((2, 2, tf.size(pairs.users)), request.seed))
+    asked = request.opinions or (None, None)
+    user_slots, item_slots = sampling.slot_counts(settings)
+    user = sampling.neighborhood(graph.user, pairs.users, user_slots, pairs.views, phases[0])
+    item = sampling.neighborhood(graph.item, pairs.items, item_slots, pairs.views, phases[1])
+    received = take(graph.received, graph.user.place(pairs.views, pairs.users))
+    items, places = pairs.items[:, None], graph.item.place(pairs.views, pairs.items)[:, None]
+    affinities = messages.affinities(settings, received, graph.item.sent, items, places)
+    social, related = adjacency.each(lambda columns: columns[:, 0], affinities)
+    return Batch(
+        user._replace(opinions=asked[0], affinity=social),
+        item._replace(opinions=asked[1], affinity=related),
+    )
+
+
+def needed(graph: Graph) -> Graph:
+    """The graph without the tables that `sample` does not read."""
+
+    def side(whole: Side) -> Side:
+        links = whole.links._replace(keys=None, sieve=None)
+        return whole._replace(links=links, rated=None, means=None, overlap=None, likeness=None)  # type: ignore[arg-type]
+
+    return Graph(side(graph.user)._replace(sent=()), side(graph.item), graph.received)

@@ -1,0 +1,37 @@
+"""The settings of the Keras model's parts."""
+
+from dataclasses import dataclass
+
+from danser_tf.setting import setting
+
+GRAPH_PARTS = ("attention", "mean", "none")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelSettings:
+    """The widths of the parts, and which part fills each place."""
+
+    dim: int = setting(10, "Width D of the embeddings.", least=1)
+    towers: tuple[int, ...] = setting((16, 8, 4), "Layer widths of each tower.", least=1)
+    heads: int = setting(4, "Policy heads L.", least=1)
+    offsets: bool = setting(True, "Learn an offset for each user and each item.")
+    gat_bias: float = setting(1.0, "Value that the GATs' biases start at.")
+    factor_start: float = setting(0.0, "Value that the factors X and Y start near, and decay to.")
+
+    # The paper's ablations.
+    user_graph: str = setting("attention", "How friends are pooled.", choices=GRAPH_PARTS)
+    item_graph: str = setting("attention", "How related items are pooled.", choices=GRAPH_PARTS)
+    fusion: str = setting(
+        "policy",
+        "How the four interactions are fused.",
+        choices=("policy", "weights", "max", "average", "concat"),
+    )
+
+    # Extensions.
+    skip: bool = setting(False, "Give each GAT a direct path from the node's own embedding.")
+    factor_dim: int = setting(0, "Width of the GATs' outputs; 0 means D.", least=0)
+    distribution: bool = setting(False, "Predict a distribution over the rating scale.")
+    id_embeddings: bool = setting(
+        True, "Learn vectors for ids. --min_rows, --history and --regularization imply it."
+    )
+    min_rows: int = setting(0, "Rows a node needs to get embeddings of its own.", least=0)
