@@ -12,14 +12,16 @@ if TYPE_CHECKING:
     from danser_tf.data.scale import Scale
     from danser_tf.errors import DanserError
     from danser_tf.explaining.values import Explanation
-    from danser_tf.graph.batch import Batch, Neighborhood, Opinions, Targets
-    from danser_tf.layers.dual import Sizes
+    from danser_tf.graph.batch import Attended, Batch, Neighborhood, Opinions, Targets
     from danser_tf.model import Danser
+    from danser_tf.parts import Sizes
     from danser_tf.reading.options import ReadOptions
     from danser_tf.recommender import Recommender
+    from danser_tf.training.data import TrainingData, prepare
 
 __version__ = "0.2.0"
 __all__ = [
+    "Attended",
     "Batch",
     "Danser",
     "DanserError",
@@ -32,18 +34,21 @@ __all__ = [
     "Settings",
     "Sizes",
     "Targets",
+    "TrainingData",
+    "prepare",
     "preset",
 ]
 _HOMES = {
-    **dict.fromkeys(["Batch", "Neighborhood", "Opinions", "Targets"], "graph.batch"),
+    **dict.fromkeys(["Attended", "Batch", "Neighborhood", "Opinions", "Targets"], "graph.batch"),
     **dict.fromkeys(["Settings", "preset"], "config"),
+    **dict.fromkeys(["TrainingData", "prepare"], "training.data"),
     "Danser": "model",
     "DanserError": "errors",
     "Explanation": "explaining.values",
     "ReadOptions": "reading.options",
     "Recommender": "recommender",
     "Scale": "data.scale",
-    "Sizes": "layers.dual",
+    "Sizes": "parts",
 }
 
 

@@ -1,50 +1,39 @@
-"""The Keras model: `call` is the paper's figure 2 and `train_step` its algorithm 1."""
+"""The Keras model: `call` is the paper's figure 2, and `train_step` its algorithm 1.
 
-import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+This is the one model that is trained, that answers every request, and that is exported.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import keras
 import tensorflow as tf
 
-from danser_tf import tasks
-from danser_tf.config import UNRESOLVED_RATES, Settings
+from danser_tf import parts as blueprints
+from danser_tf import registry, tasks
+from danser_tf.config import Settings
 from danser_tf.data.scale import Scale
-from danser_tf.graph import noise
-from danser_tf.graph.batch import Batch, Factors, Neighborhood, Targets
-from danser_tf.layers import fusion, output
-from danser_tf.layers.dual import DualGAT, Sizes, real
-from danser_tf.layers.embedding import NodeEmbedding, register
-from danser_tf.layers.row_optimizer import RowOptimizer
-from danser_tf.layers.towers import ARMS, InteractionTowers
-
-
-class Forward(NamedTuple):
-    """Everything that a forward pass computes."""
-
-    user: Factors
-    item: Factors
-    features: tf.Tensor  # [4, batch, width] s_a
-    shares: tf.Tensor  # [4, batch] the fusion's weight on each
-    logits: tf.Tensor  # [batch, units]
-
-
-class Parts(NamedTuple):
-    """Weights, or their gradients, by the optimiser that trains them."""
-
-    network: list
-    tables: list
-    policy: list
+from danser_tf.errors import DanserError
+from danser_tf.graph.batch import Batch, Factors, Forward, Neighborhood, Targets, real
+from danser_tf.layers.base import register
+from danser_tf.layers.dual import DualGAT
+from danser_tf.optimizers import Groups, Optimizers
+from danser_tf.parts import Blueprint, Parts, Sizes
 
 
 @register
 class Danser(keras.Model):
     """DANSER on node indices. Call it with a `Batch`; fit it on (`Batch`, `Targets`).
 
+    `danser_tf.prepare(...).network()` makes one that fits some data. A subclass may override
+    `attend`, `interact` and `compute_loss`, and add layers and weights in `__init__`.
+
     Args:
         settings: the hyper-parameters.
         users, items: how many nodes have embeddings, and how wide each side's features are.
         scale: the rating scale; the default suits clicks.
+        parts: classes that replace parts of the model, by the parts' names.
+        node_counts: how many nodes the training data has on the "user" and the "item" side.
     """
 
     def __init__(
@@ -53,253 +42,277 @@ class Danser(keras.Model):
         users: Sizes,
         items: Sizes,
         scale: Scale | None = None,
+        *,
+        parts: Parts | None = None,
+        node_counts: Mapping[str, int] | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**{"dtype": "float32"} | kwargs)
-        self._lent = False  # whether a user has it, and may have changed its weights
         self.settings, self.scale = settings, scale or Scale()
-        self._sizes = [list(users), list(items)]
-        self.user_domain = DualGAT(settings, True, users, items.nodes, name="user_domain")
-        self.item_domain = DualGAT(settings, False, items, users.nodes, name="item_domain")
-        self.towers = InteractionTowers(settings.towers, settings.dropout, name="towers")
-        self.towers.build([(settings.factor_dim or settings.dim,)])
-        if settings.fusion == "policy":
-            self.fusion = fusion.PolicyFusion(settings.heads, settings.dim, name="fusion")
-        else:
-            self.fusion = fusion.PLAIN_FUSIONS[settings.fusion](name="fusion")
-        width = settings.towers[-1]
-        self.fusion.build((width,), (self.user_domain.size,), (self.item_domain.size,))
-        if tasks.of(settings).ranks:
-            self.head = output.ClickOutput(name="head")
-        elif settings.distribution:
-            self.head = output.DistributionOutput(
-                self.scale.knots, self.scale.discrete, name="head"
-            )
-        else:
-            self.head = output.RatingOutput(name="head")
-        self.head.build((width * (ARMS if settings.fusion == "concat" else 1),))
+        counts = node_counts or {"user": users.nodes, "item": items.nodes}
+        self._blueprint = make = Blueprint(settings, users, items, self.scale, parts or {}, counts)
+        self.user_domain = make.domain("user")  # P, Y, and GATs I and II
+        self.item_domain = make.domain("item")  # Q, X, and GATs III and IV
+        self.towers = make.towers()
+        self.fusion = make.fusion()
+        self.head = make.output(self.fusion)
+        self._bandit = make.bandit(self.fusion, self.head)
         self.built = True
 
-    def call(self, batch: Batch) -> tf.Tensor:
-        """[batch]: the predicted rating, clipped to the scale, or the chance of a click or like."""
-        user, item = self.attend(batch)  # embeddings, then the four GATs
-        forward = self.interact(user, item)  # towers, fusion and the output layer
-        return self.outputs(forward.logits)["prediction"]
+    # Figure 2.
+
+    def call(self, batch: Batch, training: bool = False) -> tf.Tensor:
+        """Return each pair's predicted rating, or its chance of a click or a like, [pairs]."""
+        seed = batch.user.seed
+        if training and seed is None:
+            seed = tf.random.uniform([2], maxval=2**31, dtype=tf.int64)
+        user, item = self.attend(batch)
+        forward = self.interact(user, item, seed)
+        prediction = self.outputs(forward.logits)["prediction"]
+        prediction._danser_forward = forward  # for `intermediates`, as Keras keeps logits
+        return prediction
 
     def attend(self, batch: Batch) -> tuple[Factors, Factors]:
-        """The user's factors from GATs I and II, and the item's from GATs III and IV."""
+        """Return p* and m* from GATs I and II, and then q* and n* from GATs III and IV."""
         return (
-            self.user_domain.call(batch.user, batch.item.nodes[:, 0]),
-            self.item_domain.call(batch.item, batch.user.nodes[:, 0]),
+            self.user_domain(batch.user, batch.item.nodes[:, 0]),
+            self.item_domain(batch.item, batch.user.nodes[:, 0]),
         )
 
     def interact(self, user: Factors, item: Factors, seed: tf.Tensor | None = None) -> Forward:
-        """The factors broadcast, and the pairs come out flat. A `seed` turns dropout on."""
-        features = self.towers.call(
-            (user.static, user.dynamic), (item.static, item.dynamic), seed is not None, seed
-        )
-        fused, shares = self.fusion.call(features, user.inherent, item.inherent)
-        logits = self.head.call(fused, tf.reshape(user.offset + item.offset, [-1]))
+        """Run the towers, the fusion and the output layer. A `seed` turns dropout on."""
+        preferences, attributes = (user.static, user.dynamic), (item.static, item.dynamic)
+        features = self.towers(preferences, attributes, training=seed is not None, seed=seed)
+        fused, shares = self.fusion(features, user.inherent, item.inherent)
+        logits = self.head(fused, tf.reshape(user.offset + item.offset, [-1]))
         return Forward(user, item, features, shares, logits)
 
     def outputs(self, logits: tf.Tensor) -> dict[str, tf.Tensor]:
-        """`prediction` and, from a distribution, `median` and `std`."""
-        if tasks.of(self.settings).ranks:
-            return {"prediction": self.head.mean(logits)}
-        result = {"prediction": self._on_scale(self.head.mean(logits))}
-        if isinstance(self.head, output.DistributionOutput):
-            result["median"] = self._on_scale(self.head.median(logits))
-            result["std"] = self.head.std(logits) * self.scale.unit
-        return result
+        """Return the `prediction` of these logits and, from a distribution, `median` and `std`."""
+        return self.head._columns(logits, self.scale)
 
-    def _on_scale(self, standard: tf.Tensor) -> tf.Tensor:
-        levels = self.scale.levels
-        return tf.clip_by_value(standard * self.scale.unit + self.scale.mean, levels[0], levels[-1])
+    def intermediates(self, prediction: tf.Tensor) -> Forward:
+        """Return the factors, attention, shares and logits behind a result of this model."""
+        if not hasattr(prediction, "_danser_forward"):
+            raise DanserError(
+                f"{type(self).__name__}.call must return the result of `super().call` unchanged, "
+                "as losses and lists are taken from the logits behind it. To change predictions, "
+                "override `interact` and replace the `logits` of its result."
+            )
+        return prediction._danser_forward
+
+    # The loss, L = L_1 + lambda L_2 (equation 2).
+
+    def compute_loss(
+        self,
+        x: Any = None,
+        y: Any = None,
+        y_pred: Any = None,
+        sample_weight: tf.Tensor | None = None,
+        training: bool = True,
+    ) -> tf.Tensor:
+        """Return the mean of L_1 over a batch, plus all of `add_loss` and of regularisers.
+
+        In training, a model with a policy takes L_1 on the arms that its heads draw.
+
+        Args:
+            x, y, y_pred: a `Batch`, its `Targets`, and the model's result for it.
+            sample_weight: [pairs]; by default, the targets' weights.
+        """
+        added = [tf.reduce_sum(loss) for loss in self.losses]
+        forward = self.intermediates(y_pred)
+        if training and self._bandit is not None:
+            losses = self._bandit.pair_losses(forward, y)
+        else:
+            losses = self.head.loss(forward.logits + y.shifts[:, None], y.ratings)
+        weights = _normalized(y.weights if sample_weight is None else sample_weight)
+        return tf.add_n([tf.reduce_sum(weights * losses), *added])
+
+    def _local_graph_loss(self, batch: Batch) -> tf.Tensor:
+        """Return each pair's L_2, [pairs]: the L1 norms of its own nodes and their neighbours.
+
+        L_2 = 1/2 (|p_u| + |x_u| + sum_v (|p_v| + |x_v|) / |F(v)|  +  the same for the item)
+        """
+
+        def side(around: Neighborhood, own: DualGAT, other: DualGAT) -> tf.Tensor:
+            embeddings, factors = own.embedding(around.nodes), other.pooling.embed(around.nodes)
+            norms = tf.reduce_sum(tf.abs(embeddings) + tf.abs(factors), axis=-1)  # [pairs, slots]
+            shared = norms / tf.cast(tf.maximum(around.degrees, 1), tf.float32)
+            return norms[:, 0] + tf.reduce_sum(tf.where(real(around.nodes), shared, 0.0), axis=1)
+
+        users = side(batch.user, self.user_domain, self.item_domain)
+        items = side(batch.item, self.item_domain, self.user_domain)
+        return (users + items) / 2
+
+    # Algorithm 1.
+
+    def train_step(self, data: tuple[Batch, Targets]) -> dict[str, tf.Tensor]:
+        """Take one feedforward step. After every n_p of them, update the policy heads too."""
+        batch, targets = _unpacked(data)  # B pairs, with F sampled neighbours on each side
+        step = tf.convert_to_tensor(self.optimizer.iterations) + 1
+        policy_is_due = step % (self.settings.policy_period or 1) == 0
+        prediction, losses, gradients = self._step_gradients(batch, targets, policy_is_due)
+        self._optimizers.step_feedforward(gradients)  # w, at the rate eta
+        self._optimizers.step_policy(gradients)  # theta, at the rate zeta
+        return self._logged(batch, targets, prediction, losses)
+
+    def _gradients(
+        self, batch: Batch, targets: Targets, policy_is_due: tf.Tensor
+    ) -> tuple[tf.Tensor, dict[str, tf.Tensor], Groups]:
+        """Return the predictions, both terms of the loss, and the gradients of all weights."""
+        batch = self._sampler(batch) if self._sampler else batch
+        batch = Batch(*(side._replace(seed=targets.seed) for side in batch))
+        network, tables, policy = self._optimizers.weights
+        weights, replicas = (
+            _normalized(targets.weights),
+            self.distribute_strategy.num_replicas_in_sync,
+        )
+
+        with tf.GradientTape() as tape:  # equation 2
+            prediction = self(batch, training=True)
+            loss = self._compute_loss(batch, targets, prediction, targets.weights, training=True)
+            penalty = tf.zeros(())
+            if self.settings.regularization:
+                local = tf.reduce_sum(weights * self._local_graph_loss(batch))
+                penalty = self.settings.regularization * local
+            objective = self.optimizer.scale_loss((loss + penalty) / replicas)
+        of_network, of_tables = tape.gradient(objective, [network, tables])
+
+        of_policy, bandit, forward = [], self._bandit, self.intermediates(prediction)
+        if bandit is not None and policy:  # equation 3
+            of_policy = tf.cond(
+                policy_is_due,
+                lambda: bandit.gradients(forward, targets, weights / replicas, policy),
+                lambda: [tf.zeros(weight.shape) for weight in policy],
+            )
+        losses = {"loss": loss, "regularization": penalty}
+        return prediction, losses, Groups(of_network, of_tables, of_policy)
+
+    # The rest is Keras's protocol.
+
+    def test_step(self, data: tuple[Batch, Targets]) -> dict[str, tf.Tensor]:
+        """Measure the loss of the fused vector, as it is served: no dropout and no drawn arms."""
+        batch, targets = _unpacked(data)
+        batch = self._sampler(batch) if self._sampler and not isinstance(batch, Batch) else batch
+        prediction = self(batch, training=False)
+        loss = self._compute_loss(batch, targets, prediction, targets.weights, training=False)
+        logs = self._logged(
+            batch, targets, prediction, {"loss": loss}, tf.reduce_sum(targets.weights)
+        )
+        return {name: value for name, value in logs.items() if name != "regularization"}
 
     def compile(  # type: ignore[override]
         self,
         total_steps: int | None = None,
         steps_per_execution: int = 1,
         sampler: Callable[[Any], Batch] | None = None,
+        *,
+        optimizer: Any = None,
+        metrics: Any = None,
+        **options: Any,
     ) -> None:
-        """Make the optimisers that the settings ask for.
+        """Prepare the weights that are `trainable` now for `fit`.
 
         Args:
-            total_steps: the length of a cosine schedule; without it the rates are constant.
+            total_steps: the length of the settings' cosine schedule; without it rates are constant.
             steps_per_execution: as in Keras.
             sampler: turns the dataset's inputs into a `Batch` inside the step, on its device.
+            optimizer: a Keras optimiser for all but the policy heads, in place of the settings'.
+            metrics: Keras metrics of the ratings or clicks and their predictions.
+            options: `jit_compile` and `run_eagerly`, as in Keras.
         """
-        s, (network, _, policy) = self.settings, self._parts()
-
-        def course(rate: float) -> Any:
-            if s.schedule == "cosine" and total_steps:
-                return keras.optimizers.schedules.CosineDecay(rate, total_steps, alpha=0.01)
-            return rate
-
-        adam = s.optimizer == "adam"
-        rate = course(s.embedding_rate or UNRESOLVED_RATES[s.optimizer])
-        kind = keras.optimizers.Adam if adam else keras.optimizers.SGD
-        # XLA cannot compile an exchange between replicas, so there it gets the gradients alone.
-        replicated = self.distribute_strategy.num_replicas_in_sync > 1
-        super().compile(
-            kind(course(s.learning_rate), weight_decay=s.network_decay or None),
-            jit_compile=s.xla and not replicated,
-            steps_per_execution=steps_per_execution,
-        )
-        self._row_optimizer = RowOptimizer(
-            self._embeddings(),
-            adam,
-            rate if callable(rate) else lambda _: rate,
-            s.weight_decay or 0,
-            s.batch_size and s.batch_size * (1 + s.neighbors),
-        )
-        self._policy_optimizer = keras.optimizers.SGD(s.policy_rate)
-        self._sampler = sampler
-        self._step_gradients = self._gradients
-        if s.xla and replicated:
+        if isinstance(total_steps, str | keras.optimizers.Optimizer) and optimizer is None:
+            optimizer, total_steps = total_steps, None  # Keras takes it in the first place
+        _check_compiling(optimizer, total_steps, options)
+        tables = self.user_domain.tables() + self.item_domain.tables()
+        policy = self._bandit.heads.trainable_weights if self._bandit else []
+        self._optimizers = Optimizers(self, self.settings, tables, policy, total_steps, optimizer)
+        self._sampler, self._step_gradients = sampler, self._gradients
+        xla = options.pop("jit_compile", "auto")
+        xla = self.settings.xla and not options.get("run_eagerly") if xla == "auto" else xla
+        if xla and self.distribute_strategy.num_replicas_in_sync > 1:
+            # XLA cannot compile an exchange between replicas, so it gets the gradients alone.
             self._step_gradients = tf.function(self._gradients, jit_compile=True, autograph=False)
-        self._penalty_tracker = keras.metrics.Mean(name="regularization")
-        self.optimizer.build(network)
-        self._policy_optimizer.build(policy)
+            xla = False
+        super().compile(
+            self._optimizers.network,
+            weighted_metrics=metrics,
+            jit_compile=xla,
+            steps_per_execution=steps_per_execution,
+            **options,
+        )
+        if not hasattr(self, "_penalty_tracker"):
+            self._penalty_tracker = keras.metrics.Mean(name="regularization")
 
-    def train_step(self, data: tuple[Batch, Targets]) -> dict[str, tf.Tensor]:
-        """One feedforward step; after every `policy_period` of them, a policy update too."""
-        step = tf.convert_to_tensor(self.optimizer.iterations)
-        due = (step + 1) % (self.settings.policy_period or 1) == 0
-        loss, penalty, gradients = self._step_gradients(*data, due)
-        network, _, policy = self._parts()
-        self._row_optimizer.apply(gradients.tables, step)
-        for optimizer, *group in (
-            (self.optimizer, gradients.network, network),
-            (self._policy_optimizer, gradients.policy, policy),
-        ):
-            if used := [pair for pair in zip(*group, strict=True) if pair[0] is not None]:
-                optimizer.apply(*map(list, zip(*used, strict=True)))
-        values = {"loss": loss, self._penalty_tracker.name: penalty}
+    def _logged(
+        self,
+        batch: Batch,
+        targets: Targets,
+        prediction: tf.Tensor,
+        losses: dict[str, tf.Tensor],
+        weight: tf.Tensor | None = None,
+    ) -> dict[str, tf.Tensor]:
+        """Add a step's losses and predictions to the running metrics, and return those."""
         for tracker in self.metrics:
-            if tracker.name in values:
-                tracker.update_state(values[tracker.name])
-        return {tracker.name: tracker.result() for tracker in self.metrics}
+            if tracker.name in losses:
+                tracker.update_state(losses[tracker.name], weight)
+        truth = tasks.of(self.settings).values(targets.ratings, self.scale)
+        counted = tf.sign(targets.weights)
+        return self.compute_metrics(batch, truth[:, None], prediction[:, None], counted)
 
-    def _embeddings(self) -> list[NodeEmbedding]:
-        return self.user_domain.tables() + self.item_domain.tables()
+    @property
+    def node_counts(self) -> dict[str, int]:
+        """How many nodes the training data has on the "user" and on the "item" side."""
+        return dict(self._blueprint.node_counts)
 
-    def _parts(self) -> Parts:
-        """The trainable weights, by the optimiser that trains them."""
-        tables = [layer.table for layer in self._embeddings()]
-        policy = self.fusion.trainable_weights if self.settings.fusion == "policy" else []
-        apart = {id(variable) for variable in tables + policy}
-        network = [variable for variable in self.trainable_weights if id(variable) not in apart]
-        return Parts(network, tables, policy)
-
-    def _optimizer_variables(self) -> Parts:
-        optimizers = self.optimizer, self._row_optimizer, self._policy_optimizer
-        return Parts(*(optimizer.variables for optimizer in optimizers))
-
-    def _gradients(
-        self, batch: Batch, targets: Targets, due: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor, Parts]:
-        """The two losses and each group's gradients; the policy's are zero unless it is `due`."""
-        batch = self._sampler(batch) if self._sampler else batch
-        network, tables, policy = self._parts()
-        replicas = self.distribute_strategy.num_replicas_in_sync
-        weights = targets.weights / tf.maximum(tf.reduce_sum(targets.weights), 1.0)
-        with tf.GradientTape() as tape:
-            forward = self.interact(*self.attend(batch), targets.seed)
-            losses, arm_losses = self._pair_losses(forward, targets)
-            loss = tf.reduce_sum(weights * losses)
-            penalty = tf.reduce_sum(weights * self._penalties(batch))
-            objective = (loss + penalty) / replicas
-        of_network, of_tables = tape.gradient(objective, [network, tables])
-        steer = policy and tf.cond(
-            due,
-            lambda: self._policy_gradients(
-                forward, self._rewards(forward, targets, arm_losses), weights / replicas
-            ),
-            lambda: [tf.zeros(variable.shape) for variable in policy],
+    def part(self, name: str) -> keras.layers.Layer:
+        """Return the layer that fills one of the seven places, such as "item_influence"."""
+        users, items = self.user_domain, self.item_domain
+        gats = users.homophily, users.influence, items.homophily, items.influence
+        layers = dict(
+            zip(blueprints.NAMES, (*gats, self.towers, self.fusion, self.head), strict=True)
         )
-        return loss, penalty, Parts(of_network, of_tables, steer)
-
-    def _pair_losses(self, forward: Forward, targets: Targets) -> tuple[tf.Tensor, tf.Tensor]:
-        """The loss of each pair and, for a policy, [4, batch] the loss of each arm alone."""
-        shifts = targets.shifts[:, None]
-        fused = self.head.loss(forward.logits + shifts, targets.ratings)
-        settings = self.settings
-        if settings.fusion != "policy" or (settings.fused_loss, settings.policy_gradient) == (
-            1,
-            "fused",
-        ):
-            return fused, tf.zeros([ARMS, 0])
-        alone = self.head(forward.features, forward.user.offset + forward.item.offset)
-        arm_losses = self.head.loss(alone + shifts, targets.ratings)
-        chances = tf.stop_gradient(self.fusion.policy(forward.user.inherent, forward.item.inherent))
-        drawn = tf.reduce_sum(draw_arms(chances, targets.seed - 1) * arm_losses, axis=0)
-        share = self.settings.fused_loss
-        return share * fused + (1 - share) * drawn, arm_losses
-
-    def _penalties(self, batch: Batch) -> tf.Tensor:
-        """[batch]: lambda times the local-graph aware L1 loss."""
-
-        def side(around: Neighborhood, own: DualGAT, other: DualGAT) -> tf.Tensor:
-            vectors = own.embedding(around.nodes), other.pooling.embed(around.nodes)
-            norms = tf.reduce_sum(tf.abs(vectors[0]) + tf.abs(vectors[1]), axis=-1)
-            shared = norms / tf.cast(tf.maximum(around.degrees, 1), tf.float32)
-            return norms[:, 0] + tf.reduce_sum(tf.where(real(around.nodes), shared, 0.0), axis=1)
-
-        if not self.settings.regularization:
-            return tf.zeros(())
-        users = side(batch.user, self.user_domain, self.item_domain)
-        items = side(batch.item, self.item_domain, self.user_domain)
-        return self.settings.regularization * (users + items) / 2
-
-    def _rewards(self, forward: Forward, targets: Targets, arm_losses: tf.Tensor) -> tf.Tensor:
-        """[4, batch]: minus each arm's loss, or how fast the fused loss falls with its share."""
-        if self.settings.policy_gradient != "fused":
-            return -arm_losses
-        with tf.GradientTape() as tape:
-            tape.watch(logits := forward.logits + targets.shifts[:, None])
-            loss = self.head.loss(logits, targets.ratings)
-        return -tf.reduce_sum(
-            tape.gradient(loss, logits) * self.head.call(forward.features), axis=-1
-        )
-
-    def _policy_gradients(self, forward: Forward, rewards: tf.Tensor, weights: tf.Tensor) -> list:
-        """Descent directions for all heads, given each arm's reward for each pair, [4, batch]."""
-        with tf.GradientTape() as tape:
-            chances = self.fusion.policy(forward.user.inherent, forward.item.inherent)
-            logs = tf.math.log(chances + 1e-30)
-            gain = (
-                logs / ARMS if self.settings.policy_gradient == "uniform" else chances
-            ) * rewards
-            cost = tf.reduce_sum(weights * (self.settings.policy_entropy * chances * logs - gain))
-        gradients = tape.gradient(cost, self.fusion.trainable_weights)
-        if not self.settings.policy_normalized:
-            return gradients
-        step = tf.reduce_sum(weights) / (tf.linalg.global_norm(gradients) + 1e-12)
-        return [gradient * step for gradient in gradients]
+        if name not in layers:
+            raise DanserError(f"There is no part {name!r}. The parts are {', '.join(layers)}.")
+        return layers[name]
 
     def get_compile_config(self) -> None:
         """A loaded model starts uncompiled; the settings say all that `compile` needs."""
 
     def get_config(self) -> dict[str, Any]:
-        return {
-            "name": self.name,
-            "settings": dataclasses.asdict(self.settings),
-            "users": list(self._sizes[0]),
-            "items": list(self._sizes[1]),
-            "scale": dataclasses.asdict(self.scale),
-        }
+        return {"name": self.name} | self._blueprint.get_config()
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "Danser":
-        sizes = Sizes(*config["users"]), Sizes(*config["items"])
-        return cls(
-            Settings(**config["settings"]), *sizes, Scale(**config["scale"]), name=config["name"]
+        positional, named = blueprints.arguments(config)
+        model = cls(*positional, **named)
+        if not registry.is_built_in(cls) or model._blueprint.replaced:
+            # A user's layers get their weights when they are first called.
+            model.intermediates(model(model._blueprint.blank_batch()))
+        return model
+
+
+def _normalized(weights: tf.Tensor) -> tf.Tensor:
+    return weights / tf.maximum(tf.reduce_sum(weights), 1.0)
+
+
+def _unpacked(data: Any) -> tuple[Batch, Targets]:
+    if not (isinstance(data, tuple | list) and len(data) == 2 and isinstance(data[1], Targets)):
+        raise DanserError(
+            "Danser trains on (Batch, Targets), as `prepare(...).train` gives them. To weigh "
+            "pairs, change `Targets.weights`; `sample_weight` and `class_weight` are not taken."
         )
+    return data[0], data[1]
 
 
-def draw_arms(chances: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-    """[4, batch]: the share of the heads that drew each arm, from [heads, 4, batch] chances."""
-    draws = noise.uniform(tf.shape(chances[:, :1]), seed)
-    arms = tf.reduce_sum(tf.cast(tf.cumsum(chances, axis=1)[:, :-1] <= draws, tf.int32), axis=1)
-    return tf.reduce_mean(tf.one_hot(arms, ARMS, axis=1), axis=0)
+def _check_compiling(optimizer: Any, total_steps: int | None, options: dict[str, Any]) -> None:
+    for name in sorted(options.keys() - {"jit_compile", "run_eagerly"}):
+        advice = {
+            "loss": "Override the output part's `loss`, or the model's `compute_loss`.",
+            "weighted_metrics": "Give `metrics`, which pass over padding.",
+        }
+        raise DanserError(f"Danser.compile takes no `{name}`. {advice.get(name, '')}".strip())
+    if optimizer is not None and total_steps:
+        raise DanserError(
+            "`total_steps` is for the settings' own optimiser. Give yours a schedule instead."
+        )

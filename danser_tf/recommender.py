@@ -3,7 +3,7 @@
 import copy
 import threading
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from os import PathLike
 from typing import Any
 
@@ -15,9 +15,11 @@ from danser_tf.data import arrivals, numbering, requests
 from danser_tf.data.corpus import Corpus
 from danser_tf.errors import DanserError
 from danser_tf.evaluation import breakdown, measuring, report, sample
+from danser_tf.explaining import weights as attention_weights
 from danser_tf.explaining.values import Explanation, of_pair
 from danser_tf.export import exports
 from danser_tf.model import Danser
+from danser_tf.parts import Parts
 from danser_tf.progress import Progress
 from danser_tf.reading.memory import Remembering
 from danser_tf.reading.options import DETECT, ReadOptions
@@ -26,6 +28,9 @@ from danser_tf.runs import packing, store, weights
 from danser_tf.serving import forks
 from danser_tf.serving.scorer import Scorer
 from danser_tf.training import plan, run, summary
+from danser_tf.training.assembly import Design
+from danser_tf.training.callbacks import checked as checked_callbacks
+from danser_tf.training.data import TrainingData, finished
 
 Path = str | PathLike[str]
 Ids = Iterable[Any]
@@ -80,6 +85,9 @@ class Recommender:
         resume: bool = False,
         overwrite: bool = False,
         strategy: str = "default",
+        network: type[Danser] | None = None,
+        parts: Parts | None = None,
+        callbacks: Sequence[Any] | None = None,
         progress: bool = False,
         read: ReadOptions = DETECT,
         **settings: Any,
@@ -103,10 +111,17 @@ class Recommender:
             out: a run folder for checkpoints, TensorBoard logs, figures and the model.
             resume, overwrite: what to do with a run that is already in `out`.
             strategy: "default", "mirrored" or "multi_worker".
+            network: a subclass of `Danser` to train in its place.
+            parts: subclasses of `danser_tf.layers` by the part that each replaces:
+                "social_homophily", "social_influence", "item_homophily", "item_influence",
+                "towers", "fusion" or "output".
+            callbacks: Keras callbacks. An epoch's logs have `val_loss`, and each validation figure
+                under a name such as `val_rmse` or `val_ndcg@10`.
             progress: report to standard error.
             settings: any field of `Settings`, overriding the `preset`.
         """
         forks.check()
+        own = Design.of(network, parts), checked_callbacks(callbacks)
         source = plan.Sources(
             ratings,
             social,
@@ -122,7 +137,22 @@ class Recommender:
         )
         how = split, task, preset, run.as_first_planned(settings, out, resume), progress
         # The job has no name here, so that the run can let go of its rows.
-        return cls(run.train(plan.plan(source, *how), out, resume, overwrite, strategy, progress))
+        return cls(
+            run.train(plan.plan(source, *how), out, resume, overwrite, strategy, progress, *own)
+        )
+
+    @classmethod
+    def from_network(cls, network: Danser, data: TrainingData) -> "Recommender":
+        """Serve a network that you have trained on the result of `danser_tf.prepare`.
+
+        It is validated and tested as `fit` would, and becomes the recommender's `model`.
+
+        >>> model = Recommender.from_network(net, data)
+        """
+        forks.check()
+        recommender = cls(finished(network, data))
+        recommender._trained.lend()
+        return recommender
 
     @classmethod
     def load(cls, path: Path) -> "Recommender":
@@ -151,8 +181,7 @@ class Recommender:
     @property
     def model(self) -> Danser:
         """The Keras model. If you change its weights, all answers follow."""
-        self._trained.model._lent = True
-        return self._trained.model
+        return self._trained.lend()
 
     @property
     def settings(self) -> config.Settings:
@@ -270,7 +299,7 @@ class Recommender:
         where: str | Iterable[str] | None = None,
         at_most: str | None = None,
     ) -> pd.DataFrame:
-        """item, similar, rank, score: the `k` items that each of `items` speaks for most.
+        """item, similar, rank, score: the `k` items that each of `items` points to most.
 
         The score is how far the prediction rises for a stranger who takes the item and, on a rating
         scale, gives it the top rating. An unknown item gets a warning and no rows.
@@ -316,6 +345,17 @@ class Recommender:
         >>> print(model.explain("u0", "i5"))
         """
         return of_pair(self._scorer, self._corpus, user, item)
+
+    def attention(self, pairs: Source, *, read: ReadOptions = DETECT) -> pd.DataFrame:
+        """user, item, part, source, weight: the attention and the policy's weights for many pairs.
+
+        `part` is one of the four GATs, whose `source` is a friend, a related item or the node
+        itself, or it is "fusion", whose sources are the four interactions. Each pair's weights in
+        one part add up to one. Rows keep the index of their pair.
+
+        >>> model.attention(pd.DataFrame({"user": ["u0", "u1"], "item": "i5"}))
+        """
+        return attention_weights.of_pairs(self._scorer, self._corpus, read_pairs(pairs, read))
 
     def update(
         self,

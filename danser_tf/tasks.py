@@ -20,6 +20,12 @@ class RatingScale(Protocol):
     """What a task needs of `danser_tf.Scale`."""
 
     @property
+    def mean(self) -> float: ...
+
+    @property
+    def unit(self) -> float: ...
+
+    @property
     def knots(self) -> np.ndarray: ...
 
     def standard(self, ratings: np.ndarray) -> np.ndarray: ...
@@ -94,6 +100,10 @@ class Task:
         """Return what the output layer is trained to give for rows with these values."""
         return self.is_positive(values).astype(np.float32)
 
+    def values(self, targets: Values, scale: RatingScale) -> Values:
+        """Return `targets` in the terms of the predictions: as ratings, or as 0 and 1."""
+        return targets
+
     def knots(self, scale: RatingScale) -> np.ndarray | None:
         """Return the rating levels in standard form, or None if rows have no ratings."""
         return scale.knots if self.has_ratings else None
@@ -111,6 +121,9 @@ class RatingTask(Task):
 
     def targets(self, values: np.ndarray, scale: RatingScale) -> np.ndarray:
         return scale.standard(values).astype(np.float32)
+
+    def values(self, targets: Values, scale: RatingScale) -> Values:
+        return targets * scale.unit + scale.mean
 
 
 class ClickTask(Task):

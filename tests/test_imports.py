@@ -21,7 +21,7 @@ LAYOUT = [
     ("answers",),
     ("explaining",),
     ("serving",),
-    ("model", "layers"),
+    ("model", "optimizers", "parts", "registry", "layers"),
     ("features",),
     ("graph",),
     ("data",),

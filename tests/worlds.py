@@ -17,8 +17,7 @@ from danser_tf.features.attributes.table import Attributes
 from danser_tf.features.building import build_graph
 from danser_tf.reading.attributes import read_attributes
 from danser_tf.reading.options import DETECT
-from danser_tf.training import shared, views
-from danser_tf.training.assembly import new_model
+from danser_tf.training import assembly, shared, views
 from danser_tf.training.pipeline import Pipeline
 
 STARS = Scale((1.0, 2.0, 3.0, 4.0, 5.0), mean=3.0)
@@ -26,6 +25,7 @@ STARS = Scale((1.0, 2.0, 3.0, 4.0, 5.0), mean=3.0)
 
 class World:
     def __init__(self, ratings, links, preset, task="rating", features=NO_FEATURES, **settings):
+        design = assembly.Design.of(settings.pop("network", None), settings.pop("parts", None))
         repeats, ordered = (settings.get(name, False) for name in ("repeats", "ordered_baskets"))
         self.corpus = Corpus.build(ratings, links, repeats=repeats, ordered_baskets=ordered)
         usual = {"xla": False, "recency": 0, "folds": 3}
@@ -41,7 +41,8 @@ class World:
             )
         self.scale = Scale() if task == "click" else STARS
         self.data = views.training_set(self.corpus, ratings, self.settings, self.scale)
-        self.model = new_model(self.corpus, self.data, self.settings, self.scale)
+        shapes = assembly.blueprint(self.corpus, self.data.graph, self.settings, self.scale)
+        self.model = assembly.new_model(shapes, design)
 
     @functools.cached_property
     def graph(self):

@@ -7,36 +7,33 @@ import tensorflow as tf
 from danser_tf.explaining import effects, screening
 from danser_tf.explaining.effects import Nodes
 from danser_tf.graph import adjacency, rows
-from danser_tf.graph.adjacency import KEY_BASE
-from danser_tf.layers.dual import real
-from danser_tf.layers.influence import WEIGHT
+from danser_tf.graph.batch import Factors, Neighborhood, real
 from danser_tf.model import Danser
 from danser_tf.serving import queries
-from danser_tf.serving.queries import ScoredPairs
 from danser_tf.serving.tables import Tables
 
-USER, ITEM = 0, 1
 EVERY_ROW = 1000  # a user with no more rows gets an effect for each of them
 LEADING_ROWS = 50  # another gets one for so many by each measure of `screening.own_rows`
 
 
 def explain(model: Danser, tables: Tables, users: tf.Tensor, items: tf.Tensor) -> dict:
-    """The prediction, `policy` [pairs, 4], and the columns of `_columns` for both sides."""
-    scored = queries.pairs(model, tables, users, items)
+    """Return the prediction, `policy` [pairs, 4], and the columns of `_columns` for both sides."""
+    batch, forward = queries.pairs(model, tables, users, items)
     asked = effects.Pairs.stored(tables.graph, users, items)
     own_rows = screening.own_rows(model.settings, tables.graph, asked, EVERY_ROW, LEADING_ROWS)
-    friends = _neighbors(model, scored, USER, Nodes(users[:0], users[:0]))
-    related = _neighbors(model, scored, ITEM, own_rows)
+    friends = _neighbors(batch.user, forward.user)
+    related = _neighbors(batch.item, forward.item, own_rows)
     of_friends, of_related = effects.measure(
         model, tables, asked, friends.listed(), related.listed()
     )
+    graph = tables.graph
     sides = {
-        "friend": _columns(model, tables, scored, USER, friends, of_friends),
-        "related": _columns(model, tables, scored, ITEM, related, of_related),
+        "friend": _columns(model, tables, graph.user.rated, users, items, friends, of_friends),
+        "related": _columns(model, tables, graph.item.rated, items, users, related, of_related),
     }
     return {
-        **model.outputs(scored.scores.logits[:, 0]),
-        "policy": tf.transpose(scored.scores.shares),
+        **model.outputs(forward.logits),
+        "policy": tf.transpose(forward.shares),
         **{f"{side}_{name}": values for side in sides for name, values in sides[side].items()},
     }
 
@@ -53,53 +50,72 @@ class Neighbors(NamedTuple):
         return Nodes(self.pairs, self.nodes)
 
 
-def _neighbors(model: Danser, scored: ScoredPairs, side: int, further: Nodes) -> Neighbors:
-    """The nodes that have a slot or an opinion, and `further` ones, which may have no weight."""
-    around, influence = scored.batch[side], scored.scores.influence[side]
-    homophily = scored.scores.homophily if side == USER else scored.items.homophily[:, 0]
-    present = real(around.nodes)
-    # Without histories no slot has a message, so their weight stays with the node itself.
-    own = tf.one_hot(tf.zeros_like(around.nodes[:, 0]), tf.shape(around.nodes)[1])
-    weights = tf.stack([homophily, own if influence is None else influence[:, 0]], -1)[present]
-    parts = [(tf.where(present)[:, 0], around.nodes[present]), further]
+class Weights(NamedTuple):
+    """The attention and the fusion's shares for some pairs, without any effect."""
+
+    friends: Neighbors
+    related: Neighbors
+    shares: tf.Tensor  # [pairs, 4]
+
+
+def weights(model: Danser, tables: Tables, users: tf.Tensor, items: tf.Tensor) -> Weights:
+    """Return the weights of one forward pass over these pairs."""
+    batch, forward = queries.pairs(model, tables, users, items)
+    return Weights(
+        _neighbors(batch.user, forward.user),
+        _neighbors(batch.item, forward.item),
+        tf.transpose(forward.shares),
+    )
+
+
+def _neighbors(around: Neighborhood, factors: Factors, further: Nodes | None = None) -> Neighbors:
+    """Return the nodes that have a slot or an opinion, and `further` ones without any weight."""
+    (homophily, influence), present = factors.attention, real(around.nodes)
+    pairs = tf.cast(tf.where(present)[:, 0], tf.int32)
+    in_slots = around.nodes[present], homophily.weights[present], influence.weights[present]
+    parts = [Neighbors(pairs, *in_slots)]
+    if further is not None:
+        zeros = tf.zeros_like(further.nodes, tf.float32)
+        parts.append(Neighbors(further.pairs, further.nodes, zeros, zeros))
     if around.opinions is not None:
-        parts.append(around.opinions[:2])
-    keys = [tf.cast(pair, tf.int64) * KEY_BASE + tf.cast(node, tf.int64) for pair, node in parts]
-    distinct, place = tf.unique(tf.concat(keys, 0))
-    places = tf.split(place, tf.stack([tf.size(part) for part in keys]), num=len(keys))
-    pairs, nodes = tf.cast(distinct // KEY_BASE, tf.int32), tf.cast(distinct % KEY_BASE, tf.int32)
-    weights = tf.math.unsorted_segment_sum(weights, places[0], tf.size(distinct))
-    if around.opinions is None:
-        return Neighbors(pairs, nodes, weights[:, 0], weights[:, 1])
-    gat = (model.user_domain, model.item_domain)[side].influence
-    weighed = gat.weigh(around.opinions.features)[:, WEIGHT]
-    weighed = tf.math.unsorted_segment_sum(weighed, places[-1], tf.size(distinct))
-    total = 1 + tf.gather(scored.sent[side].opinions, pairs)[:, 0, WEIGHT]
-    return Neighbors(pairs, nodes, weights[:, 0], (weights[:, 1] + weighed) / total)
+        pairs, senders, _ = around.opinions
+        zeros = tf.zeros_like(senders, tf.float32)
+        # A replaced GAT may give no weights for its opinions.
+        heard = tf.concat([influence.opinion_weights, zeros], 0)[: tf.size(senders)]
+        parts.append(Neighbors(pairs, senders, zeros, heard))
+    every = adjacency.each(lambda *columns: tf.concat(columns, 0), *parts)
+    distinct, place = tf.raw_ops.UniqueV2(x=tf.stack([every.pairs, every.nodes], 1), axis=[0])
+    static, dynamic = (
+        tf.math.unsorted_segment_sum(column, place, tf.shape(distinct)[0])
+        for column in (every.homophily, every.influence)
+    )
+    return Neighbors(distinct[:, 0], distinct[:, 1], static, dynamic)
 
 
 def _columns(
     model: Danser,
     tables: Tables,
-    scored: ScoredPairs,
-    side: int,
+    rated: adjacency.Adjacency,
+    centres: tf.Tensor,
+    candidates: tf.Tensor,
     found: Neighbors,
     effect: tf.Tensor,
 ) -> dict:
-    """[pairs, most neighbours] columns: the node itself, then its neighbours by falling influence.
+    """Return [pairs, most neighbours] columns: the node, then its neighbours by falling influence.
 
     Those of equal influence go by the size of their `effect`.
     `rating` is a neighbour's rating with the candidate where `rated` is true, and `time` the Unix
     time of that row, if the model reads times. Rows end in zeros after `count` entries.
+
+    Args:
+        rated: the rows of this side's nodes.
+        centres, candidates: [pairs] each pair's node on this side, and on the other.
     """
-    rated = (tables.graph.user, tables.graph.item)[side].rated
     pairs, nodes = found.pairs, found.nodes
-    centres, candidates = (scored.batch[end].nodes[:, 0] for end in (side, 1 - side))
-    itself = tf.gather(centres, pairs) == nodes
-    standing = tf.cast(tf.where(itself, 2.0, found.influence), tf.float64)
-    by_effect = tf.argsort(-tf.abs(effect), stable=True)
-    keys = 4 * tf.cast(pairs, tf.float64) - standing
-    order = tf.gather(by_effect, tf.argsort(tf.gather(keys, by_effect), stable=True))
+    standing = tf.where(tf.gather(centres, pairs) == nodes, float("inf"), found.influence)
+    order = tf.argsort(-tf.abs(effect), stable=True)
+    for weightier_key in (-standing, pairs):
+        order = tf.gather(order, tf.argsort(tf.gather(weightier_key, order), stable=True))
     has_row, position = adjacency.find(rated, nodes, tf.gather(candidates, pairs))
     ratings = tf.gather(rated.values.ratings, position) * model.scale.unit + model.scale.mean
     times = tf.zeros_like(ratings, tf.float64)

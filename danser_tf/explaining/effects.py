@@ -14,7 +14,7 @@ from danser_tf.graph.adjacency import each, take
 from danser_tf.graph.batch import Neighborhood
 from danser_tf.graph.sides import Graph
 from danser_tf.model import Danser
-from danser_tf.serving import flat, profiles, queries, tracing
+from danser_tf.serving import flat, profiles, scores, tracing
 from danser_tf.serving.profiles import Activity
 from danser_tf.serving.tables import Tables
 
@@ -133,7 +133,8 @@ def _predictions(model: Danser, tables: Tables, pairs: Pairs, raters: tf.Tensor)
     who = profiles.of(model, tables, pairs.who)
     batch = lookups.of_profiles(model.settings, tables.graph, who, pairs.owners, pairs.items)
     batch = batch._replace(user=_without_raters(tables.graph, batch.user, raters, pairs.items))
-    return model.outputs(queries.of_batch(model, tables, batch).scores.logits[:, 0])["prediction"]
+    batch = batch._replace(item=scores.with_envelopes(tables, "item", batch.item))
+    return model.outputs(scores.forward(model, batch).logits)["prediction"]
 
 
 def _without_raters(

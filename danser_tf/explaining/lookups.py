@@ -21,8 +21,8 @@ def of_profiles(
         owners: [pairs] the place of each pair's user in `who`, whose rows ascend by item.
         items: [pairs] each pair's item.
     """
-    user, received = take((who.around._replace(envelopes=None), who.received), owners)
-    count = sampling.slot_counts(settings)[1]
+    user, received = take((who.around, who.received), owners)
+    count = sampling.slot_counts(settings).item
     item = sampling.neighborhood(graph.item, items, count, tf.zeros_like(items))
     affinities = messages.affinities(settings, received, graph.item.sent, items[:, None])
     social, related = each(lambda columns: columns[:, 0], affinities)

@@ -66,7 +66,7 @@ class _Service:
         self.root.tables = tracing.tensors_of(
             [self._resident.variables, self._logs.variables, self._facts.variables]
         )
-        self.root.weights = [variable.value for variable in self.model.trainable_weights]
+        self.root.weights = [variable.value for variable in self.model.variables]
 
     @property
     def tables(self) -> Tables:
@@ -74,7 +74,7 @@ class _Service:
         return tables._replace(retrieval=tables.retrieval._replace(popular=popular))
 
     def signatures(self) -> dict[str, Any]:
-        bodies = (  # lists first, so that pairs share their more general trace of `score`
+        bodies = (
             self.recommend,
             self.predict,
             self.explain,

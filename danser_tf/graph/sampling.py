@@ -1,4 +1,9 @@
-"""Neighbour sampling: stateless functions of plain ops, which XLA can compile on any device."""
+"""Sampling F neighbours for each user and item of a batch (section 3.2, "Mini-Batch Training").
+
+These are stateless functions of plain ops, which XLA can compile on any device.
+"""
+
+from typing import NamedTuple
 
 import tensorflow as tf
 
@@ -9,12 +14,20 @@ from danser_tf.graph.batch import Neighborhood
 from danser_tf.graph.sides import Side
 
 
-def slot_counts(settings: Settings) -> list[int]:
-    """How many friends and how many related items a pair samples."""
+class SlotCounts(NamedTuple):
+    user: int  # friends
+    item: int  # related items
+
+
+def slot_counts(settings: Settings) -> SlotCounts:
+    """Return how many friends and how many related items a pair samples."""
     friends = related = settings.neighbors
     if settings.max_related and not settings.walks:  # further slots would always be empty
         related = min(related, settings.max_related)
-    return [friends * (settings.user_graph != "none"), related * (settings.item_graph != "none")]
+    return SlotCounts(
+        user=0 if settings.user_graph == "none" else friends,
+        item=0 if settings.item_graph == "none" else related,
+    )
 
 
 def neighborhood(
@@ -24,17 +37,29 @@ def neighborhood(
     views: tf.Tensor,
     phases: tf.Tensor | None = None,
 ) -> Neighborhood:
-    """The centres and up to `count` neighbours of each."""
+    """Return the `centres` with up to `count` neighbours each, as `choose` picks them.
+
+    Args:
+        views: [centres] which of a stacked graph's views each centre is read in.
+    """
     starts, degrees = adjacency.span(side.links, side.place(views, centres))
     place, real = choose(degrees, count, phases)
     position = tf.where(real, starts[:, None] + place, side.links.members.shape[0] - 1)
     nodes = tf.concat([centres[:, None], take(side.links.members, position)], axis=1)
+    edges = adjacency.each(with_self_link, take(side.links.values, position))
+    return of_slots(side, nodes, views, edges)
+
+
+def of_slots(
+    side: Side, nodes: tf.Tensor, views: tf.Tensor, edges: tf.Tensor | None = None
+) -> Neighborhood:
+    """Return all that the graph knows of these chosen nodes, [centres, slots]."""
     places = side.place(views[:, None], nodes)
     return Neighborhood(
         nodes,
         take(side.recent, places),
         adjacency.span(side.links, places)[1],
-        adjacency.each(with_self_link, take(side.links.values, position)),
+        edges,
         side.evidence_of(views[:, None], nodes) if side.evidence.shape[-1] else None,
         shift=take(side.newcomers.shifts, places[:, 0]) if side.newcomers else None,
     )
@@ -43,10 +68,11 @@ def neighborhood(
 def choose(
     sizes: tf.Tensor, count: int | tf.Tensor, phases: tf.Tensor | None = None
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """`count` distinct places in lists of these sizes, and which of them are real.
+    """Return `count` distinct places in lists of these sizes, and which of them are real.
 
     The places are evenly spaced round the list from a random start, so every neighbour has the
-    same chance and a node costs O(count) whatever its degree. `phases` is [2, nodes] in [0, 1).
+    same chance and a node costs O(count) whatever its degree. `phases` is [2, nodes] in [0, 1);
+    without it the choice is always the same.
     """
     sizes = tf.cast(sizes, tf.int64)[:, None]
     slot = tf.range(tf.cast(count, tf.int64), dtype=tf.int64)

@@ -1,23 +1,16 @@
-"""Id embeddings that leave padding, rare and new nodes at zero."""
+"""The embeddings P and Q (section 3.1, "Embedding Layer")."""
 
 from typing import Any
 
 import keras
 import tensorflow as tf
 
-register = keras.saving.register_keras_serializable("danser_tf")
-
-
-class Layer(keras.layers.Layer):
-    """A layer that computes in float32 under any global policy: half precision is too coarse."""
-
-    def __init__(self, **kwargs: Any) -> None:
-        super().__init__(**{"dtype": "float32"} | kwargs)
+from danser_tf.layers.base import Layer, register
 
 
 @register
 class NodeEmbedding(Layer):
-    """A vector for the nodes 1 to `nodes`; any other index gets zeros and no gradient."""
+    """A vector for each of the nodes 1 to `nodes`. Padding, rare and new nodes get zeros."""
 
     def __init__(self, nodes: int, dim: int, stddev: float = 0.1, **kwargs: Any) -> None:
         super().__init__(**kwargs)

@@ -1,20 +1,21 @@
-"""Fusing the four interactions: the policy, and the plain ways it is compared with."""
+"""Fusing the four towers' outputs into one vector (section 3.1, "Policy-Based Fusion Layer")."""
 
 from typing import Any
 
 import tensorflow as tf
 
-from danser_tf.layers.attention import project, softmax
-from danser_tf.layers.embedding import Layer, register
+from danser_tf.layers.base import Layer, project, register, softmax
 from danser_tf.layers.towers import ARMS, stacked_kernel
 
 
 @register
 class PolicyHeads(Layer):
-    """`heads` independent networks `softmax(W2 tanh(W1 [p_u, q_i] + b1) + b2)` over four arms.
+    """L independent policy networks, each of which gives a probability to each of the four arms.
 
-    Call with `user` and `item`, [..., size] each and able to broadcast against each other; the
-    result is the probabilities, [heads, 4, pairs].
+        p(gamma | p_u, q_i) = softmax(W2 tanh(W1 [p_u, q_i] + b1) + b2)
+
+    Call it with `user` and `item`, each [pairs, size] or able to broadcast. It returns the
+    probabilities, [heads, 4, pairs].
     """
 
     def __init__(self, heads: int, hidden: int, **kwargs: Any) -> None:
@@ -44,11 +45,16 @@ class PolicyHeads(Layer):
 
 
 @register
-class AverageFusion(Layer):
-    """DANSER-a, and the base of every fusion.
+class Fusion(Layer):
+    """The base of every fusion: `s = sum_a share_a s_a`. By itself it is the average, DANSER-a.
 
-    Call with `features` [4, pairs, width] and the contexts `user` and `item`; the result is the
-    fused vectors [pairs, width] and each interaction's share of them, [4, pairs].
+    Override `shares` to weigh the four in another way, or `call` to do anything else.
+
+    Call arguments:
+        features: [4, pairs, width] the towers' outputs s_a.
+        user, item: [pairs, size] the inherent vectors p_u and q_i.
+
+    Returns the fused vectors, [pairs, width], and each tower's share of them, [4, pairs].
     """
 
     def build(self, features_shape: tuple, user_shape: tuple, item_shape: tuple) -> None:
@@ -57,21 +63,23 @@ class AverageFusion(Layer):
     def call(
         self, features: tf.Tensor, user: tf.Tensor, item: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        shares = self._shares(features, user, item)
-        return self._fuse(features, shares), shares
+        shares = self.shares(features, user, item)
+        return tf.add_n(tf.unstack(features * shares[..., None], ARMS)), shares
 
-    def _shares(self, features: tf.Tensor, user: tf.Tensor, item: tf.Tensor) -> tf.Tensor:
+    def shares(self, features: tf.Tensor, user: tf.Tensor, item: tf.Tensor) -> tf.Tensor:
+        """Return the weight of each tower's output for each pair, [4, pairs]."""
         return tf.ones_like(features[..., 0]) / ARMS
-
-    def _fuse(self, features: tf.Tensor, shares: tf.Tensor) -> tf.Tensor:
-        return tf.add_n(tf.unstack(features * shares[..., None], ARMS))
 
 
 @register
-class PolicyFusion(AverageFusion):
-    """`s = sum_a p(a | p_u, q_i) s_a`, with the mean probabilities of `heads` policy heads.
+class PolicyFusion(Fusion):
+    """`s = sum_gamma p(gamma | p_u, q_i) s_gamma`, with the mean probabilities of all heads.
 
     No gradient reaches the heads through the result: they learn by policy gradient alone.
+
+    Args:
+        heads: the number L of policy networks.
+        hidden: the width of each one's hidden layer.
     """
 
     def __init__(self, heads: int, hidden: int, **kwargs: Any) -> None:
@@ -81,46 +89,8 @@ class PolicyFusion(AverageFusion):
     def build(self, features_shape: tuple, user_shape: tuple, item_shape: tuple) -> None:
         self.policy.build(user_shape, item_shape)
 
-    def get_config(self) -> dict[str, Any]:
-        return super().get_config() | {"heads": self.policy.heads, "hidden": self.policy.hidden}
-
-    def _shares(self, features: tf.Tensor, user: tf.Tensor, item: tf.Tensor) -> tf.Tensor:
+    def shares(self, features: tf.Tensor, user: tf.Tensor, item: tf.Tensor) -> tf.Tensor:
         return tf.stop_gradient(tf.add_n(tf.unstack(self.policy(user, item))) / self.policy.heads)
 
-
-@register
-class WeightedFusion(AverageFusion):
-    """DANSER-w: four weights shared by all pairs, learned with the feedforward network."""
-
-    def build(self, features_shape: tuple, user_shape: tuple, item_shape: tuple) -> None:
-        self.logits = self.add_weight((ARMS, 1), "zeros", name="logits")
-
-    def _shares(self, features: tf.Tensor, user: tf.Tensor, item: tf.Tensor) -> tf.Tensor:
-        return tf.ones_like(features[..., 0]) * softmax(self.logits.value, axis=0)
-
-
-@register
-class MaxFusion(AverageFusion):
-    """DANSER-m: the element-wise maximum. A share is the part of the elements that an arm won."""
-
-    def _shares(self, features: tf.Tensor, user: tf.Tensor, item: tf.Tensor) -> tf.Tensor:
-        return tf.reduce_mean(tf.one_hot(tf.argmax(features, axis=0), ARMS, axis=0), axis=-1)
-
-    def _fuse(self, features: tf.Tensor, shares: tf.Tensor) -> tf.Tensor:
-        return tf.reduce_max(features, axis=0)
-
-
-@register
-class ConcatFusion(AverageFusion):
-    """DANSER-c: the four vectors side by side, [pairs, 4 width]. The shares are equal."""
-
-    def _fuse(self, features: tf.Tensor, shares: tf.Tensor) -> tf.Tensor:
-        return tf.concat(tf.unstack(features, ARMS), axis=-1)
-
-
-PLAIN_FUSIONS = {
-    "average": AverageFusion,
-    "weights": WeightedFusion,
-    "max": MaxFusion,
-    "concat": ConcatFusion,
-}
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"heads": self.policy.heads, "hidden": self.policy.hidden}

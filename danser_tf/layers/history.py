@@ -1,23 +1,28 @@
-"""Candidate-aware max pooling over histories."""
+"""The factors X and Y, and max pooling over a history (section 3.1, GATs II and IV)."""
 
 from typing import Any
 
 import tensorflow as tf
 
-from danser_tf.layers.embedding import NodeEmbedding, register
+from danser_tf.layers.argmax import packed_argmax
+from danser_tf.layers.base import register
+from danser_tf.layers.embedding import NodeEmbedding
 
 
 @register
 class HistoryPooling(NodeEmbedding):
-    """The latent factors X or Y, and `m_d = max_j (y_jd * y_cd)` over a history for candidate c.
+    """The latent factors Y or X, and the pooling of a history of them for one candidate.
+
+        m_ud = max over the items j of user u of (y_jd * y_id)    for the candidate item i
+        n_id = max over the users v of item i of (x_vd * x_ud)    for the candidate user u
 
     Only one element of a history wins each dimension, so the winners are found without a gradient
     and then read again with one. The table is stored flat to keep that gradient sparse. That
     trains three times as fast as a gradient through `envelopes`, which in turn spare inference from
     reading a history again for each candidate.
 
-    Call with `histories` [batch, slots, length], padded at the end with 0, and `candidates`
-    [batch]; the result is [batch, slots, dim]. An empty history pools to zero.
+    Call with `histories` [pairs, slots, length], padded at the end with 0, and `candidates`
+    [pairs]; the result is [pairs, slots, dim]. An empty history pools to zero.
 
     Args:
         start: the value that all factors start near, and that those of a new node keep. The table
@@ -34,19 +39,19 @@ class HistoryPooling(NodeEmbedding):
         self.table = self._add_table(((self.nodes + 1) * self.dim,))
 
     def call(self, histories: tf.Tensor, candidates: tf.Tensor) -> tf.Tensor:  # type: ignore[override]
-        candidate = self.embed(candidates)[:, None]  # [batch, 1, dim]
+        candidate = self.embed(candidates)[:, None]  # [pairs, 1, dim]
         rows, values = self._read(histories)
-        best = _argmax(values * tf.stop_gradient(candidate)[:, None])
+        best = packed_argmax(values * tf.stop_gradient(candidate)[:, None])
         first = tf.reshape(tf.range(0, tf.size(rows), rows.shape[2]), tf.shape(rows[..., :1]))
         winners = self._elements(tf.gather(tf.reshape(rows, [-1]), first + best))
         return self._started(winners, histories[..., :1]) * candidate
 
     def embed(self, nodes: tf.Tensor) -> tf.Tensor:
-        """[..., dim]: the nodes' own latent factors."""
+        """Return the nodes' own latent factors, [..., dim]."""
         return self._elements(self._rows(nodes)[..., None]) + self.start
 
     def envelopes(self, histories: tf.Tensor) -> tf.Tensor:
-        """[..., 2 dim]: each dimension's largest and smallest value over a history.
+        """Return each dimension's largest and smallest value over a history, [..., 2 dim].
 
         They stand for the history whatever the candidate c, because the maximum of `y_j * c` is
         `c * max y_j` where c is positive and `c * min y_j` elsewhere.
@@ -58,12 +63,12 @@ class HistoryPooling(NodeEmbedding):
         return self._started(ends, histories[..., :1])
 
     def signed(self, candidates: tf.Tensor) -> tf.Tensor:
-        """[..., 2 dim]: the candidates' positive and negative parts, to multiply envelopes by."""
+        """Return the positive and the negative part of the candidates' factors, [..., 2 dim]."""
         candidate = self.embed(candidates)
         return tf.concat([tf.maximum(candidate, 0), tf.minimum(candidate, 0)], axis=-1)
 
     def from_envelopes(self, envelopes: tf.Tensor, candidates: tf.Tensor) -> tf.Tensor:
-        """What `call` gives, from the histories' envelopes."""
+        """Return what `call` would, from the histories' `envelopes`."""
         halves = envelopes * self.signed(candidates)[:, None]
         return halves[..., : self.dim] + halves[..., self.dim :]
 
@@ -90,17 +95,3 @@ class HistoryPooling(NodeEmbedding):
         """Element d of row `rows[..., d]`."""
         values = tf.gather(self.table.value, rows * self.dim + tf.range(self.dim))
         return values * tf.cast(rows > 0, tf.float32)
-
-
-def _argmax(values: tf.Tensor) -> tf.Tensor:
-    """The argmax over axis 2 of [batch, slots, length, dim], in half the time of `tf.argmax`.
-
-    Floats become integers of the same order with their place in the last few bits, so a plain
-    maximum carries the place along. Values that differ only in those bits count as tied.
-    """
-    places = tf.range(values.shape[2])[:, None]
-    low = (1 << (values.shape[2] - 1).bit_length()) - 1
-    bits = tf.bitcast(values, tf.int32)
-    ordered = tf.where(bits < 0, tf.bitwise.bitwise_xor(bits, 0x7FFFFFFF), bits)
-    best = tf.reduce_max(tf.bitwise.bitwise_and(ordered, ~low) + places, axis=2)
-    return tf.bitwise.bitwise_and(best, low)

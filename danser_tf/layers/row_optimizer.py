@@ -63,6 +63,8 @@ class RowOptimizer:
         ):
             if gradient is None:
                 continue
+            if not isinstance(gradient, tf.IndexedSlices):  # from a loss on the whole table
+                gradient = tf.IndexedSlices(gradient, tf.range(weight.shape[0], dtype=tf.int64))
             table, values, rows = weight.value, gradient.values, tf.cast(gradient.indices, tf.int64)
             if context.num_replicas_in_sync > 1:
                 values, rows = context.all_gather([values, rows], axis=0)

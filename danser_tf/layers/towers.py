@@ -1,4 +1,4 @@
-"""The pairwise neural interaction layer."""
+"""The four towers (section 3.1, "Pairwise Neural Interaction Layer")."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import keras
 import tensorflow as tf
 
 from danser_tf.graph import noise
-from danser_tf.layers.embedding import Layer, register
+from danser_tf.layers.base import Layer, register
 
 INTERACTIONS = (
     "social homophily x item homophily",
@@ -20,18 +20,21 @@ ARMS = len(INTERACTIONS)
 
 
 def stacked_kernel(layer: keras.layers.Layer, shape: tuple[int, ...], name: str) -> keras.Variable:
-    """Independent Glorot-uniform kernels, stacked along the first axis."""
+    """Add independent Glorot-uniform kernels to the layer, stacked along the first axis."""
     limit = math.sqrt(6 / (shape[-2] + shape[-1]))
     return layer.add_weight(shape, keras.initializers.RandomUniform(-limit, limit), name=name)
 
 
 @register
 class InteractionTowers(Layer):
-    """Four independent tanh networks over `p * q`, `p * n`, `m * q` and `m * n`, in that order.
+    """Four independent networks, one for each pairing of a preference with an attribute.
 
-    Call with `preferences` (p*, m*) and `attributes` (q*, n*), each [..., width] or able to
-    broadcast to it; the result is [4, pairs, widths[-1]]. Dropout acts on each layer's input
-    while `training`, and takes its randomness from `seed` if there is one.
+        z_0 = [p* q*, p* n*, m* q*, m* n*]    element-wise products
+        z_k = tanh(W_k z_k-1 + b_k)           for each of the four, up to the last layer's s_a
+
+    Call it with the `preferences` (p*, m*) and the `attributes` (q*, n*), each [pairs, width] or
+    able to broadcast. It returns the four s_a, [4, pairs, widths[-1]]. Dropout acts on each
+    layer's input while `training`, and takes its randomness from `seed` if there is one.
     """
 
     def __init__(self, widths: Sequence[int], dropout: float = 0.0, **kwargs: Any) -> None:
@@ -49,9 +52,11 @@ class InteractionTowers(Layer):
         self,
         preferences: Sequence[tf.Tensor],
         attributes: Sequence[tf.Tensor],
-        training: bool = False,
+        training: bool | None = None,
         seed: tf.Tensor | None = None,
     ) -> tf.Tensor:
+        if training is None:  # Keras does not pass it through a subclass's `**kwargs`
+            training = seed is not None
         products = [user * item for user in preferences for item in attributes]
         values = tf.stack([tf.reshape(z, (-1, z.shape[-1])) for z in products])
         for n, (kernel, bias) in enumerate(zip(self.kernels, self.biases, strict=True)):

@@ -2,20 +2,19 @@
 
 import dataclasses
 import json
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from danser_tf import parts
 from danser_tf.config import Settings
-from danser_tf.data.corpus import Corpus
 from danser_tf.data.described import Features
 from danser_tf.errors import DanserError
 from danser_tf.runs import archives, commits, store
 from danser_tf.runs.weights import Arrays
 
-PARTS = ("best", "current")
+STATES = ("best", "current")
 
 
 @dataclasses.dataclass
@@ -31,7 +30,7 @@ class Checkpoint:
 
     def to_arrays(self) -> Arrays:
         text = json.dumps([self.epochs, self.criterion, self.metrics]).encode()
-        arrays = {f"{p}/{name}": a for p in PARTS for name, a in getattr(self, p).items()}
+        arrays = {f"{p}/{name}": a for p in STATES for name, a in getattr(self, p).items()}
         return arrays | {"text": np.frombuffer(text, np.uint8), "format": np.array(store.FORMAT)}
 
     @classmethod
@@ -50,38 +49,12 @@ class Checkpoint:
         return checkpoint
 
 
-def inherited(stored: dict[str, Any], asked: Settings, given: Iterable[str]) -> Settings:
-    """The settings to resume with: those asked for, but where a default may have been another.
-
-    That of `xla` follows the machine. Presets change between formats, so older runs keep theirs.
-    """
-    before = stored["model"]["settings"]
-    if before["task"] != asked.task:
-        return asked
-    kept = before if stored["format"] < store.FORMAT else dataclasses.asdict(asked)
-    kept = kept | {"xla": before["xla"]}
-    return Settings(**kept | {name: getattr(asked, name) for name in given})
-
-
 def encoder_entry(features: Features) -> dict[str, Any]:
     """Return the entry of a run's record that says which text encoder it has, if it has one."""
     for table in features.given().values():
         if table.encoder_version:
             return {"text_encoder": {"name": table.encoder} | table.encoder_version._asdict()}
     return {}
-
-
-def inherited_features(folder: Path, stored: dict[str, Any], asked: Features) -> Features:
-    """The attributes to resume with: those asked for, unless the run's text was encoded otherwise.
-
-    A run that did not record its encoder also pooled in another way, so it keeps its own vectors.
-    """
-    if "text_encoder" in stored or not encoder_entry(asked):
-        return asked
-    path = folder / store.CORPUS
-    with commits.opened(folder, [path.name]) as streams, store.reading(path, streams):
-        own = Corpus.from_arrays(archives.read(streams[path.name])).features
-    return own if any(table.encoded for table in own.given().values()) else asked
 
 
 def check_same(folder: Path, stored: dict[str, Any], asked: dict[str, Any]) -> None:
@@ -91,7 +64,10 @@ def check_same(folder: Path, stored: dict[str, Any], asked: dict[str, Any]) -> N
         settings = dataclasses.asdict(Settings(**record["model"]["settings"]))
         chosen = {"preset": record["preset"], "split": record["split"]} | settings
         flags = {f"--{name}": value for name, value in chosen.items()}
-        return flags | {"the number of replicas": record["replicas"]}
+        own = {name: record["model"]["parts"].get(name) for name in parts.NAMES}
+        classes = {f"the part {name}": e["name"] if e else "built in" for name, e in own.items()}
+        classes["the network"] = record["network"]["name"]
+        return flags | classes | {"the number of replicas": record["replicas"]}
 
     if stored["state"] == "updated":
         raise DanserError(f"Cannot resume {folder}: it holds an updated model, not a training run.")

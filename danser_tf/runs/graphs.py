@@ -1,5 +1,6 @@
 """The graph as a file. It follows from the rest of a run, and only saves the time to build it."""
 
+import dataclasses
 import json
 import zlib
 from pathlib import Path
@@ -62,7 +63,8 @@ def read(file: Path | IO[bytes], model: Danser, corpus: Corpus) -> Graph | None:
 
 def _digest(model: Danser, corpus: Corpus) -> int:
     features = [table.fingerprint() for table in corpus.features.given().values()]
-    digest = zlib.crc32(json.dumps([LAYOUT, model.get_config(), *features]).encode())
+    described = [dataclasses.asdict(part) for part in (model.settings, model.scale)]
+    digest = zlib.crc32(json.dumps([LAYOUT, *described, *features]).encode())
     for table in (corpus.rows, corpus.links, *([] if corpus.clicks is None else [corpus.clicks])):
         for name in table:
             digest = zlib.crc32(np.ascontiguousarray(table[name]).data, digest)

@@ -1,32 +1,105 @@
-"""Bringing what earlier formats stored up to date."""
+"""Bringing what earlier formats stored up to date. No other module knows an earlier format."""
 
 import math
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import pandas as pd
 
+from danser_tf import registry, tasks
 from danser_tf.config import Settings
+from danser_tf.data.described import NO_FEATURES, Features
+from danser_tf.model import Danser
+from danser_tf.reading.repeats import merged
 from danser_tf.runs.weights import Arrays
 
-
-def add_views(settings: dict[str, Any]) -> None:
-    """Format 1 trained on every row: ratings still do in one graph, and clicks in every view."""
-    settings.setdefault("views", 0 if settings["task"] == "rating" else settings["folds"])
+FORMAT = 4
+_RENAMED = {"influence/judge": "influence/scorer"}  # parts of weights' names, before format 4
 
 
-def add_impressions(settings: dict[str, Any], pairs: pd.DataFrame) -> None:
-    """Before format 3, any non-click among a model's merged rows was taken for an impression."""
+def upgrade_record(record: dict[str, Any]) -> None:
+    """Add to the content of `run.json` what its format left out."""
+    record.setdefault("network", registry.entry(Danser))
+    record["model"].setdefault("parts", {})
+    settings = record["model"]["settings"]
+    if record["format"] == 1:  # ratings trained in one graph, and clicks in every view
+        settings.setdefault("views", 0 if settings["task"] == "rating" else settings["folds"])
+
+
+def upgrade_settings(record: dict[str, Any], pairs: pd.DataFrame) -> None:
+    """Add the settings that follow from a run's merged rows.
+
+    Before format 3, any non-click among them was taken for an impression.
+    """
+    settings = record["model"]["settings"]
     if settings["task"] == "click":
         settings.setdefault("impressions", not pairs["rating"].all())
 
 
-def drop_embedding_counters(state: Arrays) -> None:
-    """Format 1's embedding optimiser began with a step count, and a rate if that was constant."""
-    prefix = "optimizer_1/"
-    own = [state.pop(f"{prefix}{n}") for n in range(sum(key.startswith(prefix) for key in state))]
-    state |= {f"{prefix}{n}": moment for n, moment in enumerate(a for a in own if a.ndim)}
+def upgraded_weights(arrays: Arrays) -> Arrays:
+    """Return the weights under the names that they have today."""
+    for old, new in _RENAMED.items():
+        arrays = {name.replace(old, new): array for name, array in arrays.items()}
+    return arrays
 
 
-def rebase_clicks(weights: Arrays, settings: Settings, items: int) -> None:
-    """Format 1 learned a click's odds against its negatives, not its chance among all items."""
-    weights["head/bias"] = weights["head/bias"] - math.log(items / settings.negatives)
+def unlisted_test_rows(metrics: dict[str, Any]) -> int:
+    """Return how many test rows a run lacks if it keeps no list of them, as before format 3."""
+    return metrics.get("test_rows", {}).get("all", 0)
+
+
+# Resuming a run that an earlier release began.
+
+
+def resumed_overrides(record: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+    """Return the user's settings, with any that the run needs to split its rows as it did."""
+    return {"ordered_baskets": True} | overrides if record["format"] < 4 else overrides
+
+
+def resumed_settings(
+    record: dict[str, Any], asked: Settings, given: Iterable[str], rows: pd.DataFrame
+) -> Settings:
+    """Return the settings to go on with. Presets change between formats, so a run keeps its own.
+
+    Args:
+        given: the names of the settings that the user chose, which stand.
+        rows: the training rows.
+    """
+    if record["format"] == FORMAT or record["model"]["settings"]["task"] != asked.task:
+        return asked
+    if record["format"] < 3:
+        upgrade_settings(record, merged(rows, tasks.of(asked).reads_clicks))
+    chosen = {name: getattr(asked, name) for name in given}
+    return Settings(**record["model"]["settings"] | chosen)
+
+
+def resumed_features(
+    record: dict[str, Any], asked: Features, stored: Callable[[], Features]
+) -> Features:
+    """Return the attributes to go on with: those that are `asked` for, or the `stored` ones.
+
+    Before format 3 there were none, even in a named set. Format 3 pooled a text encoder's output
+    in another way, so such a run keeps its own vectors.
+    """
+    if record["format"] < 3:
+        return NO_FEATURES
+    if record["format"] == 3 and any(table.encoder_version for table in asked.given().values()):
+        own = stored()
+        return own if any(table.encoded for table in own.given().values()) else asked
+    return asked
+
+
+def upgrade_checkpoint(state: Any, settings: Settings, items: int) -> None:
+    """Bring a `Checkpoint` up to date, for a model with these settings and so many items."""
+    state.best, state.current = upgraded_weights(state.best), upgraded_weights(state.current)
+    if state.format > 1:
+        return
+    # The embeddings' optimiser began with a step count, and with its rate if that was constant.
+    prefix, current = "optimizer_1/", state.current
+    count = sum(name.startswith(prefix) for name in current)
+    moments = [array for n in range(count) if (array := current.pop(f"{prefix}{n}")).ndim]
+    current |= {f"{prefix}{n}": moment for n, moment in enumerate(moments)}
+    if tasks.of(settings).draws_negatives:
+        # It learned a click's odds against its negatives, and chose its epoch by AUC.
+        current["head/bias"] = current["head/bias"] - math.log(items / settings.negatives)
+        state.criterion = None

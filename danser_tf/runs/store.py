@@ -5,24 +5,27 @@ import dataclasses
 import functools
 import json
 import os
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import danser_tf
-from danser_tf import files
+from danser_tf import files, registry
 from danser_tf.answers import Answers
 from danser_tf.config import Settings
 from danser_tf.data.corpus import Corpus
+from danser_tf.data.described import Features
 from danser_tf.errors import DanserError
 from danser_tf.features.building import build_graph
 from danser_tf.graph.placement import on_host
 from danser_tf.graph.sides import Graph
 from danser_tf.model import Danser
 from danser_tf.runs import archives, commits, graphs, migrations, weights
+from danser_tf.serving import scorer as scorers
 from danser_tf.serving.scorer import Scorer
 
-FORMAT = 4
+FORMAT = migrations.FORMAT
 RECORD, CORPUS, WEIGHTS, METRICS = commits.RECORD, "corpus.npz", "weights.npz", "metrics.json"
 GRAPH, CHECKPOINT, TENSORBOARD = "graph.npz", "checkpoint.npz", "tensorboard"
 REPORT = "report.json"
@@ -58,7 +61,12 @@ class Trained:
         """How many of its test rows the model has not been given."""
         if self.corpus.withheld is not None:
             return len(self.corpus.withheld)
-        return self.metrics.get("test_rows", {}).get("all", 0)  # a run of format 2
+        return migrations.unlisted_test_rows(self.metrics)
+
+    def lend(self) -> Danser:
+        """Return the model to a user, who may change its weights. Answers then watch for that."""
+        scorers.LENT.add(self.model)
+        return self.model
 
     def scorer_of(self, corpus: Corpus) -> Scorer:
         """The scorer of this corpus, which may be the model's own."""
@@ -83,10 +91,10 @@ def load(path: Place) -> Trained:
         with reading(folder / CORPUS, streams):
             corpus = Corpus.from_arrays(archives.read(streams[CORPUS]))
         with reading(folder / RECORD):
-            migrations.add_impressions(record["model"]["settings"], corpus.rows)
-            model = Danser.from_config(record["model"])
+            migrations.upgrade_settings(record, corpus.rows)
         with reading(folder / WEIGHTS, streams):
-            weights.assign(weights.named(model), archives.read(streams[WEIGHTS]))
+            learned = migrations.upgraded_weights(archives.read(streams[WEIGHTS]))
+        model = _model(folder, record, learned)
         with reading(folder / METRICS, streams):
             metrics = dict(json.load(streams[METRICS]))
         with reading(folder / REPORT):
@@ -94,6 +102,44 @@ def load(path: Place) -> Trained:
         checksums = archives.checksums(streams[GRAPH]) if GRAPH in streams else None
     graph = functools.partial(_stored_graph, folder.resolve(), checksums, model, corpus)
     return Trained(model, corpus, record, metrics, graph, report)
+
+
+def _model(folder: Path, record: dict[str, Any], learned: weights.Arrays) -> Danser:
+    """Make the run's model. Classes of a user's own are looked up by name, and never imported."""
+    with reading(folder / RECORD):
+        entries = {"network": record["network"], **record["model"]["parts"]}
+        entries = {
+            place: {"name": e["name"], "module": e["module"]} for place, e in entries.items()
+        }
+    classes = {place: registry.find(entry) for place, entry in entries.items()}
+    own = [kind.__name__ for kind in classes.values() if not registry.is_built_in(kind)]
+    network = classes.pop("network")
+    with _changed(folder, own) if own else reading(folder / RECORD):
+        if not issubclass(network, Danser):
+            raise ValueError(f"{network.__name__} is no subclass of Danser")
+        model = network.from_config(record["model"] | {"parts": classes})
+    with _changed(folder, own) if own else reading(folder / WEIGHTS):
+        weights.assign(weights.named(model), learned)
+    return model
+
+
+@contextlib.contextmanager
+def _changed(folder: Path, classes: list[str]) -> Iterator[None]:
+    """Blame a model that does not fit its run on the user's classes, and not on the files."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        raise DanserError(
+            f"The run in {folder} does not fit {' and '.join(classes)} as defined now: {error}. "
+            "Load it with the code that it was trained with."
+        ) from error
+
+
+def warn_if_unregistered(classes: Iterable[type]) -> None:
+    """Warn of each class of a model that `load` would not find."""
+    for own in classes:
+        if text := registry.warning_if_unregistered(own):
+            warnings.warn(text, stacklevel=4)
 
 
 def _stored_graph(
@@ -104,6 +150,12 @@ def _stored_graph(
         if GRAPH in streams and archives.checksums(streams[GRAPH]) == checksums:
             return graphs.read(streams[GRAPH], model, corpus)
     return None
+
+
+def read_features(folder: Path) -> Features:
+    """Return the attributes that a run holds."""
+    with commits.opened(folder, [CORPUS]) as streams, reading(folder / CORPUS, streams):
+        return Corpus.from_arrays(archives.read(streams[CORPUS])).features
 
 
 def read_record(folder: Path) -> dict[str, Any]:
@@ -122,8 +174,7 @@ def _record(folder: Path, streams: commits.Streams) -> dict[str, Any]:
             known = {field.name for field in dataclasses.fields(Settings)}
             if unknown := sorted(record["model"]["settings"].keys() - known):
                 newer = f"the setting {unknown[0]}"
-            elif record["format"] == 1:
-                migrations.add_views(record["model"]["settings"])
+            migrations.upgrade_record(record)
     if newer:
         raise DanserError(
             f"The run in {folder} has {newer}, which danser-tf {danser_tf.__version__} does not "
@@ -133,7 +184,7 @@ def _record(folder: Path, streams: commits.Streams) -> dict[str, Any]:
 
 
 def _has_no_model(record: dict[str, Any], streams: commits.Streams) -> bool:
-    """Whether a run was stopped before it had weights. Earlier releases also marked one "empty"."""
+    """Whether a run was stopped before it had weights."""
     return record["state"] == "empty" or (record["state"] == "training" and WEIGHTS not in streams)
 
 
@@ -160,6 +211,7 @@ def save(trained: Trained, path: Place, overwrite: bool, graph: bool = True) -> 
         METRICS: trained.metrics,
         WEIGHTS: weights.values(weights.named(trained.model)),
     }
+    warn_if_unregistered([type(trained.model), *trained.model._blueprint.replaced.values()])
     if trained.report:
         contents[REPORT] = trained.report
     with claimed(Path(path), overwrite):

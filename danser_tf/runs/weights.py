@@ -1,36 +1,58 @@
-"""A model's variables under names that do not depend on the order in which they were made."""
+"""A model's variables under names that do not depend on the process that made them."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import keras
 import numpy as np
 
+from danser_tf.errors import DanserError
+from danser_tf.layers import OtherGraph
 from danser_tf.model import Danser
 
 Arrays = dict[str, np.ndarray]
 
 
 def named(model: Danser) -> dict[str, keras.Variable]:
-    """Each weight under the path of its layers' names; a shared one under the first of them."""
+    """Return each variable under its path, such as "user_domain/homophily/kernel".
 
-    def paths(layer: keras.Layer, prefix: str) -> dict[int, str]:
-        found = {id(variable): prefix + variable.name for variable in layer.variables}
-        parts = [part for part in vars(layer).values() if isinstance(part, keras.Layer)]
-        for part in sorted(parts, key=lambda part: part.name, reverse=True):
-            found |= paths(part, f"{prefix}{part.name}/")
-        return found
+    Keras numbers the layers and weights that have no name in the order in which a process makes
+    them. So a layer goes by the attribute that holds it, and a weight without a name by its place.
+    """
+    found: dict[str, keras.Variable] = {}
+    seen: set[int] = set()
+    for path, layer in _layers(model):
+        inner = {id(v) for child in _children(layer).values() for v in child.variables}
+        for place, variable in enumerate(v for v in layer.variables if id(v) not in inner):
+            if id(variable) not in seen:
+                name = variable.name
+                if re.fullmatch(r"variable(_\d+)?", name) or path + name in found:
+                    name = f"variable_{place}"
+                found[path + name] = variable
+                seen.add(id(variable))
+    return found
 
-    names = paths(model, "")
-    variables = {names[id(variable)]: variable for variable in model.variables}
-    assert len(variables) == len(names), "two weights have one name"
-    return variables
+
+def _layers(layer: keras.Layer, path: str = "") -> Iterator[tuple[str, keras.Layer]]:
+    """Yield a layer and all within it, each with its path, in the order of those paths."""
+    yield path, layer
+    for name, child in sorted(_children(layer).items()):
+        yield from _layers(child, f"{path}{name}/")
+
+
+def _children(layer: keras.Layer) -> dict[str, keras.Layer]:
+    """Return the layers directly within this one. Those in a list or a dict go by their place."""
+    attributes = {id(value): name for name, value in sorted(vars(layer).items(), reverse=True)}
+    children = layer._flatten_layers(include_self=False, recursive=False)
+    return {attributes.get(id(child), f"layer_{n}"): child for n, child in enumerate(children)}
 
 
 def with_optimizers(model: Danser) -> dict[str, keras.Variable]:
-    """All that a training step changes."""
+    """Return all the variables that a training step changes."""
     return named(model) | {
         f"optimizer_{group}/{place}": variable
-        for group, variables in enumerate(model._optimizer_variables())
+        for group, variables in enumerate(model._optimizers.state())
         for place, variable in enumerate(variables)
     }
 
@@ -48,22 +70,52 @@ def assign(variables: Mapping[str, keras.Variable], arrays: Arrays) -> None:
         variable.assign(arrays[name])
 
 
+def twin(model: Danser, **changes: Any) -> Danser:
+    """Return a new, uncompiled model of the same classes, with these `changes` to its config."""
+    classes = {"parts": dict(model._blueprint.replaced)}  # which need not be registered
+    return type(model).from_config(model.get_config() | classes | changes)
+
+
 def without_nodes(model: Danser, users: np.ndarray, items: np.ndarray) -> Danser:
-    """The model with id embeddings only for the nodes that are marked as staying."""
+    """Return the model with weights for only those nodes that are marked as staying.
+
+    The other nodes' rows go, and later nodes move up, as they do in the corpus.
+    """
     config, arrays = model.get_config(), values(named(model))
-    staying = {
-        side: kept[: config[f"{side}s"][0] + 1] for side, kept in (("user", users), ("item", items))
-    }
-    if all(kept.all() for kept in staying.values()):
+    staying = {"user": users, "item": items}
+    known = {side: staying[side][: count + 1] for side, count in model.node_counts.items()}
+    if all(kept.all() for kept in known.values()):
         return model
-    for (side, kept), other in zip(staying.items(), ("item", "user"), strict=True):
-        config[f"{side}s"][0] = int(kept.sum()) - 1
+    changes: dict[str, Any] = {"node_counts": {s: int(k.sum()) - 1 for s, k in known.items()}}
+    for side, other in (("user", "item"), ("item", "user")):
+        embedded, *widths = config[f"{side}s"]
+        kept = staying[side][: embedded + 1]
+        changes[f"{side}s"] = [int(kept.sum()) - 1, *widths]
         for name in (f"{side}_domain/embedding/table", f"{side}_domain/offset/table"):
             if name in arrays:
                 arrays[name] = arrays[name][kept]
         if model.settings.history:  # the factors that the other side pools, stored flat
             name = f"{other}_domain/pooling/table"
             arrays[name] = arrays[name].reshape(len(kept), -1)[kept].ravel()
-    smaller = Danser.from_config(config)
-    assign(named(smaller), arrays)
+    fewest = min(len(kept) for kept in known.values() if not kept.all())
+    for path, layer in _layers(model):
+        if isinstance(layer, OtherGraph):
+            kept = known[layer.side]
+            new_index = np.where(kept, np.cumsum(kept) - 1, 0)
+            arrays[f"{path}links"] = new_index[arrays[f"{path}links"][kept]]
+            arrays[f"{path}table"] = arrays[f"{path}table"][kept]
+        elif isinstance(layer, keras.layers.Embedding) and layer.input_dim >= fewest:
+            raise _cannot_renumber(f"the Embedding {path[:-1]} may have a row for each node")
+    smaller = twin(model, **changes)
+    try:
+        assign(named(smaller), arrays)
+    except ValueError as error:
+        raise _cannot_renumber(f"{error} once it has fewer nodes") from None
     return smaller
+
+
+def _cannot_renumber(cause: str) -> DanserError:
+    return DanserError(
+        f"Removing a user or an item renumbers the nodes, and {cause}. Keep such vectors in a "
+        "danser_tf.layers.OtherGraph, or train again without those rows."
+    )

@@ -6,7 +6,7 @@ import tensorflow as tf
 
 from danser_tf.config import Settings
 from danser_tf.features import messages, order
-from danser_tf.graph import adjacency, rows
+from danser_tf.graph import rows
 from danser_tf.graph.adjacency import take
 from danser_tf.serving import rules, tracing, walks
 from danser_tf.serving.profiles import Profiles
@@ -30,7 +30,7 @@ class Candidates(NamedTuple):
 
 @tracing.shared
 def given(tables: Tables, who: Profiles, items: tf.Tensor) -> Candidates:
-    """The same distinct items, at least one, for every user."""
+    """Return the same distinct `items`, of which there is at least one, for every user."""
     found = walks.walk(tables, who, items)
     return Candidates(items[None], found.wanted, found)
 
@@ -39,7 +39,7 @@ def given(tables: Tables, who: Profiles, items: tf.Tensor) -> Candidates:
 def shortlist(
     settings: Settings, tables: Tables, who: Profiles, request: ListRequest
 ) -> Candidates:
-    """The items that the rules allow with the best cheap scores, best first.
+    """Return the items that the rules allow with the best cheap scores, best first.
 
     Popular items fill a list that the walks leave short.
     """
@@ -64,7 +64,7 @@ def shortlist(
     boost, floor = take([boost, index.floor], found.items)
     scores = _cheap_scores(settings, tables, who, found) + floor
     if described:
-        scores += _led(settings, tables, who, found, fillers)
+        scores += _attribute_bonus(settings, tables, who, found, fillers)
     scores *= boost
     flat, width = rules.hide(tf.reshape(scores, [-1]), found, request), tf.shape(scores)[1]
     if index.recurring is not None:
@@ -77,7 +77,7 @@ def shortlist(
 
 
 def _cheap_scores(settings: Settings, tables: Tables, who: Profiles, found: Walks) -> tf.Tensor:
-    """[users, columns]: the steps' weights added up, before each item's own factor."""
+    """Return the sum of the steps' weights in each cell of the grid, [users, columns]."""
     index, users, links = tables.retrieval, tf.shape(who.around.nodes)[0], who.links
 
     def share(owners: tf.Tensor) -> tf.Tensor:
@@ -85,8 +85,8 @@ def _cheap_scores(settings: Settings, tables: Tables, who: Profiles, found: Walk
         return tf.gather(tf.math.rsqrt(counts + 1), owners)
 
     def spread(weights: tf.Tensor, steps: Steps) -> tf.Tensor:
-        """For each step, the weight of its start. The bits of one below 2 fit `repeat`."""
-        return tf.bitcast(adjacency.repeat(tf.bitcast(weights, tf.int32), steps.sizes), tf.float32)
+        """Return for each step the weight of the link or row that it starts from."""
+        return tf.gather(weights, steps.sources)
 
     by_row = share(who.rows.owners)
     if who.rows.details.ages is not None:
@@ -110,10 +110,10 @@ def _cheap_scores(settings: Settings, tables: Tables, who: Profiles, found: Walk
     return tf.reshape(sums, (users, width))
 
 
-def _led(
+def _attribute_bonus(
     settings: Settings, tables: Tables, who: Profiles, found: Walks, pool: tf.Tensor
 ) -> tf.Tensor:
-    """[users, columns]: what the pool's items gain by lying nearer to a user than most of it."""
+    """Return a bonus for the pool's items whose attributes suit a user best, [users, columns]."""
 
     def standard(values: tf.Tensor) -> tf.Tensor:
         values -= tf.reduce_mean(values, axis=1, keepdims=True)

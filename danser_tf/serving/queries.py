@@ -1,7 +1,6 @@
 """What can be asked of a model, on node indices. Python and the SavedModel both run these."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import tensorflow as tf
 
@@ -9,14 +8,15 @@ from danser_tf import tasks
 from danser_tf.features import batches, opinions
 from danser_tf.graph import adjacency
 from danser_tf.graph.adjacency import each
-from danser_tf.graph.batch import Batch
+from danser_tf.graph.batch import Batch, Forward
 from danser_tf.graph.sides import Graph
+from danser_tf.layers.output import on_scale
 from danser_tf.model import Danser
 from danser_tf.serving import candidates, messages, profiles, rules, scores, tracing, walks
 from danser_tf.serving.candidates import Candidates
 from danser_tf.serving.profiles import Profiles, Visitor
 from danser_tf.serving.rules import ListRequest, Lists
-from danser_tf.serving.tables import Items, Tables, describe_items, with_envelopes
+from danser_tf.serving.tables import Tables
 
 GRID_PAIRS = 1_000_000  # scores held at once, unless one user's alone are more
 SHORTLIST_COST = 60  # the memory of a shortlisted pair, in scores
@@ -24,61 +24,49 @@ SIMILAR_SHORTLIST = 200
 WIDENING = 4  # of a shortlist that a cap has left too short
 
 
-class ScoredPairs(NamedTuple):
-    """Pairs, as users with one item each: what `score` was given, and what it gave."""
-
-    batch: Batch
-    items: Items
-    sent: messages.Sides
-    scores: scores.Scores
-
-
 def stored_batch(model: Danser, graph: Graph, users: tf.Tensor, items: tf.Tensor) -> Batch:
-    """Stored pairs as training would see them, but always with the same neighbours."""
+    """Return stored pairs as training would see them, but always with the same neighbours."""
     settings, asked = model.settings, opinions.Pairs.served(users, items)
     found = opinions.ask(graph, asked, settings) if settings.opinions else None
     return batches.sample(graph, settings, batches.Request(asked, found, None))
 
 
 @tracing.shared
-def pairs(model: Danser, tables: Tables, users: tf.Tensor, items: tf.Tensor) -> ScoredPairs:
+def pairs(
+    model: Danser, tables: Tables, users: tf.Tensor, items: tf.Tensor
+) -> tuple[Batch, Forward]:
+    """Return the model's input for pairs of stored nodes, and all that it computes from that."""
     batch = stored_batch(model, tables.graph, users, items)
-    return of_batch(model, tables, batch._replace(user=with_envelopes(tables, batch.user)))
-
-
-def of_batch(model: Danser, tables: Tables, batch: Batch) -> ScoredPairs:
-    """Score the pairs of any batch, such as one from which a row was left out."""
-    if model.settings.history and batch.user.envelopes is None:
-        envelopes = model.user_domain.pooling.envelopes(batch.user.histories)
-        batch = batch._replace(user=batch.user._replace(envelopes=envelopes))
-    own = each(lambda values: values[:, None], describe_items(model, batch.item))
-    sent = messages.looked_up(model, batch)
-    return ScoredPairs(batch, own, sent, scores.score(model, tables, batch.user, own, sent))
+    batch = Batch(
+        scores.with_envelopes(tables, "user", batch.user),
+        scores.with_envelopes(tables, "item", batch.item),
+    )
+    return batch, scores.forward(model, batch)
 
 
 def predict(model: Danser, tables: Tables, users: tf.Tensor, items: tf.Tensor) -> dict:
-    """`prediction` and, from a distribution, `median` and `std`."""
-    return model.outputs(pairs(model, tables, users, items).scores.logits[:, 0])
+    """Return each pair's `prediction` and, from a distribution, its `median` and `std`."""
+    _, forward = pairs(model, tables, users, items)
+    return model.outputs(forward.logits)
 
 
 def predict_visitor(model: Danser, tables: Tables, visitor: Visitor, items: tf.Tensor) -> dict:
+    """Return `predict`'s columns for one visitor and each of these items."""
     distinct, place = tf.unique(tf.pad(items, [[1, 0]]))
-    who = profiles.visiting(model, tables, visitor)
-    chosen = candidates.given(tables, who, distinct)
-    sent = messages.pushed(model, tables, who, chosen)
-    logits = scores.tiled_logits(model, tables, who.around, chosen.items, sent)
-    return model.outputs(tf.gather(logits[0], place[1:]))
+    who = scores.prepared(model, profiles.visiting(model, tables, visitor))
+    listed = messages.pushed(model.settings, tables, who, candidates.given(tables, who, distinct))
+    return model.outputs(tf.gather(scores.tiled_logits(model, tables, who, listed), place[1:]))
 
 
 def exact_lists(
     model: Danser, tables: Tables, whom: tf.Tensor | Visitor, request: ListRequest
 ) -> Lists:
-    """The best of all allowed items, for stored users or one visitor."""
+    """Return the best of all allowed items, for stored users or one visitor."""
 
     def lists(who: Profiles) -> Lists:
         chosen = candidates.given(tables, who, tf.pad(request.allowed, [[0, 1]]))  # never empty
-        sent = messages.pushed(model, tables, who, chosen)
-        logits = scores.tiled_logits(model, tables, who.around, chosen.items, sent)
+        listed = messages.pushed(model.settings, tables, who, chosen)
+        logits = scores.tiled_logits(model, tables, who, listed)
         listable = rules.listable(chosen.items, chosen.cells, chosen.walks, request)
         return _best(model, logits, listable, request)
 
@@ -88,13 +76,12 @@ def exact_lists(
 def short_lists(
     model: Danser, tables: Tables, whom: tf.Tensor | Visitor, request: ListRequest
 ) -> Lists:
-    """The best of a shortlist of the allowed items, for stored users or one visitor."""
+    """Return the best of a shortlist of the allowed items, for stored users or one visitor."""
 
     def lists(who: Profiles) -> Lists:
         def ranked(chosen: Candidates) -> Lists:
-            sent = messages.pushed(model, tables, who, chosen)
-            logits = scores.logits(model, tables, who.around, chosen.items, sent)
-            return _best(model, logits, chosen.items, request)
+            listed = messages.pushed(model.settings, tables, who, chosen)
+            return _best(model, scores.logits(model, tables, who, listed), chosen.items, request)
 
         return _from_shortlist(model, tables, who, request, ranked)
 
@@ -102,7 +89,7 @@ def short_lists(
 
 
 def group_size(tables: Tables, request: ListRequest, short: bool) -> tf.Tensor:
-    """How many users are scored together, for `short` lists or exact ones."""
+    """Return how many users are scored together, for `short` lists or exact ones."""
     shortlisted = SHORTLIST_COST * tf.minimum(request.shortlist, GRID_PAIRS)
     cost = shortlisted if short else tf.size(request.allowed)
     return tf.clip_by_value(GRID_PAIRS // (cost + 1), 1, walks.most_users(tables))
@@ -111,7 +98,7 @@ def group_size(tables: Tables, request: ListRequest, short: bool) -> tf.Tensor:
 def _from_shortlist(
     model: Danser, tables: Tables, who: Profiles, request: ListRequest, ranked: Callable
 ) -> Lists:
-    """The lists that `ranked` makes of a shortlist.
+    """Return the lists that `ranked` makes of a shortlist.
 
     A cap may leave a list short though further items would fill it. Those users get a longer one.
     """
@@ -143,14 +130,16 @@ def _from_shortlist(
 
 
 def _best(model: Danser, logits: tf.Tensor, listable: tf.Tensor, request: ListRequest) -> Lists:
-    items, best = rules.top(model.head.mean(logits), listable, request)
+    """Return the top of each row of `listable` items, from the logits of all their pairs."""
+    means = tf.reshape(model.head.mean(logits), tf.shape(listable))
+    items, best = rules.top(means, listable, request)
     if tasks.of(model.settings).predicts_ratings:  # only now, as clipped ratings would tie
-        best = tf.where(items > 0, model._on_scale(best), 0.0)
+        best = tf.where(items > 0, on_scale(best, model.scale), 0.0)
     return items, best
 
 
 def taken(model: Danser, tables: Tables, whom: tf.Tensor | Visitor, items: tf.Tensor) -> tf.Tensor:
-    """Which of the items in these lists their user has taken before."""
+    """Return which of the items in these lists their user has a row with."""
     if isinstance(whom, Visitor):
         own = whom.items[tasks.of(model.settings).is_interaction(whom.ratings)]
         return profiles.among(items, own) & (items > 0)
@@ -160,10 +149,12 @@ def taken(model: Danser, tables: Tables, whom: tf.Tensor | Visitor, items: tf.Te
 
 
 def similar(model: Danser, tables: Tables, items: tf.Tensor, request: ListRequest) -> Lists:
-    """The items whose predictions this one raises most, for a stranger who rates it top.
+    """Return the items whose predictions each of `items` raises most, for a new user.
 
-    The rise is over the same stranger without the item's messages. One with no rows at all would
-    be a poor base, as training may never have seen such a user. A chance's rise is divided by
+    That user has only the one row, with the top rating. The rise is over the same user without
+    the row's opinions, tastes and history. A user with no rows at all would be a poor base, as
+    training may never have seen one.
+    A chance's rise is divided by
     the root of the base, or popular items would be similar to everything.
     """
     count, kinds = tf.constant(SIMILAR_SHORTLIST), rules.kinds(model.settings, False, "new")
@@ -174,16 +165,15 @@ def similar(model: Danser, tables: Tables, items: tf.Tensor, request: ListReques
     def part(n: tf.Tensor) -> Lists:
         item = tf.pad(items, [[0, 1]])[n : n + 1]
         who = profiles.visiting(model, tables, Visitor(item, top, untimed, nobody, nobody))
-        muted = who.around._replace(envelopes=each(tf.zeros_like, who.around.envelopes))
+        blank = who.around._replace(histories=tf.zeros_like(who.around.histories))
+        who, muted = (scores.prepared(model, one) for one in (who, who._replace(around=blank)))
+
+        def predictions(user: Profiles, listed: messages.ListedPairs) -> tf.Tensor:
+            return model.outputs(scores.logits(model, tables, user, listed))["prediction"][None]
 
         def ranked(chosen: Candidates) -> Lists:
-            sent = messages.pushed(model, tables, who, chosen)
-            after, before = (
-                model.outputs(scores.logits(model, tables, user, chosen.items, theirs))[
-                    "prediction"
-                ]
-                for user, theirs in ((who.around, sent), (muted, each(tf.zeros_like, sent)))
-            )
+            listed = messages.pushed(model.settings, tables, who, chosen)
+            after, before = predictions(who, listed), predictions(muted, listed.muted())
             scale = 1.0 if tasks.of(model.settings).predicts_ratings else before**0.5 + 1e-9
             return rules.top((after - before) / scale, chosen.items, request)
 
@@ -201,20 +191,21 @@ def _in_groups(
     lists: Callable,
     step: tf.Tensor,
 ) -> Lists:
-    """`lists` for a visitor, or for `step` users at a time."""
+    """Return `lists` for a visitor, or for `step` users at a time."""
     if isinstance(whom, Visitor):
-        return lists(rules.with_personal(profiles.visiting(model, tables, whom), request, 0))
+        who = scores.prepared(model, profiles.visiting(model, tables, whom))
+        return lists(rules.with_personal(who, request, 0))
     padded = tf.pad(whom, [[0, 1 - tf.minimum(tf.size(whom), 1)]])
 
     def part(n: tf.Tensor) -> Lists:
         who = profiles.stored(model.settings, tables, padded[n * step : (n + 1) * step])
-        return lists(rules.with_personal(who, request, n * step))
+        return lists(rules.with_personal(scores.prepared(model, who), request, n * step))
 
     return _looped(part, tf.size(whom), step)
 
 
 def _looped(part: Callable, size: tf.Tensor, step: tf.Tensor | int) -> Lists:
-    """`size` lists, `step` from each call of `part`, which is called at least once."""
+    """Return `size` lists, `step` from each call of `part`, which is called at least once."""
     spec = tf.TensorSpec([None, None], tf.int32), tf.TensorSpec([None, None])
     items, best = tracing.concatenated(part, tf.maximum(-(-size // step), 1), spec)
     return items[:size], best[:size]

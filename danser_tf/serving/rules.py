@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from danser_tf.config import Settings
 from danser_tf.graph import adjacency
-from danser_tf.serving.profiles import Profiles
+from danser_tf.serving.profiles import Owned, Profiles
 from danser_tf.serving.walks import Walks
 
 Lists = tuple[tf.Tensor, tf.Tensor]  # [users, k] items and scores; item 0 ends a short list
@@ -52,7 +52,7 @@ class ListRequest(NamedTuple):
 
 
 def kinds(settings: Settings, include_seen: Any, only: Any = "") -> tuple[tf.Tensor, ...]:
-    """A request's fields `new` to `personal`. `only` is "new", "again", or empty for the usual."""
+    """Return a request's fields `new` to `personal`. `only` is "new", "again" or empty."""
     include_seen, only = tf.convert_to_tensor(include_seen), tf.convert_to_tensor(only)
     usual = only == ""
     taken = (only == "again") | (usual & (include_seen | settings.repeats))
@@ -60,23 +60,23 @@ def kinds(settings: Settings, include_seen: Any, only: Any = "") -> tuple[tf.Ten
 
 
 def with_personal(who: Profiles, request: ListRequest, first: tf.Tensor | int) -> Profiles:
-    """The profiles, of the request's users from `first` on, with their offered and barred items."""
+    """Give the profiles their offered and barred items. They are the users from `first` on."""
     count, nothing = tf.shape(who.around.nodes)[0], tf.zeros([0], tf.int32)
 
-    def pairs(parts: tuple[Personal, ...]) -> tuple[tf.Tensor, tf.Tensor]:
+    def pairs(parts: tuple[Personal, ...]) -> Owned:
         owners, items = [nothing], [nothing]
         for part in parts:
             starts, sizes = part.starts[first : first + count], part.sizes[first : first + count]
             owners.append(adjacency.repeat(tf.range(tf.size(sizes)), sizes))
             items.append(adjacency.take(part.items, adjacency.positions(starts, sizes)))
-        both = tf.concat(owners, 0), tf.concat(items, 0)
-        return both if len(parts) < 2 else adjacency.take(both, tf.argsort(both[0]))
+        both = Owned(tf.concat(owners, 0), tf.concat(items, 0))
+        return both if len(parts) < 2 else adjacency.take(both, tf.argsort(both.owners))
 
     return who._replace(offered=pairs(request.offered), barred=pairs(request.barred))
 
 
 def hide(values: tf.Tensor, walks: Walks, request: ListRequest) -> tf.Tensor:
-    """Values for the cells of a grid, with zero for the pairs that are not to be listed."""
+    """Return the values of a grid's cells, with zero for the pairs that are not to be listed."""
 
     def unless(listed: tf.Tensor, cells: tf.Tensor) -> tf.Tensor:
         return cells[: tf.where(listed, 0, tf.size(cells))]
@@ -93,8 +93,8 @@ def hide(values: tf.Tensor, walks: Walks, request: ListRequest) -> tf.Tensor:
 
 
 def most_hidden(who: Profiles) -> tf.Tensor:
-    """How many items may be hidden from any one of these users."""
-    owners = tf.concat([who.rows.owners, who.refused[0], who.barred[0]], 0)
+    """Return how many items may be hidden from any one of these users."""
+    owners = tf.concat([who.rows.owners, who.refused.owners, who.barred.owners], 0)
     counts = tf.math.unsorted_segment_sum(
         tf.ones_like(owners), owners, tf.shape(who.around.nodes)[0]
     )
@@ -102,13 +102,13 @@ def most_hidden(who: Profiles) -> tf.Tensor:
 
 
 def listable(items: tf.Tensor, cells: tf.Tensor, walks: Walks, request: ListRequest) -> tf.Tensor:
-    """[users, n]: the items at these cells, with item 0 for those that are hidden."""
+    """Return the items at these cells, [users, n], with item 0 for those that are hidden."""
     grid = tf.ones([tf.shape(cells)[0] * tf.shape(walks.items)[1]])
     return tf.where(tf.gather(hide(grid, walks, request), cells) > 0, items, 0)
 
 
 def top(scores: tf.Tensor, items: tf.Tensor, request: ListRequest) -> Lists:
-    """The best of each row of scored `items`, in which item 0 marks a place to pass over."""
+    """Return the best of each row of scored `items`. Item 0 marks a place to pass over."""
     scores = tf.where(items > 0, scores, -np.inf)
     if (cap := request.cap) is not None:
         ways = [
@@ -138,7 +138,7 @@ def longest(request: ListRequest) -> tf.Tensor:
 
 
 def _capped(scores: tf.Tensor, items: tf.Tensor, cap: Cap) -> tf.Tensor:
-    """The scores, with minus infinity for an item that has `most` better ones in its group."""
+    """Return the scores, with minus infinity for an item with `most` better ones in its group."""
     by_score = tf.argsort(scores, direction="DESCENDING", stable=True)
     groups = tf.gather(cap.groups, tf.gather(items, by_score, batch_dims=1))
     groups, by_group = tf.math.top_k(groups, tf.shape(groups)[1])  # which keeps the order of ties

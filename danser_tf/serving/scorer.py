@@ -3,6 +3,7 @@
 import collections
 import functools
 import threading
+import weakref
 import zlib
 from collections.abc import Callable
 from typing import Any
@@ -20,6 +21,7 @@ from danser_tf.serving.tables import Tables
 
 BLOCK = 4096  # pairs in one call
 EAGER_CALLS = 30  # tracing costs about as much as this many eager calls
+LENT: weakref.WeakSet[Danser] = weakref.WeakSet()  # models whose weights a user could change
 
 
 class Scorer:
@@ -39,7 +41,7 @@ class Scorer:
 
     def follow_weights(self) -> None:
         """`refresh` if a user has changed the weights."""
-        if self.model._lent:
+        if self.model in LENT:
             digest = 0
             for weight in self.model.weights:
                 digest = zlib.crc32(weight.value.numpy(), digest)
@@ -53,7 +55,7 @@ class Scorer:
         """What inference reads. Pairs need only the graph and the envelopes, not the `whole`."""
         with self._lock:
             model, graph, known = self.model, self.graph, self._tables
-            if known.envelopes[0] is None:
+            if known.envelopes.user is None:
                 known = known._replace(envelopes=tables.envelopes(model, graph))
             if whole and known.catalogue is None:
                 known = known._replace(
@@ -104,12 +106,12 @@ class Scorer:
         total = max(total, 1 if isinstance(who, Visitor) else len(who))
         if not request.shortlist:
             tiles = total * len(request.allowed) // scores.TILE_PAIRS
-            return self.call(queries.exact_lists, who, request, calls=1 + tiles // 2)
+            return self.call(queries.exact_lists, who, request, calls=1 + tiles)
         return self.call(queries.short_lists, who, request, calls=1 + total // 32)
 
     def _ready(self, query: Callable, inputs: tuple, calls: int) -> Callable:
         """The query, with the model given, as it is best run now."""
-        key = query, repr(each(lambda _: 0, inputs[1:]))  # the layout of the arguments
+        key = query, tracing.layout(inputs[1:])
         eager = functools.partial(query, self.model)
         with self._lock:
             self._calls[key] += calls

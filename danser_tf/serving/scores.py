@@ -1,101 +1,75 @@
-"""The third stage, and the one place where inference puts the model together.
+"""The third stage: calling the model. Every answer goes through `forward`.
 
-Pairs, lists, visitors, similar items and effects all call `score`. They differ only in whom and
-what they pass to it.
+Inference gives the model a `Batch` with one row a pair, just as training does. It may also fill in
+what does not depend on the pair: the static factors, which it gets by calling the model's own
+layers once for each node, and the histories' envelopes.
 """
-
-from typing import NamedTuple
 
 import tensorflow as tf
 
-from danser_tf.graph.adjacency import each, take
-from danser_tf.graph.batch import Factors, Neighborhood
-from danser_tf.layers.dual import real
+from danser_tf import registry
+from danser_tf.graph import sampling
+from danser_tf.graph.adjacency import take
+from danser_tf.graph.batch import Batch, Forward, Neighborhood
 from danser_tf.model import Danser
-from danser_tf.serving import tracing
-from danser_tf.serving.messages import Sides
-from danser_tf.serving.tables import Items, Tables
+from danser_tf.serving import messages, tracing
+from danser_tf.serving.messages import ListedPairs
+from danser_tf.serving.profiles import Profiles
+from danser_tf.serving.tables import Tables, takes_shortcuts
 
-TILE_PAIRS = 8192  # scored at once; many more would not stay in the processor's cache
-
-
-class Scores(NamedTuple):
-    logits: tf.Tensor  # [users, n, units]
-    shares: tf.Tensor  # [4, users * n] the fusion's weight on each interaction
-    homophily: tf.Tensor  # [users, slots] GAT I's weights; those of GAT III are in `Items`
-    influence: tuple  # [users, n, slots] how GATs II and IV divide what opinions leave, or None
+TILE_PAIRS = 16384  # scored at once; many more would not stay in the processor's cache
 
 
-def score(model: Danser, tables: Tables, users: Neighborhood, items: Items, sent: Sides) -> Scores:
-    """Each user with their own row of `items`, [users, n], or with one row that all share."""
-    return _score(
-        model, tables, users._replace(histories=None, opinions=None, affinity=None), items, sent
-    )
+def forward(model: Danser, batch: Batch) -> Forward:
+    """Call the model, and return all that it computed."""
+    return model.intermediates(model(batch, training=False))
 
 
-@tracing.shared
-def _score(model: Danser, tables: Tables, users: Neighborhood, items: Items, sent: Sides) -> Scores:
-    social, related, skip = model.user_domain, model.item_domain, model.settings.skip
-    inherent, homophily, offset = social.static(users)
-    inherent, static, offset = inherent[:, None], homophily.factor[:, None], offset[:, None]
-    pooled, weights = _from_slots(model, tables, users, items)
-    preference = social.influence.factor(
-        pooled[0], sent[0].opinions, inherent if skip else None, sent[0].affinity
-    )
-    attribute = related.influence.factor(
-        pooled[1], sent[1].opinions, items.inherent if skip else None, sent[1].affinity
-    )
-    forward = model.interact(
-        Factors(inherent, static, preference, offset),
-        Factors(items.inherent, items.static, attribute, items.offset),
-    )
-    shape = tf.shape(users.nodes)[0], tf.shape(items.slots)[1], model.head.units
-    return Scores(tf.reshape(forward.logits, shape), forward.shares, homophily.weights, weights)
+def with_envelopes(tables: Tables, side: str, around: Neighborhood) -> Neighborhood:
+    """Return stored nodes of the "user" or "item" side with any envelopes that `tables` has."""
+    return around._replace(envelopes=take(getattr(tables.envelopes, side), around.nodes))
 
 
-def _from_slots(model: Danser, tables: Tables, users: Neighborhood, items: Items) -> tuple:
-    """What the sampled neighbours' histories give to GATs II and IV, and the slots' weights."""
-    if not model.settings.history:
-        return (None, None), (None, None)
-    count, (rows, width, slots) = tf.shape(users.nodes)[0], tf.unstack(tf.shape(items.slots), 3)
-    by_friends = model.user_domain.influence._pool_across(
-        users.envelopes[:, None],  # type: ignore[index]
-        model.user_domain.pooling.signed(items.slots[..., 0]),
-        real(users.nodes)[:, None],
-        users.edges[:, None],  # type: ignore[index]
-    )
-    # Most of a catalogue has few related items or none, so the slots that all leave empty are cut.
-    used = tf.maximum(tf.reduce_max(tf.reduce_sum(tf.sign(items.slots[..., 1:]), -1)), 0) + 1
-    askers = tf.reshape(users.nodes[:, 0], (rows, count // tf.maximum(rows, 1)))
-    by_related = model.item_domain.influence._pool_across(
-        tf.gather(tables.envelopes[1], items.slots[..., :used]),
-        model.item_domain.pooling.signed(askers),
-        real(items.slots[..., :used]),
-        None,
-    )
-    message, weights = (tf.transpose(part, (0, 2, 1, 3)) for part in by_related)
-    message = tf.reshape(message, (count, width, message.shape[-1]))
-    weights = tf.pad(tf.reshape(weights, (count, width, used)), [[0, 0], [0, 0], [0, slots - used]])
-    return (by_friends[0][:, 0], message), (by_friends[1][:, 0], weights)
-
-
-def logits(
-    model: Danser, tables: Tables, users: Neighborhood, items: tf.Tensor, sent: Sides
-) -> tf.Tensor:
-    """[users, n, units]: `score` for [users or 1, n] items of the catalogue."""
-    return score(model, tables, users, take(tables.catalogue, items), sent).logits
+def prepared(model: Danser, who: Profiles) -> Profiles:
+    """Return the profiles with what the model makes of each user, whatever the candidate."""
+    if not takes_shortcuts(model):
+        return who
+    around = who.around._replace(static=model.user_domain.static(who.around))
+    if model.settings.history:
+        around = around._replace(envelopes=model.user_domain.pooling.envelopes(around.histories))
+    return who._replace(around=around)
 
 
 @tracing.shared
-def tiled_logits(
-    model: Danser, tables: Tables, users: Neighborhood, items: tf.Tensor, sent: Sides
-) -> tf.Tensor:
-    """`logits` for very many items, a few columns at a time."""
-    step = tf.maximum(TILE_PAIRS // tf.shape(users.nodes)[0], 1)
+def logits(model: Danser, tables: Tables, who: Profiles, pairs: ListedPairs) -> tf.Tensor:
+    """Return the logits of these pairs, [pairs, units]. The profiles have been `prepared`."""
+    slots, static = take(tables.catalogue, pairs.items)
+    item = sampling.of_slots(tables.graph.item, slots, tf.zeros_like(pairs.items))
+    item = with_envelopes(tables, "item", item)._replace(
+        static=static, affinity=pairs.item_affinity
+    )
+    user = take(who.around, pairs.owners)._replace(affinity=pairs.social_affinity)
+    if pairs.by_friends is not None and pairs.by_rows is not None:
+        known = model.settings, tables, who
+        social, related = (
+            takes_shortcuts(model)
+            and not registry.overrides(type(domain.influence), "call", "weigh")
+            for domain in (model.user_domain, model.item_domain)
+        )
+        user = user._replace(opinions=messages.of_friends(*known, pairs.by_friends, social))
+        item = item._replace(opinions=messages.of_rows(*known, pairs.by_rows, related))
+    return forward(model, Batch(user, item)).logits
+
+
+@tracing.shared
+def tiled_logits(model: Danser, tables: Tables, who: Profiles, pairs: ListedPairs) -> tf.Tensor:
+    """Return `logits` for very many pairs, a tile at a time. All users have equally many."""
+    count = tf.size(pairs.items)
+    width = count // tf.shape(who.around.nodes)[0]
 
     def tile(number: tf.Tensor) -> tf.Tensor:
-        some, theirs = each(lambda t: t[:, number * step : (number + 1) * step], (items, sent))
-        return tf.transpose(logits(model, tables, users, some, theirs), (1, 0, 2))
+        start = number * TILE_PAIRS
+        return logits(model, tables, who, pairs.between(start, start + TILE_PAIRS, width))
 
-    tiles, spec = -(-tf.shape(items)[1] // step), tf.TensorSpec([None, None, model.head.units])
-    return tf.transpose(tracing.concatenated(tile, tiles, spec), (1, 0, 2))
+    spec = tf.TensorSpec([None, model.head.units])
+    return tracing.concatenated(tile, -(-count // TILE_PAIRS), spec)

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from danser_tf import registry
 from danser_tf.graph import networks, rows, sampling
-from danser_tf.graph.adjacency import Adjacency, take
-from danser_tf.graph.batch import Neighborhood
+from danser_tf.graph.adjacency import Adjacency, each
+from danser_tf.graph.batch import Static
 from danser_tf.graph.sides import Graph, Side, as_tensors
 from danser_tf.model import Danser
 
@@ -19,14 +20,18 @@ ALIKE, ALIKE_NEXT = 0.3, 1.0  # those of all items that are like a row, and like
 RARELY = 0.02  # an item of whose takers fewer come back is seldom shortlisted for them
 
 
-class Items(NamedTuple):
-    """What the model makes of items, whoever the user."""
+class Catalogue(NamedTuple):
+    """What is known of every item, whoever the user."""
 
-    slots: tf.Tensor  # [..., slots] the item itself and its chosen related items
-    homophily: tf.Tensor  # [..., slots] their weights
-    inherent: tf.Tensor
-    static: tf.Tensor
-    offset: tf.Tensor
+    slots: tf.Tensor  # [items, slots] the item itself and its chosen related items
+    static: Static | None
+
+
+class Envelopes(NamedTuple):
+    """Those of every node's history, [nodes, 2 dim], if the model takes that shortcut."""
+
+    user: tf.Tensor | None = None
+    item: tf.Tensor | None = None
 
 
 class Retrieval(NamedTuple):
@@ -46,47 +51,51 @@ class Retrieval(NamedTuple):
 
 class Tables(NamedTuple):
     graph: Graph
-    envelopes: tuple = (None, None)  # of every user's and every item's history, if there are any
+    envelopes: Envelopes = Envelopes()
     # The rest is needed only for lists and visitors.
     retrieval: Any = None
-    catalogue: Any = None  # `Items`, a row for each
+    catalogue: Any = None  # a `Catalogue`
     usual_edge: tf.Tensor | None = None  # the edge features of a visitor's links
 
 
-def envelopes(model: Danser, graph: Graph) -> tuple:
-    if not model.settings.history:
-        return None, None
-    return tuple(
-        in_blocks(domain.pooling.envelopes, side.recent, size=2 * BLOCK)
-        for domain, side in ((model.user_domain, graph.user), (model.item_domain, graph.item))
+def takes_shortcuts(model: Danser) -> bool:
+    """Whether inference may fill in static factors and envelopes.
+
+    A subclass could change a batch before the domains read it, so those would then be wrong.
+    """
+    return not registry.overrides(type(model), "call", "attend")
+
+
+def envelopes(model: Danser, graph: Graph) -> Envelopes:
+    """Return the envelopes of all histories, or none if the model would not read them."""
+    if not (model.settings.history and takes_shortcuts(model)):
+        return Envelopes()
+    return Envelopes(
+        in_blocks(model.user_domain.pooling.envelopes, graph.user.recent, size=2 * BLOCK),
+        in_blocks(model.item_domain.pooling.envelopes, graph.item.recent, size=2 * BLOCK),
     )
 
 
-def with_envelopes(tables: Tables, users: Neighborhood) -> Neighborhood:
-    return users._replace(envelopes=take(tables.envelopes[0], users.nodes))
+def catalogue(model: Danser, graph: Graph) -> Catalogue:
+    """Choose every item's related items, and run GAT III over them."""
 
-
-def describe_items(model: Danser, around: Neighborhood) -> Items:
-    inherent, homophily, offset = model.item_domain.static(around)
-    return Items(around.nodes, homophily.weights, inherent, homophily.factor, offset)
-
-
-def catalogue(model: Danser, graph: Graph) -> Items:
-    def describe(items: tf.Tensor) -> Items:
-        count = sampling.slot_counts(model.settings)[1]
+    def describe(items: tf.Tensor) -> Catalogue:
+        count = sampling.slot_counts(model.settings).item
         around = sampling.neighborhood(graph.item, items, count, tf.zeros_like(items))
-        return describe_items(model, around)
+        static = model.item_domain.static(around) if takes_shortcuts(model) else None
+        return Catalogue(around.nodes, static)
 
     return in_blocks(describe, tf.range(len(graph.item.recent)), size=BLOCK)
 
 
 def retrieval(graph: Graph) -> Retrieval:
+    """Return the index from which shortlists are picked."""
     side, rated = graph.item, graph.item.rated
     clicks, activity, friends = (
         np.diff(lists.starts).astype(np.float32) + 1
         for lists in (rated, graph.user.rated, graph.user.links)
     )
-    starts, items, links = _spoken_for(side)
+    starts, items, links = _inverted_links(side)
     per_row = np.repeat(1 / clicks, np.diff(starts))
     strengths, successors = graph.strengths.numpy()[links] * per_row, None
     if rated.values.ago is not None:
@@ -117,10 +126,11 @@ def retrieval(graph: Graph) -> Retrieval:
     )
 
 
-def _spoken_for(side: Side) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The first three fields of `Retrieval`.
+def _inverted_links(side: Side) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the first three fields of `Retrieval`.
 
-    No item hears one without rows. A visitor may still take it, so it speaks for those it hears.
+    No item has a link to an item without rows. A visitor may still click such an item, so it leads
+    to the items that it has links to itself.
     """
     sizes, members = np.diff(side.links.starts), side.links.members.numpy()[:-1]
     turned = networks.transposed(sizes, members)
@@ -138,7 +148,7 @@ def _spoken_for(side: Side) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _heat(side: Side, clicks: np.ndarray) -> np.ndarray:
-    """How much each item is taken, or with times how much of late."""
+    """Return each item's popularity or, if the model reads times, its recent popularity."""
     heat, ages = clicks, side.rated.values.ages
     if ages is not None:
         recent = tf.add_n(rows.decays(ages[:-1])).numpy()
@@ -160,13 +170,14 @@ def _recurring(rated: Adjacency, takers: np.ndarray) -> np.ndarray | None:
 
 
 def usual_edge(graph: Graph, followers: bool) -> tf.Tensor:
-    """The median features of the links that users have made."""
+    """Return the median features of the links that users have made."""
     edges = graph.user.links.values.numpy()
     made = edges[edges[:, networks.OUTGOING] > 0 if followers else edges.any(axis=1)]
     return tf.constant(np.median(made, axis=0) if len(made) else edges[-1])
 
 
 def in_blocks(function: Callable, *columns: Any, size: int) -> Any:
+    """Apply `function` to `size` rows of the columns at a time, and join its results."""
     starts = range(0, max(len(columns[0]), 1), size)
     parts = [function(*(column[at : at + size] for column in columns)) for at in starts]
-    return tf.nest.map_structure(lambda *values: tf.concat(values, axis=0), *parts)
+    return each(lambda *values: tf.concat(values, axis=0), *parts)

@@ -19,16 +19,16 @@ _SHARED: contextvars.ContextVar[tuple | None] = contextvars.ContextVar("shared",
 
 
 def traced(function: Callable, example: tuple, fixed: int = 0) -> Callable:
-    """`function` as a graph, for arguments like the `example`.
+    """Return `function` as a graph, for arguments like the `example`.
 
     The first `fixed` arguments keep their shapes; in the others, the first axis may vary.
     """
-    layout = tf.nest.map_structure(lambda part: part is not None or None, example)
+    outline = tf.nest.map_structure(lambda part: part is not None or None, example)
     specs = [tf.TensorSpec(t.shape, t.dtype) for t in tensors_of(example[:fixed])]
     specs += _specs(example[fixed:])
 
     def run(*tensors: tf.Tensor) -> Any:
-        return function(*filled(layout, list(tensors)))
+        return function(*filled(outline, list(tensors)))
 
     graph = tf.function(run, specs, autograph=False).get_concrete_function()
     return lambda *arguments: graph(*tensors_of(arguments))
@@ -47,14 +47,20 @@ def shared(function: Callable) -> Callable:
         read, known = _SHARED.get()  # type: ignore[misc]
         place = next(n for n, argument in enumerate(arguments) if isinstance(argument, Tables))
         model, own = arguments[:place], arguments[place + 1 :]
-        for specs, graph in known.setdefault(function, []):
+        key = function, layout(own)
+        for specs, graph in known.setdefault(key, []):
             if all(map(tf.TensorSpec.is_subtype_of, _specs(own), specs)):
                 return graph(*own)
         graph = traced(lambda *own: function(*model, read(), *own), own)
-        known[function].append((_specs(own), graph))
+        known[key].append((_specs(own), graph))
         return graph(*own)
 
     return call
+
+
+def layout(structure: Any) -> str:
+    """Return a key that tells nested tuples apart by their fields, and by which are None."""
+    return repr(tf.nest.map_structure(lambda part: part is None, structure))
 
 
 def _specs(structure: Any) -> list[tf.TensorSpec]:
@@ -94,7 +100,7 @@ def tensors_of(structure: Any) -> list[tf.Tensor]:
     return [part for part in tf.nest.flatten(structure) if part is not None]
 
 
-def filled(layout: Any, tensors: list[tf.Tensor]) -> Any:
-    """A structure like `layout` that holds these tensors: the inverse of `tensors_of`."""
+def filled(outline: Any, tensors: list[tf.Tensor]) -> Any:
+    """A structure like `outline` that holds these tensors: the inverse of `tensors_of`."""
     supply = iter(tensors)
-    return tf.nest.map_structure(lambda part: None if part is None else next(supply), layout)
+    return tf.nest.map_structure(lambda part: None if part is None else next(supply), outline)

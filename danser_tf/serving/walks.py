@@ -19,6 +19,7 @@ MOST_COLUMNS = 32768
 
 class Steps(NamedTuple):
     sizes: tf.Tensor  # [links or rows] the steps that start from each
+    sources: tf.Tensor  # [steps] the link or the row that each starts from
     positions: tf.Tensor  # [steps] in the friends' rows, or in the retrieval index
     cells: tf.Tensor  # [steps] where each ends: user * columns + column
 
@@ -45,8 +46,8 @@ def walk(tables: Tables, profiles: Profiles, wanted: tf.Tensor, reach: int = 2**
     mine, links = profiles.rows, profiles.links
     users, size = tf.shape(profiles.around.nodes)[0], index.boost.shape[0]
     starts, sizes = adjacency.span(rated, links.friends)
-    spans = (starts, tf.minimum(sizes, reach)), adjacency.span(index, mine.items)
-    social, related = (adjacency.positions(*span) for span in spans)
+    social = _steps(starts, tf.minimum(sizes, reach), links.owners * size, rated.members)
+    related = _steps(*adjacency.span(index, mine.items), mine.owners * size, index.items)
     cells = [
         tf.reshape(tf.range(users)[:, None] * size + wanted, [-1]),
         mine.owners * size + mine.items,
@@ -54,24 +55,31 @@ def walk(tables: Tables, profiles: Profiles, wanted: tf.Tensor, reach: int = 2**
             owners * size + items
             for owners, items in (profiles.refused, profiles.offered, profiles.barred)
         ),
-        adjacency.repeat(links.owners * size, spans[0][1]) + take(rated.members, social),
-        adjacency.repeat(mine.owners * size, spans[1][1]) + take(index.items, related),
+        social.cells,
+        related.cells,
     ]
     items = tf.range(size)[None]
     if size > MOST_COLUMNS:
         items, cells = _narrowed(cells, users, size)
     asked, taken, refused, offered, barred, by_friends, by_rows = cells
-    steps = Steps(spans[0][1], social, by_friends), Steps(spans[1][1], related, by_rows)
+    steps = social._replace(cells=by_friends), related._replace(cells=by_rows)
     return Walks(*steps, items, taken, refused, offered, barred, tf.reshape(asked, (users, -1)))
 
 
+def _steps(starts: tf.Tensor, sizes: tf.Tensor, rows: tf.Tensor, items: tf.Tensor) -> Steps:
+    """Return a step to each of the `items` in these spans. `rows` has each span's first cell."""
+    sources = adjacency.repeat(tf.range(tf.size(sizes)), sizes)
+    positions = adjacency.positions(starts, sizes)
+    return Steps(sizes, sources, positions, tf.gather(rows, sources) + take(items, positions))
+
+
 def most_users(tables: Tables) -> int:
-    """How many can walk together, so that their cells' numbers fit in 30 bits."""
+    """Return how many users can walk together, so that their cells' numbers fit in 30 bits."""
     return min(64, 2**30 // tables.retrieval.boost.shape[0])
 
 
 def _narrowed(parts: list[tf.Tensor], users: tf.Tensor, size: int) -> tuple[tf.Tensor, list]:
-    """The items of a grid that holds only these cells of the whole one, and the cells in it.
+    """Return the items of a grid with only these cells of the whole one, and the cells in it.
 
     Each part goes user by user, and so do the cells that it is the first to name.
     """

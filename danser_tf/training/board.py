@@ -20,10 +20,11 @@ from danser_tf.config import PRESETS, Settings
 from danser_tf.data.corpus import Corpus
 from danser_tf.data.splits import SPLITS
 from danser_tf.graph import sampling
-from danser_tf.layers.dual import real
+from danser_tf.graph.batch import real
+from danser_tf.layers.fusion import PolicyFusion
 from danser_tf.layers.towers import INTERACTIONS
 from danser_tf.runs.training_folder import TrainingFolder
-from danser_tf.serving import queries
+from danser_tf.serving import queries, scores
 from danser_tf.serving.scorer import Scorer
 from danser_tf.training.plan import Job
 
@@ -64,14 +65,14 @@ class Board:
         probe = rows.iloc[:: -(-len(rows) // PROBE_PAIRS)]
         pairs = self._corpus.users(probe["user"]), self._corpus.items(probe["item"])
         batch = queries.stored_batch(model, scorer.graph, *map(tf.constant, pairs))
-        result = model.interact(*model.attend(batch))
+        result = scores.forward(model, batch)
 
         scalars = {
             "curves": {f"validation_{n}": v for n, v in validation.items() if n in CURVES},
             "training": training,
             "validation": {n: v for n, v in validation.items() if n not in CURVES},
         }
-        if model.settings.fusion == "policy":
+        if isinstance(model.fusion, PolicyFusion):
             heads = model.fusion.policy(result.user.inherent, result.item.inherent).numpy()
             for number, chances in enumerate(heads, 1):  # [4, pairs]
                 arms = dict(zip(INTERACTIONS, chances.mean(axis=1), strict=True))

@@ -103,7 +103,15 @@ class Monitor(keras.callbacks.Callback):
             f"{self._label}  loss {losses['loss']:.4f}  validation {summary.brief(figures)}  "
             f"{seconds:.1f} s{standing}"
         )
-        self._learner.stop_training = self.finished
+        logs.update({f"val_{name}": value for name, value in figures.items()})
+        self._learner.stop_training |= self.finished
+
+    def keep(self, epoch: int) -> None:
+        """Make the learner's present weights the run's, which are those of this epoch, from 0."""
+        self._state.best = weights.values(weights.named(self._learner))
+        self._use(self._state.best)
+        figures = measuring.validate(self._scorer(), self._corpus, self._job.validation)
+        self._state.metrics |= {"validation": figures, "best_epoch": epoch + 1}
 
     def conclude(self) -> None:
         """Leave the best weights in the scorer's model."""

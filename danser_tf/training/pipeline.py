@@ -72,19 +72,34 @@ class Pipeline:
     def dataset(
         self, first_epoch: int = 0, shard: int = 0, shards: int = 1, sampled: bool = True
     ) -> tf.data.Dataset:
-        """(Batch, Targets) for one replica after another, from `first_epoch` to the last.
+        """Return (Batch, Targets) for one replica after another, from `first_epoch` to the last.
 
         With several workers, each takes its `shard`. Unless `sampled`, the first element is a
         `Request`, which the `sampler` turns into a batch on the training device.
         """
 
+        epochs = tf.data.Dataset.range(first_epoch, self._settings.epochs)
+        return self._batches(epochs, shard, shards, sampled)
+
+    def any_epoch(self) -> tf.data.Dataset:
+        """Return one epoch of (Batch, Targets), and another one each time that it is read."""
+        numbers = tf.data.Dataset.random(self._settings.seed, rerandomize_each_iteration=True)
+        return self._batches(numbers.take(1), 0, 1, sampled=True)
+
+    def _batches(
+        self, epochs: tf.data.Dataset, shard: int, shards: int, sampled: bool
+    ) -> tf.data.Dataset:
+        """Return the batches of the epochs with these numbers."""
+        each = self.steps * self._replicas
+
         @tf.autograph.experimental.do_not_convert
         def epoch(number: tf.Tensor) -> tf.data.Dataset:
             order = tf.random.experimental.stateless_shuffle(
-                tf.range(self.steps * self._replicas * self._share),
+                tf.range(each * self._share),
                 tf.stack([tf.constant(self._settings.seed, tf.int64), -1 - number]),
             )
-            return tf.data.Dataset.from_tensor_slices(tf.reshape(order, (-1, self._share)))
+            steps = number * each + tf.range(each, dtype=tf.int64)
+            return tf.data.Dataset.from_tensor_slices((steps, tf.reshape(order, (-1, self._share))))
 
         @tf.autograph.experimental.do_not_convert
         def batch(number: tf.Tensor, rows: tf.Tensor) -> tuple[Batch | Request, Targets]:
@@ -93,15 +108,14 @@ class Pipeline:
                 return self._sample(self._graph, request), targets
             return request, targets
 
-        rows = tf.data.Dataset.range(first_epoch, self._settings.epochs).flat_map(epoch)
-        rows = rows.enumerate(first_epoch * self.steps * self._replicas).shard(shards, shard)
+        counted = tf.data.experimental.assert_cardinality(len(epochs) * each)
+        rows = epochs.flat_map(epoch).apply(counted).shard(shards, shard)
         options = tf.data.Options()
         options.autotune.enabled = False
-        made = rows.map(batch, num_parallel_calls=machine.cores())
-        return made.prefetch(4).with_options(options)
+        return rows.map(batch, num_parallel_calls=machine.cores()).prefetch(4).with_options(options)
 
     def sampler(self) -> Callable[[Request], Batch]:
-        """Sampling for inside the step, from tables on each device of the current strategy."""
+        """Return a sampler for inside the step, with its tables on each device of the strategy."""
         tables = Resident(batches.needed(self._graph))
         return lambda request: self._sample(tables.read(), request)
 
@@ -125,7 +139,7 @@ class Pipeline:
         return Request(pairs, asked, seeds[1]), targets._replace(seed=seeds[2])
 
     def _pairs(self, rows: tf.Tensor, seed: tf.Tensor) -> tuple[Pairs, Targets]:
-        """The rows' pairs, each followed by any negatives. Rows past the end are padding."""
+        """Return the rows' pairs, each followed by any negatives. Rows past the end are padding."""
         total = len(self._rows.users)
         pairs, ratings, weights = take((self._rows, self._ratings, self._weights), rows % total)
         weights *= tf.cast(rows < total, tf.float32)
@@ -142,12 +156,12 @@ class Pipeline:
         return pairs._replace(items=items), Targets(labels, weights, shifts, seed)
 
     def _flat(self, rows: tf.Tensor) -> tf.Tensor:
-        """The places of these rows' pairs among all pairs."""
+        """Return the places of these rows' pairs among all pairs."""
         group = 1 + self._negatives
         return tf.reshape((rows % len(self._rows.users))[:, None] * group + tf.range(group), [-1])
 
     def _cached(self) -> OpinionCache | None:
-        """The opinions of all pairs, if there is room.
+        """Return the opinions of all pairs, if there is room.
 
         Negatives are then drawn once for all epochs, so there is no cache where id embeddings
         would learn them by heart.

@@ -84,25 +84,31 @@ def fit(
     model: Danser,
     pipeline: Pipeline,
     first_epoch: int,
-    callback: keras.callbacks.Callback,
+    callbacks: keras.callbacks.CallbackList,
     sampled: bool,
 ) -> None:
     """Train the compiled model from `first_epoch` on. Unless `sampled`, it needs a sampler."""
     advance = _stepper(model, pipeline, first_epoch, sampled)
-    model.stop_training = False
+    model.stop_training, logs = False, {}
+    callbacks.on_train_begin()
     for epoch in range(first_epoch, model.settings.epochs or 0):
         model.reset_metrics()
-        callback.on_epoch_begin(epoch)
+        callbacks.on_epoch_begin(epoch)
         for done in range(0, pipeline.steps, pipeline.steps_per_execution):
+            callbacks.on_train_batch_begin(done)
             logs = {name: float(value) for name, value in advance().items()}
-            callback.on_train_batch_end(done + pipeline.steps_per_execution - 1, logs)
-        callback.on_epoch_end(epoch, logs)
+            callbacks.on_train_batch_end(done + pipeline.steps_per_execution - 1, logs)
+            if model.stop_training:
+                break
+        for callback in callbacks.callbacks:  # the first adds the validation figures for the rest
+            callback.on_epoch_end(epoch, logs)
         if model.stop_training:
             break
+    callbacks.on_train_end(logs)
 
 
 def _stepper(model: Danser, pipeline: Pipeline, first_epoch: int, sampled: bool) -> Callable:
-    """A few steps on all replicas. `Model.fit` itself fails with several workers in Keras 3."""
+    """Return a function that takes a few steps. Keras 3's `fit` fails with several workers."""
     strategy = model.distribute_strategy
 
     def shard(place: tf.distribute.InputContext) -> tf.data.Dataset:
@@ -124,7 +130,7 @@ def _stepper(model: Danser, pipeline: Pipeline, first_epoch: int, sampled: bool)
     def advance() -> dict:
         steps = pipeline.steps_per_execution
         tf.while_loop(lambda done: done < steps, step, [0], parallel_iterations=1)
-        return {tracker.name: tracker.result() for tracker in model.metrics}
+        return model.get_metrics_result()
 
     return advance
 

@@ -23,6 +23,7 @@ from danser_tf.config import (
 from danser_tf.data import baskets, splits
 from danser_tf.data.corpus import CLICK, Corpus
 from danser_tf.data.scale import Scale
+from danser_tf.errors import DanserError
 from danser_tf.features.building import build_graph
 from danser_tf.graph import networks
 from danser_tf.graph.placement import in_parallel
@@ -51,7 +52,7 @@ class TrainingSet(NamedTuple):
 def training_set(
     corpus: Corpus, log: pd.DataFrame, settings: Settings, scale: Scale
 ) -> TrainingSet:
-    """`log` has the corpus's rows as they came, by raw id, with any repeats."""
+    """Return the views of a corpus. `log` has its rows as they came, by raw id, with repeats."""
     if not view_count(settings):
         return TrainingSet(shared.graph(corpus, settings, scale), corpus.rows.assign(view=0))
 
@@ -75,10 +76,21 @@ def training_set(
     return TrainingSet(stacked(graphs), targets, np.concatenate(lists))
 
 
+def held_out_set(
+    corpus: Corpus, graph: Graph, rows: pd.DataFrame, settings: Settings
+) -> TrainingSet:
+    """Return the corpus's `graph` as one view, whose targets are these held-out rows by raw id."""
+    indexed = rows.assign(user=corpus.users(rows["user"]), item=corpus.items(rows["item"]))
+    targets = _targets(0, corpus, graph, indexed, settings)
+    if targets.empty:
+        raise DanserError("The validation rows hold no target. Give a larger validation_share.")
+    return TrainingSet(graph, targets.assign(view=0))
+
+
 def _targets(
     number: int, corpus: Corpus, graph: Graph, rows: pd.DataFrame, settings: Settings
 ) -> pd.DataFrame:
-    """Those of the rows that a view lacks which it trains on."""
+    """Return the rows that a view trains on, from among these `rows` that it lacks."""
     if tasks.of(settings).draws_negatives:
         rows = rows[tasks.of(settings).is_positive(rows["rating"])]
     if (
@@ -104,7 +116,7 @@ def row_folds(rows: int, settings: Settings) -> np.ndarray:
 
 
 def _by_chance(corpus: Corpus, settings: Settings) -> list[tuple[Corpus, pd.DataFrame]]:
-    """Each fold, with the other rows. With attributes, some items and users have none of those."""
+    """Return each fold with the other rows. With attributes, some nodes lose all their rows."""
     rows, folds, parts = corpus.rows, row_folds(len(corpus.rows), settings), []
     for number in range(view_count(settings)):
         known, rng = folds != number, np.random.default_rng([settings.seed, number, 1])
@@ -119,7 +131,7 @@ def _by_chance(corpus: Corpus, settings: Settings) -> list[tuple[Corpus, pd.Data
 def _by_time(
     corpus: Corpus, log: pd.DataFrame, settings: Settings
 ) -> list[tuple[Corpus, pd.DataFrame]]:
-    """The latest stretches of the log, each with the rows and links that came before it."""
+    """Return the latest stretches of the log, each with the rows and links that came before it."""
     raw = oldest_first(log) if settings.ordered_baskets else baskets.in_neutral_order(log)
     clicks = tasks.of(settings).reads_clicks
     log = raw.assign(user=corpus.users(raw["user"]), item=corpus.items(raw["item"]))
@@ -144,7 +156,7 @@ def _by_time(
 
 
 def _stretches(log: pd.DataFrame, settings: Settings) -> np.ndarray:
-    """For each row in time order, how many stretches before the end it lies.
+    """Return for each row in time order how many stretches before the end it lies.
 
     A stretch is a fold of the log or, for the next row, a few new pairs of each user's. A user's
     first row is then in none.

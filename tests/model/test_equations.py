@@ -79,13 +79,14 @@ class Case:
         run = tf.function(
             self.model._gradients, jit_compile=self.model.settings.xla, autograph=False
         )
-        loss, penalty, groups = run(self.world.training_batch(), targets, tf.constant(True))
+        _, losses, groups = run(self.world.training_batch(), targets, tf.constant(True))
         by_id = {
             id(variable): tf.convert_to_tensor(gradient).numpy()
-            for variables, group in zip(self.model._parts(), groups, strict=True)
+            for variables, group in zip(self.model._optimizers.weights, groups, strict=True)
             for variable, gradient in zip(variables, group, strict=True)
         }
-        return loss, penalty, {name: by_id[id(v)] for name, v in self.variables.items()}
+        gradients = {name: by_id[id(v)] for name, v in self.variables.items()}
+        return losses["loss"], losses["regularization"], gradients
 
     def check_slopes(self, function, gradients, names):
         for name in names:

@@ -26,7 +26,9 @@ def test_test_ratings_change_no_prediction(tiny, trained, preset, monkeypatch):
     test = split_test(ratings, "random")[1]
     ratings.loc[test.index, "rating"] = 6 - test["rating"]
     untraced = Recommender(trained(preset)._trained.updated(trained(preset)._corpus))
-    monkeypatch.setattr("danser_tf.training.run.MANY_ROWS", 0)  # nor does a late served graph
+    monkeypatch.setattr(
+        "danser_tf.training.preparation.MANY_ROWS", 0
+    )  # nor does a late served graph
     with optimized():  # as the shared model was
         other = Recommender.fit(ratings, links, preset=preset, split="random", epochs=2, **QUICK)
     pd.testing.assert_frame_equal(other.predict(test), untraced.predict(test), check_exact=True)

@@ -5,7 +5,7 @@ import pytest
 import tensorflow as tf
 
 from danser_tf import Targets
-from danser_tf.model import draw_arms
+from danser_tf.layers.policy import draw_arms
 from tests.worlds import World, awkward
 
 pytestmark = pytest.mark.slow
@@ -20,7 +20,7 @@ def test_the_policy_changes_once_a_period(preset):
     world = World(*awkward(), preset, policy_period=3, batch_size=4, epochs=3, min_rows=0)
     model = world.model
     model.compile(100)
-    network, tables, policy = model._parts()
+    network, tables, policy = model._optimizers.weights
     changed = []
     for step, data in enumerate(world.pipeline().dataset().take(2 * 3 + 1), start=1):
         before = [snapshot(group) for group in (network, tables, policy)]
@@ -39,7 +39,7 @@ def test_a_policy_update_leaves_the_other_weights_alone():
         world = World(*awkward(), "paper", policy_period=period)
         world.model.compile(100)
         world.model.train_step(next(iter(world.pipeline().dataset())))
-        after.append([snapshot(variables) for variables in world.model._parts()])
+        after.append([snapshot(variables) for variables in world.model._optimizers.weights])
     assert [np.array_equal(a, b) for a, b in zip(*after, strict=True)] == [True, True, False]
 
 

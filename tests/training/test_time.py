@@ -102,7 +102,9 @@ def test_a_visitor_with_a_users_rows_and_times_is_that_user(model):
 
 
 def first_batch(clicks):
-    world = World(clicks, LINKS, "tuned", "click", recency=len(clicks), **QUICK)
+    """In the file's order, as that of rows which share a time would follow a hash of the time."""
+    settings = QUICK | {"recency": len(clicks), "ordered_baskets": True}
+    world = World(clicks, LINKS, "tuned", "click", **settings)
     return world, next(iter(world.pipeline().dataset()))
 
 
