@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
+from danser_tf.errors import DanserError
 from danser_tf.graph.batch import Attended, Factors, Neighborhood, Static, real
 from danser_tf.layers.base import Layer
 from danser_tf.layers.embedding import NodeEmbedding
@@ -42,12 +43,13 @@ class DualGAT(Layer):
     def static(self, around: Neighborhood) -> Static:
         """Run the homophily GAT over the embeddings. Nothing here depends on the candidate."""
         nodes = self.embedding(around.nodes)  # [pairs, slots, dim]
-        pooled = self.homophily(nodes, real(around.nodes), around.edges)
+        pooled = attended(self.homophily, nodes, real(around.nodes), around.edges)
         return Static(nodes[:, 0], pooled.factor, pooled.weights, self.offsets(around))
 
     def dynamic(self, around: Neighborhood, candidates: tf.Tensor, inherent: tf.Tensor) -> Attended:
         """Run the influence GAT over the histories, each of which is pooled for the candidate."""
-        return self.influence(self.histories(around, candidates), real(around.nodes), around.edges)
+        pooled = self.histories(around, candidates)
+        return attended(self.influence, pooled, real(around.nodes), around.edges)
 
     def histories(self, around: Neighborhood, candidates: tf.Tensor) -> tf.Tensor:
         """Return m or n for each slot, [pairs, slots, dim]."""
@@ -64,3 +66,14 @@ class DualGAT(Layer):
     def tables(self) -> list[NodeEmbedding]:
         """Return the layers whose weights have a row for each node."""
         return [t for t in (self.embedding, self.pooling, self.offset) if t is not None]
+
+
+def attended(gat: GraphAttention, *inputs: Any) -> Attended:
+    """Call a GAT, which may be a user's, and return its answer."""
+    answer = gat(*inputs)
+    if not isinstance(answer, Attended):
+        raise DanserError(
+            f"{type(gat).__name__}.call must return an `Attended`, such as "
+            f"`Attended.of(factor, weights)`; got {type(answer).__name__}."
+        )
+    return answer

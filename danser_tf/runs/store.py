@@ -206,19 +206,22 @@ def reading(path: Path, streams: commits.Streams | None = None) -> Iterator[None
 
 def save(trained: Trained, path: Place, overwrite: bool, graph: bool = True) -> None:
     """Write a run to a folder, in place of any other. Files that no run writes are left alone."""
+    model = trained.model
     contents = {
         CORPUS: trained.corpus.to_arrays(),
         METRICS: trained.metrics,
-        WEIGHTS: weights.values(weights.named(trained.model)),
+        WEIGHTS: weights.values(weights.named(model)),
     }
-    warn_if_unregistered([type(trained.model), *trained.model._blueprint.replaced.values()])
+    warn_if_unregistered([type(model), *model._blueprint.replaced.values()])
     if trained.report:
         contents[REPORT] = trained.report
     with claimed(Path(path), overwrite):
         if graph:
-            contents[GRAPH] = graphs.to_arrays(trained.scorer.graph, trained.model, trained.corpus)
+            contents[GRAPH] = graphs.to_arrays(trained.scorer.graph, model, trained.corpus)
+        record = trained.record | HEADER
+        record |= {"network": registry.entry(type(model)), "model": model.get_config()}
         with commits.changing(Path(path)) as change:
-            change.add(contents | {RECORD: trained.record | HEADER})
+            change.add(contents | {RECORD: record})
             change.commit(REPLACED)
 
 

@@ -141,9 +141,7 @@ def _vectors(scorer: Scorer) -> Iterator[np.ndarray]:
             yield domain.embedding.table.numpy()[1 : 1 + PROJECTOR_ROWS]
         else:
             nodes = tf.range(1, min(len(side.means), 1 + PROJECTOR_ROWS))
-            yield domain.static(sampling.neighborhood(side, nodes, count, 0 * nodes))[
-                1
-            ].factor.numpy()
+            yield domain.static(sampling.neighborhood(side, nodes, count, 0 * nodes)).factor.numpy()
 
 
 def _schema() -> Any:

@@ -21,6 +21,12 @@ KINDS = {
 }
 
 
+def level_attention(model):
+    """Large random scores would leave all the attention with one slot, and friends no effect."""
+    vector = model.user_domain.homophily.score.vector
+    vector.assign(0.1 * vector.numpy())
+
+
 @functools.cache
 def scrambled(kind):
     """A recommender with random weights, and its rows and links. No user has an id embedding."""
@@ -36,6 +42,8 @@ def scrambled(kind):
     world = World(rows, links, preset, task, shortlist_negatives=0.0, **changes)
     world.scramble(0.6 if preset == "paper" else 0.3)
     users = world.model.user_domain
+    if preset == "paper":
+        level_attention(world.model)
     for table in filter(None, (users.embedding, users.offset)):
         table.weights[0].assign(tf.zeros_like(table.weights[0]))
     return Recommender(store.Trained(world.model, world.corpus, {}, {})), rows, links

@@ -11,7 +11,7 @@ from danser_tf.explaining import attention, effects
 from danser_tf.graph.adjacency import take
 from danser_tf.runs import store
 from danser_tf.serving import queries
-from tests.explaining.models import KINDS, newcomer, scrambled
+from tests.explaining.models import KINDS, level_attention, newcomer, scrambled
 from tests.worlds import World
 
 
@@ -72,6 +72,7 @@ def test_under_the_paper_preset_a_friends_row_has_the_effect_of_an_update_that_r
     """With no item links and no embeddings of takers, the update changes nothing else here."""
     rows, links, _ = planted(30, 40)
     world = World(rows, links, "paper", views=1, item_graph="none").scramble(0.6)
+    level_attention(world.model)
     of_takers = world.model.item_domain.pooling.weights[0]
     of_takers.assign(tf.zeros_like(of_takers))
     model = Recommender(store.Trained(world.model, world.corpus, {}, {}))

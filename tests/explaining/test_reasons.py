@@ -121,6 +121,8 @@ def test_only_a_like_is_called_one():
 def test_a_follower_is_not_called_a_friend():
     _, rows, links = scrambled("next")
     world = World(rows, links, "tuned", "click", views=1, shortlist_negatives=0.0).scramble(0.3)
+    kernel = world.model.user_domain.influence.opinion_kernel
+    kernel.assign(-kernel.numpy())  # with these random weights, a friend's row then raises a score
     model = Recommender(store.Trained(world.model, world.corpus, {}, {}))
     corpus, lists = model._corpus, model.recommend(k=20, reasons=True).dropna(subset="friend")
     items = corpus.items(lists["item"])

@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from danser_tf import DanserError, Opinions, config, layers
 from danser_tf.data.scale import Scale
+from danser_tf.layers import argmax
 from tests.worlds import World, awkward
 
 RNG = np.random.default_rng(0)
@@ -30,6 +31,8 @@ CASES = [
     ),
     (layers.PolicyHeads(3, 5), (normal(2, 4), normal(2, 6))),
     (layers.PolicyFusion(3, 5), (normal(4, 2, 3), normal(2, 4), normal(2, 6))),
+    (layers.Fusion(), (normal(4, 2, 3), normal(2, 4), normal(2, 6))),
+    (layers.OtherGraph("item", {"item": 9}, 4, 2), (tf.constant([3, 0, 12]),)),
     (layers.RatingOutput(), (normal(2, 3),)),
     (layers.ClickOutput(), (normal(2, 3), normal(2))),
     (layers.DistributionOutput([1, 2, 4]), (normal(2, 3), normal(2))),
@@ -79,6 +82,25 @@ def test_opinions_take_their_share_of_the_attention():
     _, slots, heard = (part.numpy() for part in layer(*inputs))
     np.testing.assert_allclose(slots.sum(1) + np.array([heard[:2].sum(), heard[2]]), 1, atol=1e-6)
     assert (heard[:3] > 0).all() and heard[3] == 0
+
+
+def test_a_gat_broadcasts_and_across_gives_what_its_call_does():
+    pooling, gat = layers.HistoryPooling(9, 5, stddev=1.0), layers.SocialInfluence(4)
+    histories, edges = tf.constant(RNG.integers(1, 10, (2, 3, 4)), tf.int32), normal(2, 3, 2)
+    candidates = tf.constant([1, 4, 7])
+    pooled = [pooling(histories, tf.fill([2], candidate)) for candidate in candidates]
+    one_by_one = tf.stack([gat(nodes, MASK, edges).factor for nodes in pooled], axis=1)
+    at_once = gat(tf.stack(pooled, axis=1), MASK[:, None], edges[:, None]).factor
+    envelopes, signed = pooling.envelopes(histories), pooling.signed(candidates)
+    for found in (at_once, gat.across(envelopes, signed, MASK, edges, None, None)):
+        np.testing.assert_allclose(found, one_by_one, atol=1e-5)
+
+
+@pytest.mark.parametrize("length", [1, 10, argmax.MOST_PACKED, argmax.MOST_PACKED + 1])
+def test_the_packed_argmax_finds_the_largest_value(length):
+    values = normal(5, 3, length, 4)
+    found = np.take_along_axis(values.numpy(), argmax.packed_argmax(values).numpy()[:, :, None], 2)
+    np.testing.assert_allclose(found[:, :, 0], values.numpy().max(axis=2), rtol=4e-5)
 
 
 def test_the_distributions_figures():

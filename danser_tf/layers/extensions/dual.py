@@ -30,11 +30,12 @@ class DualGAT(dual.DualGAT):
             inherent = tf.concat([inherent, around.evidence[:, 0]], axis=-1)
             nodes = tf.concat([nodes, around.evidence[..., :SHARED_EVIDENCE]], axis=-1)
         own = inherent if self.skip else None
-        pooled = self.homophily(nodes, real(around.nodes), around.edges, own)
+        pooled = dual.attended(self.homophily, nodes, real(around.nodes), around.edges, own)
         return Static(inherent, pooled.factor, pooled.weights, self.offsets(around))
 
     def dynamic(self, around: Neighborhood, candidates: tf.Tensor, inherent: tf.Tensor) -> Attended:
-        return self.influence(
+        return dual.attended(
+            self.influence,
             self.histories(around, candidates) if self.reads_histories else None,
             real(around.nodes),
             around.edges,
