@@ -64,7 +64,7 @@ def test_a_parts_own_weight_trains_and_changes_every_answer(preset, name):
     gain, before = model.model.part(name).gain, first_answers(preset)
     trained = gain.numpy()
     assert isinstance(model.model.part(name), PARTS[preset][name]) and trained != 1
-    gain.assign(0.5 * trained)
+    gain.assign(-2 * trained)
     try:
         after = answers(model)
     finally:

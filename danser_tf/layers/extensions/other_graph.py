@@ -38,7 +38,9 @@ class OtherGraph(Layer):
         self.side, self.dim, self.neighbors = side, dim, neighbors
         self._count = node_counts[side]
         rows = self._count + 1
-        self.links = self.add_weight((rows, neighbors), "zeros", "int64", False, name="links")
+        self.links = self.add_weight(
+            (rows, neighbors), "zeros", "int64", trainable=False, name="links"
+        )
         self.table = self.add_weight((rows, dim), "random_normal", name="table")
         self.built = True
 
