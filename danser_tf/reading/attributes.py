@@ -17,7 +17,7 @@ from danser_tf.reading.columns import ATTRIBUTES, matches, plain
 from danser_tf.reading.errors import NeedsFlags, NoRows
 from danser_tf.reading.formats import MOST_ATTRIBUTES
 from danser_tf.reading.kinds import KINDS, TAG_MARK, Column, Reading
-from danser_tf.reading.memory import decisions
+from danser_tf.reading.memory import Remembering, decisions
 from danser_tf.reading.objects import SPARSE
 from danser_tf.reading.options import ReadOptions
 from danser_tf.reading.table import Table
@@ -51,6 +51,8 @@ def read_attributes(
         log_ids: the ids that the log has, which show where the table has its own.
     """
     roles, stated = _entries(getattr(options, f"{side}_columns") or "", side)
+    if known and isinstance(options, Remembering) and f"{side}_columns" in options.recalled:
+        stated = {}  # the run has what came of them, and a number may now be another column's
     only_roles: dict[str, Any] = {f"{side}_columns": roles or None}
     table = Table(source, ATTRIBUTES[side], dataclasses.replace(options, **only_roles))
     if table.frame.empty:

@@ -88,15 +88,27 @@ def known_roles(names: list[str], layout: Layout) -> set[str]:
 
 
 def find_columns(
-    file: str, header: list[str] | None, width: int, layout: Layout, spec: str | None
+    file: str,
+    header: list[str] | None,
+    width: int,
+    layout: Layout,
+    spec: str | None,
+    trained: dict[str, int | None] | None = None,
 ) -> dict[str, int | None]:
-    """Map roles to positions. A role that the user ruled out maps to None."""
+    """Map roles to positions. A role that the user ruled out maps to None.
+
+    The user's `spec` comes first, then the roles that these columns had when a run was `trained`,
+    and then the usual names.
+    """
     option = f"{layout.prefix}columns"
     found = _stated(file, header or [], width, layout, spec) if spec else {}
     if spec and "=" not in spec:
         found = dict.fromkeys(layout.roles) | found
     if layout is RATINGS and found.keys() & {"rating", "label"}:  # naming one rules out the other
         found = {"rating": None, "label": None} | found
+    for role, column in (trained or {}).items():
+        if column is None or column not in found.values():
+            found.setdefault(role, column)
     for place, (role, patterns) in enumerate(layout.roles.items()):
         if role in found:
             continue

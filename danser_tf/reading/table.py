@@ -57,6 +57,9 @@ class Table:
         if layout in (RATINGS, LINKS):
             if self.text and not self.settled:
                 self.decided["form"] = self.text.form._asdict()
+            if self.header and not self.settled:
+                self._remember_roles()
+            self._check_order()
             self._skip_footer()
             self._unfold()
 
@@ -110,13 +113,49 @@ class Table:
             if width < 2:
                 raise DanserError(f"{self.name} has fewer than two columns.")
         self.labels = self.header or [f"column {n + 1}" for n in range(width)]
-        self.roles = find_columns(self.name, self.header, width, layout, self.spec)
+        trained = self._trained_roles()
+        self.roles = find_columns(self.name, self.header, width, layout, self.spec, trained)
+        self._chosen_in_training = trained.keys() & set(self.decided.get("stated", ()))
         self.semicolons = self.text is not None and self.text.delimiter == ";"
         if self.text:
             local = self.semicolons or self.options.decimal == "comma"  # 1.234 may be a thousand
             as_text = local or layout.describes
             ids = [self.place(role) for role in layout.ids]
             self.frame = self.text.parse(list(range(width)) if as_text else ids, self.path)
+
+    def _remember_roles(self) -> None:
+        """Note the name of the column in each role, and the roles that a flag chose."""
+        roles = {role: place for role, place in self.roles.items() if role in self.layout.roles}
+        self.decided["roles"] = {
+            role: None if place is None else plain(self.labels[place])
+            for role, place in roles.items()
+        }
+        self.decided["stated"] = [role for role in roles if self.stated(role)]
+
+    def _trained_roles(self) -> dict[str, int | None]:
+        """Return the places of the columns that had roles in training, wherever they stand now.
+
+        There are none if the file lacks those id columns, or if a flag of this command has a say.
+        """
+        roles, names = self.decided.get("roles"), [plain(name) for name in self.header or ()]
+        recalled = self.options.recalled if isinstance(self.options, Remembering) else ()
+        if not roles or (self.spec and self.flag.removeprefix("--") not in recalled):
+            return {}
+        if any(names.count(roles[role]) != 1 for role in self.layout.ids):
+            return {}
+        places = {role: names.index(name) for role, name in roles.items() if names.count(name) == 1}
+        return {role: None for role, name in roles.items() if name is None} | places
+
+    def _check_order(self) -> None:
+        """Warn if rows without names are read in another order than training had."""
+        roles, header = self.decided.get("roles"), self.decided.get("form", {}).get("header")
+        if not (self.guessing and self.text and roles and header):
+            return
+        if [roles[role] for role in self.layout.ids] != [plain(name) for name in header[:2]]:
+            self.doubt(
+                f"there is no header, so the rows are read as {', '.join(self.layout.ids)}, but "
+                f"training had the columns {', '.join(header)}. See {self.flag}"
+            )
 
     def _skip_footer(self) -> None:
         """Leave out a last row that lacks an id and is a sum or the end of a Markdown block."""
@@ -158,7 +197,9 @@ class Table:
         return self.roles.get(role) is not None
 
     def stated(self, role: str) -> bool:
-        return bool(re.search(rf"(^|,)\s*{role}\s*(=|,|$)", self.spec))
+        """Return whether a flag chose this role's column, now or in training."""
+        in_flag = re.search(rf"(^|,)\s*{role}\s*(=|,|$)", self.spec)
+        return bool(in_flag) or role in self._chosen_in_training
 
     def place(self, role: str) -> int:
         place = self.roles[role]

@@ -18,7 +18,7 @@ import pandas as pd
 from danser_tf.errors import DanserError
 from danser_tf.machine import in_parallel
 from danser_tf.reading.cells import categorical, is_number, shape
-from danser_tf.reading.columns import LINKS, RATINGS, Layout, known_roles
+from danser_tf.reading.columns import LINKS, RATINGS, Layout, known_roles, plain
 from danser_tf.reading.containers import MAX_LINE_BYTES
 from danser_tf.reading.errors import NeedsFlags, NoRows
 from danser_tf.reading.formats import MAX_COLUMNS, SHEET
@@ -88,8 +88,17 @@ class Text:
         self.ragged = may_list and self._is_ragged(listing)
         self.width = 2
         self.header = None if self.ragged else self._find_header(headed)
+        if self.header is None and self.usual and self.usual.header and not self.ragged:
+            self._borrow_header(self.usual.header)
         single_quotes = "quotechar" in self.dialect
         self.form = Form(delimiter, self.width, self.header, self.ragged, single_quotes)
+
+    def _borrow_header(self, names: Row) -> None:
+        """Read rows without a header under the `names` of training, if they have as many cells."""
+        widest = max(len(row) for _, row in islice(self._rows(self.delimiter), SAMPLE_ROWS))
+        if len(names) in (self.width, widest):
+            self.header, self.width = names, len(names)
+            self.notes.append("there is no header, so the columns are taken to be as in training")
 
     def _is_ragged(self, stated: bool | None) -> bool:
         """Whether each line is a user and then any number of ids, with no header."""
@@ -172,10 +181,9 @@ class Text:
         if best[0] in ("|", "::") and not merits[best[0]][0] and not merits[best[0]][2]:
             best += [mark for mark in marks if mark not in best]  # as in auth0|1,auth0|2
         if len(best) > 1 and (best[0] != "\t" or " " in best):
-            raise self.error(
-                self._sample(best[0])[0][0],
-                f"{best[0]!r} and {best[1]!r} could both separate the cells. Pass --delimiter",
-            )
+            cause = f"{best[0]!r} and {best[1]!r} could both separate the cells. Pass --delimiter"
+            message = str(self.error(self._sample(best[0])[0][0], cause))
+            raise NeedsFlags(message, {"delimiter": "MARK"}, {"delimiter": best[0]})
         return best[0]
 
     def _find_header(self, stated: bool | None) -> Row | None:
@@ -232,6 +240,12 @@ class Text:
         """Judge a first row that does not name both id columns."""
         if self.usual and row == self.usual.header:
             return True
+        if self.usual and self.usual.header:
+            shared = set(map(plain, filter(None, row))) & set(map(plain, self.usual.header))
+            if shared and not any(map(is_number, row)):
+                return True
+            if self.layout.describes and len(row) <= self.usual.width:
+                return False  # it names no column that the run could read
         as_usual = self.usual and not self.usual.header and len(row) == self.usual.width
         if as_usual and self.layout.describes:  # whose row of words would pass for names
             return False
@@ -269,8 +283,8 @@ class Text:
         # Ids are parsed as raw bytes and numbered, which spares a Python string a cell.
         longest = max(len("".join(row[n : n + 1])) for row in sample for n in text_columns)
         # pandas parses a file with several threads, and bytes with one.
-        plain = self.first_line < 3 and b'"' not in self.data[: self.start]
-        file = file if file and plain and _holds(file, self.data) else None
+        simple = self.first_line < 3 and b'"' not in self.data[: self.start]
+        file = file if file and simple and _holds(file, self.data) else None
         for size in [*(f"S{size}" for size in (8, 24, 48) if size > longest), "O"]:
             frame = self._bulk(dict.fromkeys(text_columns, size) | spare, file)
             raw = {n: np.ascontiguousarray(frame[n], size) for n in text_columns if size != "O"}

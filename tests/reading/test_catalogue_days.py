@@ -182,3 +182,10 @@ def test_new_ids_of_a_day_gain_or_lose_zeros_as_those_in_training_did(tmp_path):
     assert sorted(run.table.ids) == ["007", "009"]
     run = Run(tmp_path, "item,size\n007,S\n", ["7"]).update("item,size\n009,M\n")
     assert sorted(run.table.ids) == ["7", "9"]
+
+
+@pytest.mark.parametrize("day", ["rug,x,Blue rug,7\n", "sku,price,title,views\nrug,7,Blue rug,x\n"])
+def test_a_day_needs_no_header_and_may_have_another_order(tmp_path, day):
+    first = "sku,views,title,price\nmug,x,Red mug,5\nlamp,y,Big lamp,6\n"
+    run = Run(tmp_path, first, ("mug", "lamp"), item_columns="2=_").update(day)
+    assert (run.cell("rug", "title"), run.cell("rug", "price")) == ("Blue rug", 7)

@@ -189,3 +189,34 @@ def test_rows_to_evaluate_are_read_as_in_training(tmp_path):
     rows = pd.DataFrame({"user": ["a", "b"], "item": ["y", "x"], "rating": [0, 1]})
     held = arrivals.held_out(run.corpus, rows, options, Settings(task="click"))
     assert held["rating"].tolist() == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("first", "flag", "day", "value"),
+    [
+        ("item_id,user_id\np1,u1\np2,u2\n", None, "p1,u2\n", 1),
+        ("item,user,quantity\np1,u1,1\np2,u2,3\n", None, "p1,u2,-1\n", 0),
+        ("event,item,user,note\nview,p1,u1,\nbuy,p2,u2,x\n", None, "view,p1,u2,\n", 1),
+        ("a,b,c\nu1,p1,4\nu2,p2,3\n", "user=1,item=2,label=3", "c,b,a\n0,p1,u2\n", 0),
+        ("a,b,c\nu1,p1,4\nu2,p2,3\n", "user=a,item=b,label=c", "u2,p1,0\n", 0),
+        ("sku,asin,uid,like\np1,7,u1,0\n", "item=1,label=_", "like,uid,asin,sku\n0,u2,7,p1\n", 1),
+        ("user,sku\nu1,p1\nu2,p2\n", None, "user,item_id,sku\nu2,991,p1\n", 1),
+    ],
+)
+def test_columns_keep_their_roles_without_a_header_or_in_any_order(
+    tmp_path, first, flag, day, value
+):
+    run = Run(tmp_path, first, columns=flag)
+    before = run.rows
+    assert run.update(day).rows == before | {("u2", "p1"): value}
+
+
+def test_links_without_a_header_run_in_the_direction_of_training(tmp_path):
+    run = Run(tmp_path, "user,item\nu1,x\nu2,x\n", "trustee,trustor\nu1,u2\n")
+    assert set(run.update(links="u3,u1\n").links) == {("u2", "u1"), ("u1", "u3")}
+
+
+def test_other_columns_without_a_header_are_pointed_out(tmp_path):
+    run = Run(tmp_path, "item,user,rating\np1,u1,4\np2,u2,3\n")
+    with pytest.warns(UserWarning, match="read as user, item, but training had the columns item"):
+        assert ("u2", "p1") in run.update("u2,p1\n").rows
