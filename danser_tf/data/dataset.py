@@ -38,7 +38,9 @@ class Dataset:
         tables, notes = self.features.given(), self.notes
         for side, source in {"item": item, "user": user}.items():
             if source is not None:
-                tables[side], more = described.read(source, side, self.ratings, options)
+                tables[side], more = described.read(
+                    source, side, self.ratings, options, self.read.unused
+                )
                 notes += more
         return replace(self, features=Features(**tables), notes=notes)
 

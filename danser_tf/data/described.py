@@ -14,7 +14,7 @@ from danser_tf.features.attributes.table import Attributes
 from danser_tf.progress import Progress
 from danser_tf.reading import zeros
 from danser_tf.reading.attributes import AttributeRows, read_attributes
-from danser_tf.reading.columns import ATTRIBUTES
+from danser_tf.reading.columns import ATTRIBUTES, plain
 from danser_tf.reading.errors import NoRows
 from danser_tf.reading.kinds import WORDY, Column, joined_tags
 from danser_tf.reading.memory import decisions
@@ -39,16 +39,32 @@ NO_FEATURES = Features()
 
 
 def read(
-    source: Source, side: str, rows: pd.DataFrame, options: ReadOptions
+    source: Source,
+    side: str,
+    rows: pd.DataFrame,
+    options: ReadOptions,
+    unused: tuple[str, ...] = (),
 ) -> tuple[Attributes, Notes]:
-    """The table for the "user" or "item" `side` of the `rows` that a model is to learn from."""
+    """Read the table for the "user" or "item" `side` of the `rows` that a model is to learn from.
+
+    `unused` are the names of the log's other columns, one of which may hold the table's ids.
+    """
     known = pd.Index(rows[side].unique(), dtype=object)
     found = _spelled_as_known(source, side, options, None, known)
     shared = int(found.ids.isin(known).sum())
+    other_column = _advice_on_log(found.id_column, side, unused)
     if not shared:
+        advice = _advice_on_case(found.ids, known) or other_column
         raise DanserError(
             f"--{side}_features shares no id with the ratings: it has ids like {found.ids[0]!r}, "
-            f"they have ids like {known[0]!r}. Name its column with --{side}_columns={side}=NAME."
+            f"they have ids like {known[0]!r}. "
+            + (advice or f"Name its column with --{side}_columns={side}=NAME.")
+        )
+    if other_column and shared < len(known):
+        warnings.warn(
+            f"--{side}_features lacks {len(known) - shared:,} of the log's {len(known):,} {side}s. "
+            + other_column,
+            stacklevel=2,
         )
     spelling.check_known(pd.DataFrame({side: found.ids}), {side: known}, f"--{side}_features")
     table = Attributes.of(found)
@@ -58,6 +74,24 @@ def read(
         f"and {len(found.ids) - shared:,} new one(s)."
     )
     return table, (*found.notes, cover)
+
+
+def _advice_on_log(id_column: str, side: str, unused: tuple[str, ...]) -> str:
+    """Return a sentence on an unused column of the log that is named like the table's ids."""
+    twins = [name for name in unused if plain(name) == plain(id_column) not in ("", "id", "name")]
+    if not twins or id_column.startswith("column "):
+        return ""
+    return (
+        f"Its ids are in {id_column!r}, and the log has such a column too. To match them by that, "
+        f"pass --columns={side}={twins[0]}."
+    )
+
+
+def _advice_on_case(ids: pd.Index, known: pd.Index) -> str:
+    """Return a sentence on ids that would be known in another case of letters, or ""."""
+    if {name.casefold() for name in ids}.isdisjoint(name.casefold() for name in known):
+        return ""
+    return "They differ in upper and lower case, and ids must be spelled alike."
 
 
 def weighed(
@@ -129,7 +163,8 @@ def _spelled_as_known(
     ids = ids.where(~ids.duplicated(keep=False), found.ids)
     ids, changed = zeros.matched(ids, known, decisions(options, title), f"--{side}_features")
     note = (
-        f"{title}: {changed:,} id(s) differ from the log's in leading zeros, and are read as those."
+        f"{title}: {changed:,} id(s) differ from the log's in leading zeros or a spreadsheet's "
+        "marks, and are read as those."
     )
     return found._replace(ids=ids, notes=(*found.notes, note) if changed else found.notes)
 

@@ -10,6 +10,7 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from danser_tf.reading import cells
+from danser_tf.reading.literals import parsed
 
 # ISO 4217. The second list also spells words and names, as in "AMD 5600" and "TOP 10".
 _CODES = """AED AFN ANG AOA ARS AUD AWG AZN BBD BDT BGN BHD BIF BMD BND BRL BSD BTN BWP BYN BZD CAD
@@ -19,16 +20,24 @@ _CODES = """AED AFN ANG AOA ARS AUD AWG AZN BBD BDT BGN BHD BIF BMD BND BRL BSD 
     OMR PAB PGK PKR PLN PYG QAR RMB RON RSD RUB RWF SAR SBD SCR SDG SEK SGD SHP SLE SRD SSP STN SYP
     SZL THB TJS TMT TND TTD TWD TZS UAH UGX USD UYU UZS VES VND VUV WST XAF XCD XOF XPF YER ZAR ZMW
     ZWL"""
-_WORD_CODES = "ALL AMD BAM BOB CUP GEL MAD MOP PEN PHP SOS TOP TRY FT FR KR RS RP RM R TL LEI"
-_LOCAL_NAMES = "ZŁ KČ РУБ ГРН 円 元 원 EURO EUROS DOLLAR DOLLARS"
+_WORD_CODES = (
+    "ALL AMD BAM BOB CUP GEL MAD MOP PEN PHP SOS TOP TRY FT FR KR RS RP RM R TL LEI S/ KSH DH DHS"
+)
+_LOCAL_NAMES = "ZŁ KČ РУБ ГРН ЛВ \N{CYRILLIC CAPITAL LETTER ER} 円 元 원 EURO EUROS DOLLAR DOLLARS"
 _SURE = {*_CODES.split(), *_LOCAL_NAMES.split()}
 _UNSURE = set(_WORD_CODES.split())
 _SIGN = "[$¢£¥฿\u20a0-\u20c0￥]"
-_UNIT = rf"[A-Z]{{0,3}} ?{_SIGN}|[^\W\d_]{{1,7}}\.?"
+_UNIT = rf"[A-Z]{{0,3}} ?{_SIGN}|[^\W\d_]{{1,7}}\.?|S/\.?"
 _AMOUNT = re.compile(
     rf"(?P<minus>[-\u2212]?)\s*(?P<before>{_UNIT})?\s*(?P<number>[-+\u2212]?[.,]?\d[\d.,'\u2019\s]*?)([.,]-+)?"
     rf"\s*(?P<after>{_UNIT}|%)?"
 )
+# What a shop writes around a price, as in "from $5", "$5 - $9", "$5/ea" and "5,00 €*".
+_DISPLAYED = re.compile(
+    r"(?i)(?:(?:from|ab|desde|dès) )?(?P<price>.*?\d.*?)"
+    r"(?: ?(?:[-\u2013]|to) ?(?P<highest>\D{0,4}\d.*?))?(?: ?\*| ?/ ?[^\W\d]+\.?| each)?"
+)
+_FREE = re.compile(r"(?i)free( to (play|use))?!?|gratis|gratuit|kostenlos")
 # The codes that a sign may stand for, so that "$5" beside "6 USD" is one currency.
 _CODES_OF = {
     "$": "USD CAD AUD NZD MXN SGD HKD ARS CLP COP TWD DOLLAR DOLLARS",
@@ -39,14 +48,18 @@ _CODES_OF = {
     "¥": "JPY CNY RMB 円 元",
     "₹": "INR RS",
     "₩": "KRW",
-    "₽": "RUB РУБ",
+    "₽": "RUB РУБ \N{CYRILLIC CAPITAL LETTER ER}",
     "₺": "TRY TL",
     "ZŁ": "PLN",
     "KČ": "CZK",
     "KR": "SEK NOK DKK ISK",
 }
 LONGEST_AMOUNT = 40  # characters
-MONEY_NAME = re.compile(r".*(price|cost|amount|fee|msrp|rrp|salary|income|budget|preis|prix).*")
+MONEY_NAME = re.compile(
+    r".*(price|cost|amount|fee|msrp|rrp|salary|income|budget|preis|prix|precio|preço|prezzo|prijs"
+    r"|cena|fiyat|harga)(?!.*(range|band|bracket|tier)).*"
+)
+PRICE_NAME = re.compile(r".*(price|msrp|preis|prix|precio|preço|prezzo|prijs)(usd|eur|gbp)?")
 
 
 class Marks(NamedTuple):
@@ -69,6 +82,7 @@ def read(
     """
     if is_numeric_dtype(filled):
         return filled.to_numpy(float).copy()
+    filled = pd.Series([of_object(cell) for cell in filled], filled.index, object)
     codes, distinct = pd.factorize(filled.astype(str))
     parts = [split(cell) for cell in distinct]
     numbers, currencies = [part[0] for part in parts], np.array([p[1] for p in parts], object)
@@ -96,19 +110,36 @@ def read(
 def split(cell: str, money: bool = True) -> tuple[str, str]:
     """Return a cell without its currency or per cent sign, and the currency, which may be empty.
 
-    A code that is also a word counts only in a column that is known to hold `money`.
+    A code that is also a word counts only in a column that is known to hold `money`. So do "Free",
+    which is 0, and a range of prices, which is its lowest.
     """
     cell = cell.strip()
-    amount = _AMOUNT.fullmatch(cell) if len(cell) <= LONGEST_AMOUNT else None
+    if len(cell) > LONGEST_AMOUNT:
+        return cell, ""
+    number, currency = _split_amount(cell, money)
+    if currency or not money or cell.replace(".", "").isdecimal():
+        return number, currency
+    if _FREE.fullmatch(cell):
+        return "0", ""
+    if shown := _DISPLAYED.fullmatch(cell):
+        lowest, currency = _split_amount(shown["price"], money)
+        currency = currency or _split_amount(shown["highest"] or "", money)[1]
+        if currency:
+            return lowest, currency
+    return number, ""
+
+
+def _split_amount(cell: str, money: bool) -> tuple[str, str]:
+    amount = _AMOUNT.fullmatch(cell)
     if not amount:
         return cell, ""
     written = (amount["before"], amount["after"])
     units = [unit.upper().replace(" ", "").rstrip(".") for unit in written if unit and unit != "%"]
     if not all(u in _SURE or re.search(_SIGN, u) or (money and u in _UNSURE) for u in units):
         return cell, ""
-    return amount["minus"] + amount["number"].replace("\u2019", "'"), max(
-        units, key=len, default=""
-    )
+    units = [re.sub(f"(?<=[A-Z]{{3}}){_SIGN}", "", unit) for unit in units]  # as in "GBP £5"
+    number = amount["minus"] + amount["number"].replace("\u2019", "'")
+    return number, max(units, key=len, default="")
 
 
 def distinct_currencies(currencies: Iterable[str]) -> list[str]:
@@ -143,7 +174,17 @@ def shown_mark(numbers: Iterable[str]) -> str | None:
 
 def is_amount(cell: Any, money: bool) -> bool:
     """Whether a cell is a number, with or without a currency."""
-    return cells.is_number(split(str(cell), money)[0])
+    return cells.is_number(split(str(of_object(cell)), money)[0])
+
+
+def of_object(cell: Any) -> Any:
+    """Return `5.5 USD` for `{"amount": 5.5, "currency": "USD"}`, and any other cell as it is."""
+    record = parsed(cell)
+    if not isinstance(record, dict) or len(record) != 2:
+        return cell
+    values = {re.sub("_?code", "", str(key).lower()): value for key, value in record.items()}
+    amount = values.get("amount", values.get("value"))
+    return cell if amount is None or "currency" not in values else f"{amount} {values['currency']}"
 
 
 def _values(numbers: list[str], mark: str) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from danser_tf.errors import DanserError
-from danser_tf.reading import amounts, headings, identifiers, kinds, placeholders, tags
+from danser_tf.reading import amounts, headings, identifiers, kinds, placeholders, tags, variants
 from danser_tf.reading.columns import ATTRIBUTES, matches, plain
 from danser_tf.reading.errors import NeedsFlags, NoRows
 from danser_tf.reading.formats import MOST_ATTRIBUTES
@@ -33,6 +33,7 @@ class AttributeRows(NamedTuple):
     title: str | None  # the column that names each row for a reader
     notes: tuple[str, ...] = ()
     additive: tuple[str, ...] = ()  # the columns whose tags add to those that a run has
+    id_column: str = ""
 
 
 def read_attributes(
@@ -59,6 +60,7 @@ def read_attributes(
         raise NoRows(f"{table.name} has no rows.")
     if table.frame.attrs.get(SPARSE):
         _from_matrix(table, side)
+    variants.inherit(table)
     if known is None:  # this file settles the reading, even if an update brings it
         table.decided = decisions(options, table.layout.title)
         if table.text:
@@ -113,7 +115,8 @@ class _Catalogue:
         distinct = pd.Index(ids.cat.categories, dtype=object)
         notes = _notes(table, self.side, len(distinct), columns, self.skipped)
         self._check_currency_column(columns)
-        return AttributeRows(distinct, columns, self._title(columns), notes, tuple(additive))
+        title, id_column = self._title(columns), table.labels[table.place(self.side)]
+        return AttributeRows(distinct, columns, title, notes, tuple(additive), id_column)
 
     def _ids(self, log_ids: pd.Index) -> pd.Series:
         """Settle the id column, leave out the rows without an id, and return the others' ids."""

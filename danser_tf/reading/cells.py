@@ -18,8 +18,9 @@ from danser_tf.reading.writing import ROUNDED, unguard
 MAX_IDS = 50_000_000
 _WORDS = {"true": 1, "yes": 1, "trust": 1, "false": 0, "no": 0, "distrust": -1}
 _SIGNS = str.maketrans("\u2212\uff0d\uff0b\uff0e\uff0c", "--+.,")  # the minus, and full-width marks
+ACCOUNTING_MINUS = re.compile(r"\s*(?:\((\d[\d.,]*)\)|(\d[\d.,]*)-)\s*")  # (2) and 2- are -2
 _GROUPED = {
-    "point": re.compile(r"[+-]?[1-9]\d{0,2}([,'\s]\d{3})+(\.\d*)?"),
+    "point": re.compile(r"[+-]?[1-9](\d{0,2}([,'\s]\d{3})+|\d?(,\d\d)+,\d{3})(\.\d*)?"),  # or lakhs
     "comma": re.compile(r"[+-]?[1-9]\d{0,2}([.'\s]\d{3})+(,\d*)?"),
 }
 # `plain_id` and the SavedModel share these, so they keep to what Python and RE2 read alike.
@@ -29,6 +30,7 @@ _SPOILED = (
     (r"\A(?!').*[\r\n]", "which runs over a line end. Look for a stray quote"),
     (rf"\A{ROUNDED.pattern}", "a long id that a spreadsheet has rounded. Export the ids as text"),
 )
+_TEXT_FORMULA = re.compile(r'="([\w.-]+)"')  # keeps a spreadsheet from dropping leading zeros
 _NULLS = ("NULL", "null", "\\N", "NaN", "nan", "NA", "N/A", "n/a", "#N/A", "None", "<NA>")
 _CALENDAR = re.compile(f"{zones.CALENDAR}|utc|gmt")
 
@@ -81,11 +83,16 @@ def ids(column: pd.Series, written: bool = False, garbled: bool = False) -> pd.C
             refuse(["\ufffd" in cell for cell in cells], cause, encoding="cp1252")
         for bad, cause in _SPOILED:
             refuse([bool(match) for match in map(re.compile(bad).search, cells)], cause)
-        cells = [unguard(cell) if cell[0] == "'" else cell for cell in cells]
+        cells = [_unwrapped(cell) if cell[0] in "'=" else cell for cell in cells]
         twins = set(cells)  # 12.0 beside 12, as in two files joined
         cells = [plain_id(c) if "." in c and plain_id(c) in twins else c for c in cells]
     merged, names = pd.factorize(np.array(cells, dtype=object))
     return categorical(merged[codes], names)
+
+
+def _unwrapped(cell: str) -> str:
+    formula = _TEXT_FORMULA.fullmatch(cell)
+    return formula[1] if formula else unguard(cell)
 
 
 def blank(column: pd.Series) -> np.ndarray:
@@ -120,6 +127,14 @@ def plain_id(name: str) -> str:
         name = f"{float(name):f}"
     dressed = re.fullmatch(DRESSED_ID, name)
     return (dressed[1] or dressed[2]) if dressed else name
+
+
+def undressed_number(name: str) -> str:
+    """Return the digits of `12.0`, `'012` or `="012"`, and any other id as `plain_id` does."""
+    if name.isalnum():
+        return name
+    name = plain_id(_unwrapped(name) if name.startswith("=") else name)
+    return name[1:] if name.startswith("'") and name[1:].isdecimal() else name
 
 
 def shape(cell: str) -> str:
@@ -179,6 +194,7 @@ def numbers(
             return values
     decided = {} if decided is None else decided
     codes, cells, refuse = _distinct(column)
+    cells = [_signed(cell) for cell in cells]
     text = " ".join(map(str, cells))
     in_doubt = "," in text or (semicolons and "." in text)
     marks = [decimal] if decimal else ["point", "comma"] if in_doubt else ["point"]
@@ -200,6 +216,11 @@ def numbers(
     if in_doubt and not decimal:
         decided.setdefault("decimal", best)
     return readings[best][codes]
+
+
+def _signed(cell: Any) -> Any:
+    negative = ACCOUNTING_MINUS.fullmatch(cell) if isinstance(cell, str) else None
+    return f"-{negative[1] or negative[2]}" if negative else cell
 
 
 def is_time(column: pd.Series) -> bool:

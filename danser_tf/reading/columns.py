@@ -10,7 +10,7 @@ _PERSON = "customer|reviewer|member|visitor|account|client|person|profile|consum
 _THING = "movie|product|artist|book|song|track|business|article|game|film|video|anime|news|venue"
 TIMES = """(unix|event)?timestamp(s|ms|utc)?|unix(review)?time|ts|epoch
     (event|review|rating|creation)?(date|time|datetime)|(created|rated)(at|on)?|since|when"""
-QUANTITY = "(line)?(item|product|order)?(quantity|qty)(ordered|purchased|sold)?"
+QUANTITY = "(line)?(items?|products?|order)?(quantity|qty)(ordered|purchased|sold)?"
 
 
 class Layout(NamedTuple):
@@ -30,17 +30,20 @@ class Layout(NamedTuple):
 _RATINGS = {
     "user": f"""user_id|uid  users?  ({_PERSON})_id  {_PERSON}|username|author(_id)?
         (cust|shopper|player|listener|steam|userpseudo)_id|(review)?profilename
-        (user|customer|buyer|billing|contact)?email(address)?|(anonymous|distinct)_id""",
+        (user|customer|buyer|billing|contact)?email(address)?|(anonymous|distinct)_id
+        (user|{_PERSON})(number|nr|code|key|userid|uniqueid)|emailbilling""",
     "item": f"""item_id|iid  items?  ({_THING})_id|asin|isbn|sku  {_THING}  (item)?title
         parentasin|stockcode|(recipe|app|gmap|location|loc|place|poi|(beer)?beer|tra|content)_id
         (product|item|artist|track)(code|name|ids)|artname
-        (lineitem|item|product|variant)sku  lineitem(name|title)""",
+        (lineitem|item|product|variant)sku  lineitem(name|title)
+        (item|{_THING})(number|nr|key)""",
     "rating": f"""(user|star|{_THING})?ratings?  stars?|score|overall  value|rate|grade|vote
         review(overall|score)""",
     "label": "label|(is)?(click|clicked|like|liked)",
     "timestamp": f"""{TIMES}  (order|purchase|invoice|click|visit|checkin|play)(date|time(stamp)?)
         (ordered|purchased|clicked|played|occurred)(at|on)|utctime(stamp)?|tdat|dateadded|timems
-        (paid|processed|sent|received)at|(transaction|sale|created)date|datecreated""",
+        (paid|processed|sent|received)at|(transaction|sale|created)date|datecreated
+        (order(purchase|created|placed)|transaction)(at|time(stamp)?)""",
     "count": f"""clicks|views|plays|(play|click|view|listen)?count|weight
         (n|num)?(visits|listens|plays|clicks|views|checkins|purchases)|visitcount|quantity|qty
         {QUANTITY}|numrepeat""",
@@ -63,7 +66,7 @@ _DESCRIBED = {
     "item": f"item_id|iid  items?  id  ({_THING})_id|asin|isbn|sku  parentasin|stockcode",
     "user": f"user_id|uid  users?  id  ({_PERSON})_id  username",
 }
-_TITLE = f"title  (item|{_THING})(title|name)  name  headline"
+_TITLE = f"title  (item|{_THING})(title|name)  name  headline  (app|display)name"
 ATTRIBUTES = {
     side: Layout(f"{side.title()} features", f"{side}_", (side,), {side: names, "title": _TITLE})
     for side, names in _DESCRIBED.items()
@@ -115,6 +118,8 @@ def find_columns(
         if header:
             free = ["" if n in found.values() else name for n, name in enumerate(header)]
             fits = matches(free, patterns)
+            if not fits and role in layout.ids and not layout.describes:
+                fits = matches(list(map(_inner_key, free)), patterns)
             if layout.describes and role in layout.ids:  # `identifiers.id_place` has the last word
                 fits = fits[:1] or [0]
         else:
@@ -140,6 +145,11 @@ def find_columns(
             {option: ",".join(f"{role}={n}" for role, n in zip(missing, unused, strict=False))},
         )
     return found
+
+
+def _inner_key(name: str) -> str:
+    """Return `sku` for `properties.sku`. The `id` of `items` is a product's, unlike a line's."""
+    return "product_id" if plain(name) in ("itemsid", "productsid") else name.rpartition(".")[2]
 
 
 def _stated(

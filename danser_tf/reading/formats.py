@@ -25,6 +25,14 @@ MOST_ATTRIBUTES = 64  # columns of a catalogue that are read
 JSON_BLOCK = 20_000  # records that become a table at once
 SHEET = b"\0sheet\0"  # starts text that was made from a spreadsheet
 BY_LINE = "by_line"  # the attribute of a table whose index holds the lines of its file
+_RECORDS_KEY = re.compile(
+    "(?i)products|items|data|results?|records|rows|resources|value|orders|events|users|customers"
+    "|reviews|ratings|interactions|movies|books|games"
+)
+_PAGING_KEY = re.compile(
+    "(?i).*(total|count|page|pagination|paging|cursor).*|limit|skip|offset|next|previous|kind"
+    "|meta(data)?|_?links|success|status|has_?more|@.*"
+)
 _UNREAD = {
     rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel file",
     rb"MATLAB 7\.3": "a MATLAB 7.3 file (-v7 files are read)",
@@ -59,16 +67,44 @@ def read_file(file: Path, part: str = "", most_keys: int = MAX_COLUMNS) -> bytes
     if re.fullmatch(rb"\s*\[\s*\]\s*", data):  # a JSON array of no records
         return b""
     if start := re.match(rb'(?:\xef\xbb\xbf)?\s*(\[\s*)?\{\s*("|u?\')', data):
-        return _json(file, stream, not start[1], start[2] != b'"', most_keys)
+        wrapped = None if start[1] else _wrapped_records(data)
+        if wrapped == []:
+            return b""
+        return _json(file, stream, not (start[1] or wrapped), start[2] != b'"', most_keys, wrapped)
     return _parquet(file, stream) if data.startswith(b"PAR1\x15") else data
 
 
+def _wrapped_records(data: bytes) -> list[dict] | None:
+    """Return the records of a file that is one JSON object around them, or else None.
+
+    That is an API's answer such as `{"products": [...], "total": 2}`, or records under their ids.
+    """
+    if re.search(rb"\n\{", data):  # one object a line
+        return None
+    try:
+        whole = json.loads(data)
+    except (ValueError, RecursionError):
+        return None
+    keys = [key for key in whole if not _PAGING_KEY.fullmatch(key)]
+    if len(keys) == 1 and _RECORDS_KEY.fullmatch(keys[0]) and isinstance(whole[keys[0]], list):
+        return whole[keys[0]] if all(type(one) is dict for one in whole[keys[0]]) else None
+    if all(type(record) is dict and re.search(r"\d", key) for key, record in whole.items()):
+        return [{"id": key} | record for key, record in whole.items()]
+    return None
+
+
 def _json(
-    file: Path, stream: io.BytesIO, lines: bool, literals: bool, most_keys: int
+    file: Path,
+    stream: io.BytesIO,
+    lines: bool,
+    literals: bool,
+    most_keys: int,
+    wrapped: list[dict] | None,
 ) -> pd.DataFrame:
     """One object a line, or one array of objects. `{"user": {"id": 7}}` has a column `user.id`.
 
-    With `literals`, the objects are spelled as Python prints them, as in `{'user': None}`.
+    With `literals`, the objects are spelled as Python prints them, as in `{'user': None}`. Records
+    that were `wrapped` in another object are parsed already.
     """
     form = "Python literal" if literals else "JSON record"
 
@@ -87,7 +123,7 @@ def _json(
         return value
 
     by_line = ((n, parse(n, text)) for n, text in enumerate(stream, 1) if text.strip())
-    records = by_line if lines else enumerate(parse(1, stream.read()))
+    records = by_line if lines else enumerate(wrapped or parse(1, stream.read()))
     names, frames = set[str](), []
     keys: dict[str, set[str]] = defaultdict(set)
     while block := dict(islice(records, JSON_BLOCK)):

@@ -8,18 +8,13 @@ import numpy as np
 import pandas as pd
 
 from danser_tf.errors import DanserError
-from danser_tf.reading import cells
+from danser_tf.reading import cells, footers, lists
 from danser_tf.reading.columns import matches, plain
 from danser_tf.reading.errors import NeedsFlags, NoRows
 from danser_tf.reading.table import Table
 
 NEARLY_ALL = 0.9
 _ID_NAME = re.compile(r".*(id|sku|code|isbn\d*|asin|ean|upc|gtin|handle|slug|key|ref|no|nr|number)")
-_TOTAL = r"(grand |sub-? ?)?totals?|sum|summe|gesamt(summe|ergebnis)?|totale|totaal|合計|合计|итого"
-_COUNT = r"\d[\d,.]* (rows?|items?|products?|records?|users?)( \w+)?"
-_FOOTER = re.compile(
-    rf"(?i)\**({_TOTAL})(:.*| ?\(.*\)| {_COUNT})?\**|\(?{_COUNT}\)?\.?|`{{3,}}\w*|~{{3,}}"
-)
 
 
 def id_place(
@@ -40,6 +35,7 @@ def id_place(
     if as_trained:
         return as_trained[0]
     free = ["" if place in attributes else label for place, label in enumerate(table.labels)]
+    free = ["" if lists.is_list(table.column(n).iloc[0]) else name for n, name in enumerate(free)]
     usual = matches(free, table.layout.roles[side])
     if attributes:
         others = [place for place in range(len(free)) if place not in attributes]
@@ -55,18 +51,40 @@ def id_place(
 def skip_footers(table: Table, side: str, log_ids: pd.Index) -> None:
     """Leave out rows such as `Total` and Markdown fences, unless the log has such an id."""
     column = table.column(table.place(side))
-    footers = [
+    labels = [
         cell
         for cell in _distinct(column)
-        if isinstance(cell, str) and _FOOTER.fullmatch(cell.strip()) and cell.strip() not in log_ids
+        if isinstance(cell, str) and footers.is_label(cell) and cell.strip() not in log_ids
     ]
-    if not footers:
-        return
-    skipped = column.isin(footers).to_numpy()
-    if skipped.all():
-        raise NoRows(f"{table.name} has no rows but {footers[0]!r}.")
-    table.notes.append(f"skipped {skipped.sum():,} row(s) that are no {side}, like {footers[0]!r}")
-    table.keep(~skipped)
+    if labels:
+        skipped = column.isin(labels).to_numpy()
+        if skipped.all():
+            raise NoRows(f"{table.name} has no rows but {labels[0]!r}.")
+        count = skipped.sum()
+        table.notes.append(f"skipped {count:,} row(s) that are no {side}, like {labels[0]!r}")
+        table.keep(~skipped)
+    if table.text:
+        _skip_remarks(table, table.place(side), log_ids)
+
+
+def _skip_remarks(table: Table, place: int, log_ids: pd.Index) -> None:
+    """Leave out last rows such as `Average` or `End of report`, where real ids look otherwise."""
+    usual = [*log_ids[:200], *table.column(place).iloc[: -footers.MOST_ROWS].head(200)]
+    usual = [str(name).strip() for name in (*usual, table.column(place).iloc[0])]
+    shapes = {cells.shape(name) for name in usual}
+    spaced = any(" " in name for name in usual)
+    coded = all(re.search(r"\d", name) for name in usual)
+
+    def is_data(row: list[str]) -> bool:
+        name = row[place]
+        if name in log_ids or cells.shape(name) in shapes:
+            return True
+        if " " in name:
+            return spaced
+        counts_rows = name == str(len(table.frame) - 1)  # beside the word Total
+        return not (counts_rows or (coded and name.isalpha()))
+
+    table.skip_last(footers.length(table.frame, is_data))
 
 
 def _best(table: Table, side: str, log_ids: pd.Index, usual: list[int], places: list[int]) -> int:
@@ -128,7 +146,7 @@ def _keys(column: pd.Series) -> set[str]:
 
 def _key(name: str) -> str:
     """Return an id without what a spreadsheet may add or drop: `12.0` and `012` give `12`."""
-    name = cells.plain_id(name) if "." in name or "'" in name else name
+    name = cells.undressed_number(name)
     return (name.lstrip("0") or "0") if name.isdecimal() else name
 
 

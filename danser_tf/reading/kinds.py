@@ -13,7 +13,7 @@ from pandas.api.types import (
     is_numeric_dtype,
 )
 
-from danser_tf.reading import amounts, cells, tags
+from danser_tf.reading import amounts, cells, dates, tags
 from danser_tf.reading.columns import TIMES, plain
 from danser_tf.reading.errors import BadCell
 from danser_tf.reading.literals import parsed
@@ -27,6 +27,7 @@ MOST_CHARACTERS = 100_000  # of a cell
 MOST_WIDTH = 4096  # of a vector
 DEGREES = {"latitude": 90, "longitude": 360}
 MOSTLY = 0.75  # of the cells, which decide their column's kind
+MOSTLY_PRICES = 0.5  # the same for a column that is named like a price
 PHRASE_WORDS = 5  # a category or a tag seldom has more
 
 _NOTHING = re.compile(
@@ -45,10 +46,13 @@ _NAMES = {
     "longitude": "(.*)longitude|(geo|location|position)?(lon|lng|long)",
     "text": ".*(title|description|abstract|summary|text|overview|plot|bio)|(item|product)?name",
     "tags": ".*(tags|genres|categories|keywords|labels|topics|authors|interests)",
-    "category": ".*(code|zip|category|class|type|genre|cluster|group|brand|occupation)",
+    "category": ".*(code|zip|category|class|type|genre|cluster|group|brand|occupation)"
+    r"|(isbn|gtin|ean|upc)\d*|sku|mpn",
 }
 _ID = re.compile(r"(.*[ _.])?id|.*(Id|ID)")
 _DATED = re.compile(rf"{'|'.join(TIMES.split())}|.*(date|time|added|created|published|released).*")
+_SURELY_DATED = re.compile(r".*(date|added|created|published|released)(at|on)?|date.*")
+_NO_TAG = re.compile(r"NULL|null|#?N/A|n/a|nan|undefined")
 
 
 class Column(NamedTuple):
@@ -112,18 +116,20 @@ def detect(name: str, filled: pd.Series, declared: str = "") -> str | None:
     if not is_numeric_dtype(filled):
         if _share(filled, lambda cell: isinstance(cell, bytes) or tags.holds_records(cell)) > 0.5:
             return None
+        if _share(filled, lambda cell: amounts.of_object(cell) is not cell) > 0.5:
+            return "number"
         if _share(filled, _is_list) > 0.5:
             return _listed_kind(_sample(filled), named)
     if named == "text":
         return named
     valued, money = _valued(filled), bool(amounts.MONEY_NAME.fullmatch(plain(name)))
-    if _share(valued, lambda cell: amounts.is_amount(cell, money)) >= MOSTLY:
+    enough = MOSTLY_PRICES if amounts.PRICE_NAME.fullmatch(plain(name)) else MOSTLY
+    if _share(valued, lambda cell: amounts.is_amount(cell, money)) >= enough:
         if declared == "float" and named not in DEGREES:
             named = ""
         elif named or declared == "token" or _ID.fullmatch(name):
             return named or "category"
-        dated = _DATED.fullmatch(plain(name)) and cells.is_time(valued)
-        return "date" if dated else "number"
+        return "date" if _are_dates(plain(name), valued) else "number"
     if _share(valued, lambda cell: cells.is_date(str(cell).strip())) >= MOSTLY:
         return "date"
     return "category" if declared == "token" else _wordy_kind(filled.astype(str), named)
@@ -153,6 +159,16 @@ def read(kind: str, column: pd.Series, reading: Reading) -> tuple[Column, int]:
 def joined_tags(*listed: str) -> str:
     """Return one cell with all the tags of these cells."""
     return TAG_MARK.join(sorted(set(TAG_MARK.join(listed).split(TAG_MARK)) - {""}))
+
+
+def _are_dates(name: str, numbers: pd.Series) -> bool:
+    """Whether numbers are Unix times, or under a date's name are day numbers or like 20240115."""
+    if _DATED.fullmatch(name) and cells.is_time(numbers):
+        return True
+    if not _SURELY_DATED.fullmatch(name):
+        return False
+    values = np.array([cells.number(cell) for cell in _sample(numbers)])
+    return bool(np.isfinite(values).all()) and dates.notation_of(values)[0] != "unix"
 
 
 def _holds_something(cell: Any) -> bool:
@@ -187,7 +203,8 @@ def _listed_kind(sample: list, named: str) -> str:
     if _are_vectors(sample):
         return "vector"
     words = [len(str(tag).split()) for cell in sample for tag in tags.of_cell(cell, None)]
-    wordy = named != "tags" and np.mean(words or [0]) > PHRASE_WORDS
+    objects = any(map(tags.lists_objects, sample))  # whose names are tags, however long
+    wordy = named != "tags" and not objects and np.mean(words or [0]) > PHRASE_WORDS
     return "text" if named == "text" or wordy else "tags"
 
 
@@ -262,7 +279,8 @@ def _words(kind: str, filled: pd.Series, reading: Reading) -> list[str]:
         parts = [cells.spell(part) for part in parts]
         parts = [" ".join((shown(part) if tags.is_list(cell) else part).split()) for part in parts]
         if kind == "tags":
-            text = joined_tags(*(part for part in parts if not _PLACEHOLDER.fullmatch(part)))
+            parts = [part for part in parts if not _PLACEHOLDER.fullmatch(part)]
+            text = joined_tags(*(part for part in parts if not _NO_TAG.fullmatch(part)))
         else:
             text = " ".join(filter(None, parts))
         if len(text) > MOST_CHARACTERS:

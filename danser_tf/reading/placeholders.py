@@ -11,15 +11,23 @@ from danser_tf.reading.activity import is_order_export
 from danser_tf.reading.errors import NoRows
 from danser_tf.reading.table import Table
 
-_NOTHING = "not set|not provided|none|null|unknown|other|empty|blank|missing|(data )?deleted"
+_NOTHING = (
+    "not (set|provided|available)|n/a|none|null|unknown|other|empty|blank|missing|(data )?deleted"
+)
+_ERROR = r"#(VALUE!|REF!|NAME\?|NULL!)"  # of a spreadsheet's formula
 _NIL_UUID = "00000000-0000-0000-0000-000000000000"
-_PLACEHOLDER = re.compile(rf"(?i:[(<\[]({_NOTHING})[)>\]])|undefined|\[object Object\]|{_NIL_UUID}")
+_PLACEHOLDER = re.compile(
+    rf"(?i:[(<\[]({_NOTHING})[)>\]])|undefined|\[object Object\]|{_NIL_UUID}|{_ERROR}"
+)
 # Any of these could be someone's name or a title.
 _NULL_WORD = re.compile(
-    r"(?i)null|nil|none|nan|#?n/?a|<na>|\\N|not[ _]?set|undefined|unknown|anonymous|guest|[-?]+"
+    r"(?i)null|nil|none|nan|#?n/?a|<na>|\\N|not[ _]?(set|provided|available)|undefined|unknown"
+    r"|anonymous|guest|[-?]+"
 )
 _CODE = re.compile(r"[\d@]")
 MOSTLY_CODES = 0.9  # if more of the ids have a digit or are addresses, a null word is no id
+CROWD = 5  # a user 0 with so many times the rows of any other is probably all the guests
+FEW_ROWS = 20  # so few prove nothing about a column
 
 
 class Missing(NamedTuple):
@@ -75,6 +83,19 @@ def find_items(table: Table) -> tuple[np.ndarray, list[str]]:
     missing = find(table, "item", null_words=not table.has("rating"))
     may_be_empty = table.has("event") or is_order_export(table)
     return missing.placeholder | (missing.empty & may_be_empty), missing.words
+
+
+def doubt_guest_number(table: Table, users: pd.Series) -> None:
+    """Warn if `0` or `-1` has far more rows than any other user, as where it stands for guests."""
+    names = users.cat.categories
+    for name in ("0", "-1"):
+        if name in names and len(names) > FEW_ROWS:
+            counts, place = np.bincount(users.array.codes), names.get_loc(name)
+            if counts[place] > max(FEW_ROWS, CROWD * np.delete(counts, place).max()):
+                table.doubt(
+                    f"the user {name!r} has {counts[place]:,} rows, far more than any other. If "
+                    "that id stands for all guests, empty those cells, and the rows are skipped"
+                )
 
 
 def skip(table: Table, role: str, rows: np.ndarray, words: list[str]) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from danser_tf.errors import DanserError
-from danser_tf.reading import cells, lists
+from danser_tf.reading import cells, footers, line_items, lists
 from danser_tf.reading.columns import LINKS, RATINGS, Layout, find_columns, plain
 from danser_tf.reading.errors import BadCell, NeedsFlags, NoRows
 from danser_tf.reading.formats import BY_LINE
@@ -22,8 +22,7 @@ from danser_tf.reading.paths import read_path
 from danser_tf.reading.text import Form, Text
 
 _ALL = slice(None)
-_FOOTER = re.compile(r"(?i)```|~~~|(grand )?totals?:?|sum:?")
-_SERIAL = re.compile(r"|#|Unnamed: 0|[Ii]ndex|(.*[ _])?id|.*(Id|ID)|.*:token")
+_SERIAL = re.compile(r"|#|Unnamed: 0|[Ii]ndex|(.*[ _.])?id|.*(Id|ID)|.*:token")
 
 
 class Table:
@@ -106,7 +105,12 @@ class Table:
                 self.line_of = content.index.__getitem__
             in_index = [n for n in content.index.names if n is not None and n not in content]
             content = content.reset_index(in_index) if in_index else content
-            self.frame, width = content.reset_index(drop=True), content.shape[1]
+            content = content.reset_index(drop=True)
+            if layout is RATINGS:
+                records, content = len(content), line_items.with_a_row_an_item(content)
+                if lacking := records - content.index.nunique():
+                    self.notes.append(f"skipped {lacking:,} record(s) that list no item")
+            self.frame, width = content, content.shape[1]
             self.header = None if content.columns.dtype.kind == "i" else list(map(str, content))
             if not len(content) and (self.path or width < 2):
                 raise NoRows(f"{self.name} is empty.")
@@ -158,14 +162,28 @@ class Table:
             )
 
     def _skip_footer(self) -> None:
-        """Leave out a last row that lacks an id and is a sum or the end of a Markdown block."""
-        if not self.text or len(self.frame) < 2:
-            return
-        last = [str(cell).strip() for cell in self.frame.iloc[-1]]
-        lacks_id = not all(last[self.place(role)] for role in self.layout.ids)
-        if lacks_id and _FOOTER.fullmatch(last[0]):
-            self.notes.append(f"skipped the last row, {last[0]!r}")
-            self.keep(np.arange(len(self.frame)) < len(self.frame) - 1)
+        """Leave out the last rows if they are sums or remarks, and not about a pair of ids."""
+        places = [self.place(role) for role in self.layout.ids]
+
+        def is_data(row: list[str]) -> bool:
+            totals = [n for n in places if footers.is_label(row[n]) and self._holds_codes(n)]
+            return all(row[n] for n in places) and not totals
+
+        if self.text and not self.text.ragged:
+            self.skip_last(footers.length(self.frame, is_data))
+
+    def _holds_codes(self, place: int) -> bool:
+        """Return whether the first ids in this column all have a digit or are addresses."""
+        first = self.column(place).iloc[:-1].head(200)
+        return all(re.search(r"[\d@]", str(cell)) for cell in first)
+
+    def skip_last(self, count: int) -> None:
+        """Leave out so many rows at the end, and say so."""
+        if count:
+            first = next((cell for cell in map(str, self.frame.iloc[-count]) if cell.strip()), "")
+            rows = "row," if count == 1 else f"{count} rows, from"
+            self.notes.append(f"skipped the last {rows} {first.strip()[:40]!r}")
+            self.keep(np.arange(len(self.frame)) < len(self.frame) - count)
 
     def _unfold(self) -> None:
         """Give each id in a list a row. Text is taken for lists only if no user has two rows."""

@@ -18,7 +18,6 @@ from danser_tf.tasks import TASKS
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Any  # Any: see `objects.as_frame`
 Notes = tuple[str, ...]
 MOST_GUESTS = 0.9  # of the rows; if more lack a user, the column is taken to be the wrong one
-FEW_ROWS = 20  # so few prove nothing about a column
 
 
 class Ratings(NamedTuple):
@@ -31,6 +30,7 @@ class Ratings(NamedTuple):
     id_types: tuple[str, ...]  # of the users and the items as they came
     refusals: int = 0  # pairs that were never clicked, but returned or disliked
     hidden: pd.DataFrame | None = None  # user and item, as text, of the events that hide a pair
+    unused: tuple[str, ...] = ()  # the names of the columns that have no role
 
 
 def as_ids(values: Any) -> np.ndarray:
@@ -88,6 +88,7 @@ def read_log(source: Source, options: ReadOptions, task: str | None) -> Ratings:
     try:
         clicked = targets.events(table, asked)
         no_item, words = placeholders.find_items(table)
+        _check_items(table, no_item)
         placeholders.skip(table, "item", no_item, words)
     except NoRows as empty:
         empty.hidden = hidden
@@ -95,6 +96,7 @@ def read_log(source: Source, options: ReadOptions, task: str | None) -> Ratings:
     values, found = targets.targets(table, asked if clicked is None else "click")
     more = {"rating": values if clicked is None else values * clicked[~no_item], **_times(table)}
     log = table.ids()
+    placeholders.doubt_guest_number(table, log["user"])
     more["count"] = np.ones(len(log), np.float32)
     if table.has("count") and (found == "click" or table.stated("count")):
         more["count"] = np.where((counts := targets.counts(table)) > 0, counts, 1.0)
@@ -114,7 +116,8 @@ def read_log(source: Source, options: ReadOptions, task: str | None) -> Ratings:
     if found == "click" and not rows["rating"].all():
         refused = log[targets.refusals(table)]
         refusals = len(rows[rows["rating"] == 0].merge(refused[["user", "item"]].drop_duplicates()))
-    return Ratings(rows, log, notes, task or found, types, refusals, hidden)
+    unused = tuple(table.labels[place] for place in table.unused())
+    return Ratings(rows, log, notes, task or found, types, refusals, hidden, unused)
 
 
 def _skip_guests(table: Table) -> None:
@@ -123,15 +126,38 @@ def _skip_guests(table: Table) -> None:
     missing = placeholders.find(table, "user")
     guests = missing.empty | missing.placeholder
     label, sure = table.labels[table.place("user")], table.stated("user") and not guests.all()
-    if guests.mean() > MOST_GUESTS and len(guests) > FEW_ROWS and not (known or sure):
+    if guests.mean() > MOST_GUESTS and len(guests) > placeholders.FEW_ROWS and not (known or sure):
+        other = _stand_in(table, "user")
+        perhaps = (
+            "" if other is None else f" It may be {table.labels[other]!r}, column {other + 1}."
+        )
+        trial = {"columns": f"user={(table.place('user') if other is None else other) + 1}"}
         raise NeedsFlags(
             f"{table.name}: {guests.sum():,} of the {len(guests):,} rows have no user in "
             f"{label!r}. Name the users' column with --columns=user=NAME; if it is this one, that "
-            "lets the other rows pass.",
-            {"columns": "user=NAME"},
-            {"columns": f"user={table.place('user') + 1}"},
+            f"lets the other rows pass.{perhaps}",
+            {"columns": "user=NAME"} if other is None else trial,
+            trial,
         )
     placeholders.skip(table, "user", guests, missing.words)
+
+
+def _check_items(table: Table, no_item: np.ndarray) -> None:
+    """Point to another column of items if this one is empty, as in a shop that keeps no SKUs."""
+    if table.settled or not no_item.all() or (other := _stand_in(table, "item")) is None:
+        return
+    raise NeedsFlags(
+        f"{table.name} has no item ids in {table.labels[table.place('item')]!r}. If they are in "
+        f"{table.labels[other]!r}, pass --columns=item={other + 1}",
+        {"columns": f"item={other + 1}"},
+    )
+
+
+def _stand_in(table: Table, role: str) -> int | None:
+    """Return the place of an unused column that also has one of this role's usual names."""
+    unused = table.unused()
+    fits = matches([table.labels[place] for place in unused], RATINGS.roles[role])
+    return unused[fits[0]] if fits else None
 
 
 def _times(table: Table) -> dict[str, np.ndarray]:

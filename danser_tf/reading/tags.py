@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from danser_tf.reading import lists
-from danser_tf.reading.literals import parsed
+from danser_tf.reading.literals import TUPLE, parsed
 
 BARS, COMMA, SPACE = "|;", ",", " "  # the separators that a column can have
 _BRACKETED = re.compile(r"(?s)\s*(\[.*\]|\{.*\})\s*")
@@ -19,7 +19,7 @@ _DENIALS = ("", "false", "no", "none", "null", "nan", "0", "0.0")
 def is_list(cell: Any) -> bool:
     """Whether a cell is a list or an object, or is text that is bracketed like one."""
     if isinstance(cell, str):
-        return bool(_BRACKETED.fullmatch(cell))
+        return bool(_BRACKETED.fullmatch(cell) or TUPLE.fullmatch(cell))
     return pd.api.types.is_list_like(cell)
 
 
@@ -53,15 +53,23 @@ def of_cell(cell: Any, mark: str | None) -> list[Any]:
         return re.split("[|;]", cell)
     if mark == SPACE or re.fullmatch(r"[\d ]+", cell):  # a space is no part of a number
         return cell.split()
-    return [re.sub(r"\A\s*'(.*)'\s*\Z", r"\1", tag) for tag in cell.split(",")]
+    parts = [tag.replace("\\,", ",") for tag in re.split(r"(?<!\\),", cell)]  # WooCommerce escapes
+    return [re.sub(r"\A\s*'(.*)'\s*\Z", r"\1", tag) for tag in parts]
+
+
+def lists_objects(cell: Any) -> bool:
+    """Whether a cell is a list with objects in it."""
+    cell = parsed(cell)
+    if isinstance(cell, str | dict) or not is_list(cell):
+        return False
+    return any(isinstance(part, dict) for part in cell)
 
 
 def holds_records(cell: Any) -> bool:
     """Whether a cell lists objects that have no names, such as the addresses of images."""
     cell = parsed(cell)
-    if isinstance(cell, str | dict) or not is_list(cell):
-        return False
-    return any(isinstance(part, dict) and _name(part, listed=True) is None for part in cell)
+    objects = [part for part in cell if isinstance(part, dict)] if lists_objects(cell) else []
+    return any(_name(record, listed=True) is None for record in objects)
 
 
 def _leaves(cell: Any) -> list[Any]:
@@ -97,4 +105,11 @@ def _name(record: dict, listed: bool) -> str | None:
     """Return what an object calls itself. A lone object's "title" may be one detail of many."""
     texts = {str(key).lower(): value for key, value in record.items() if isinstance(value, str)}
     keys = _NAME_KEYS if listed or "id" in record else _NAME_KEYS[:1]
-    return next((texts[key] for key in keys if key in texts), None)
+    name = next((texts[key] for key in keys if key in texts), None)
+    if name is not None or not listed:
+        return name
+    names = [text for key, text in texts.items() if key.endswith("name") and "file" not in key]
+    for inner in record.values():  # as in {"node": {"name": "Action"}}
+        if isinstance(inner, dict) and isinstance(inner.get("name"), str):
+            names.append(inner["name"])
+    return names[0] if len(names) == 1 else None

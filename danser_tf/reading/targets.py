@@ -18,6 +18,7 @@ from danser_tf.reading.table import Table
 _EVENT_FLAGS = "--click_events, --non_click_events and --drop_events"
 _EVENT_OPTIONS = ("click_events", "non_click_events", "drop_events", "hide_events")
 _REFUSAL = r"return|refund|cancel|dislike|unlike|down|hid(e|den)|remove|block|reject|not.?interest"
+_NEGATIVE = rf"\A(\s*[-\u2212]|{cells.ACCOUNTING_MINUS.pattern}\Z)"
 _KEY = re.compile("(?i)(transaction|session|order|category|event|review|invoice|tag|rec)_?(id|no)")
 
 
@@ -90,7 +91,7 @@ def refusals(table: Table) -> np.ndarray:
     for role in ("event", "count", "rating"):
         if table.has(role):
             codes, distinct = pd.factorize(table.column(table.place(role)), use_na_sentinel=False)
-            pattern = _REFUSAL if role == "event" else "\\A\\s*[-\N{MINUS SIGN}]"
+            pattern = _REFUSAL if role == "event" else _NEGATIVE
             marked = [bool(re.search(pattern, cells.spell(cell).lower())) for cell in distinct]
             found |= np.array(marked)[codes]
     return found
@@ -99,16 +100,16 @@ def refusals(table: Table) -> np.ndarray:
 def counts(table: Table) -> np.ndarray:
     """The count column. A cell that is no number counts once.
 
-    So does an event without a quantity, such as a view, whether its cell is empty or 0.
+    So does an event whose cell is empty, and one with a quantity of 0, such as a view.
     """
     try:
-        if not (table.has("event") and activity.has_quantity(table)):
+        if not table.has("event"):
             return table.numbers("count")
         filled = ~cells.blank(table.column(table.place("count")))
-        quantities = np.zeros(len(filled))
+        quantities = np.ones(len(filled))
         if filled.any():
             quantities[filled] = table.numbers("count", filled)
-        return np.where(quantities == 0, 1.0, quantities)
+        return np.where((quantities == 0) & activity.has_quantity(table), 1.0, quantities)
     except DanserError as error:
         cause = str(error).removeprefix(table.name)
         table.doubt(f"a count that is no number is 1{cause} Or pass {table.flag}=count=_")

@@ -5,6 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from danser_tf.reading.cells import undressed_number
+
 
 def matched(
     ids: pd.Index, known: pd.Index, decided: dict[str, Any], flag: str
@@ -15,9 +17,12 @@ def matched(
     zeros may tell ids apart, as with `007` beside `8`, nothing changes and a warning says why.
     """
     numbers = [name for name in known if name.isdecimal()]
-    unknown = [name for name in ids[~ids.isin(known)] if name.isdecimal()]
-    if not numbers or not unknown:
+    if not numbers:
         return ids, 0
+    given, ids = ids, _undressed(ids, known)
+    unknown = [name for name in ids[~ids.isin(known)] if name.isdecimal()]
+    if not unknown:
+        return ids, int((given != ids).sum())
     twins = pd.Series(numbers, [_bare(name) for name in numbers], object)
     twins = twins[~twins.index.duplicated(keep=False) & ~twins.isin(ids).to_numpy()].to_dict()
     changes = {name: twins[_bare(name)] for name in unknown if _bare(name) in twins}
@@ -38,7 +43,14 @@ def matched(
         changes = {name: twin for name, twin in changes.items() if len(name) not in widths}
     respelled = pd.Index([changes.get(name, name) for name in ids], dtype=object)
     respelled = respelled.where(~respelled.duplicated(keep=False), ids)
-    return respelled, int((respelled != ids).sum())
+    return respelled, int((respelled != given).sum())
+
+
+def _undressed(ids: pd.Index, known: pd.Index) -> pd.Index:
+    """Return the ids with each unknown one such as `12.0` or `'012` as its digits."""
+    digits = pd.Index([undressed_number(name) for name in ids], dtype=object)
+    numbers = [name.isdecimal() for name in digits]
+    return digits.where(~ids.isin(known) & ~digits.duplicated(keep=False) & numbers, ids)
 
 
 def _bare(name: str) -> str:

@@ -62,6 +62,12 @@ def beside(source, log_ids, side="item", **options):
         ["CHF 5.-", "CHF 1'299.50"],
         ["Rs. 5", "₹1,299.50"],
         ["5 TRY", "1299.5 TRY"],
+        ["GBP £5", "£1,299.50 GBP"],
+        ["S/ 5.00", "S/ 1,299.50"],
+        ["From $5", "$1,299.50 - $1,400.00"],
+        ["5,00 €*", "1.299,50 - 1.400,00 €"],
+        ["$5/ea", "$1299.50 each"],
+        ['{"amount": 5, "currency": "USD"}', '{"value": "1299.50", "currencyCode": "USD"}'],
     ],
 )
 def test_a_price_is_a_number_whatever_names_its_currency(cells):
@@ -196,6 +202,7 @@ def test_python_literals_are_read_and_never_run(save, tmp_path):
         ('<p style="color:red"><span>Soft&nbsp;toy</span></p>', "Soft toy"),
         ("<ul><li>Soft</li><li>t<b>o</b>y</li></ul><style>p {}</style>", "Soft toy"),
         ("Soft<br>toy", "Soft toy"),
+        ("&lt;b&gt;Soft&lt;/b&gt; &amp;amp; warm", "Soft & warm"),
         ("<![CDATA[Soft toy]]>", "Soft toy"),
         ("Tom &amp; Jerry&#39;s", "Tom & Jerry's"),
         ("R&D cable <2m> for Vector<int>, a<b &copy", "R&D cable <2m> for Vector<int>, a<b &copy"),
@@ -291,3 +298,107 @@ def test_where_zeros_may_tell_ids_apart_the_cause_is_named():
     with pytest.warns(UserWarning, match="only in leading zeros, as '7' and '007'"):
         table, _ = beside(pd.DataFrame({"item": ["7", "8"], "size": [1, 2]}), ["007", "8"])
     assert sorted(table.ids) == ["7", "8"]
+
+
+def test_prices_that_are_words():
+    assert column("price", ["Free to Play", "₹1,29,999"]) == ("number", [0, 129_999])
+    with pytest.warns(UserWarning, match="2 cell.s. of 'price' hold no number"):
+        kind, values = column("price", ["$5", "POA", "$6", "Call us"])
+    assert (kind, values[::2]) == ("number", [5, 6])
+    assert column("price_range", ["$5 - $9"] * 2) == ("category", ["$5 - $9"] * 2)
+
+
+@pytest.mark.parametrize("day", ["45306", "20240115"])
+def test_a_number_under_a_dates_name_is_a_date(day):
+    assert column("date_added", [day]) == ("date", [1705276800])
+    assert column("playtime", [day]) == ("number", [int(day)])
+
+
+def test_a_barcode_is_no_number():
+    assert column("isbn", ["0312853122"]) == ("category", ["0312853122"])
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        "('Action', 'Food, Drink')",
+        r"Action, Food\, Drink, N/A",
+        '[{"genre_id": 1, "genre_name": "Action"}, {"genre_name": "Food, Drink"}]',
+        '[{"node": {"name": "Action"}}, {"node": {"name": "Food, Drink"}}]',
+        "[{'name': 'Action', 'logo': nan}, {'name': 'Food, Drink'}]",
+    ],
+)
+def test_further_spellings_of_tags(cell):
+    assert column("genres", [cell]) == ("tags", [["Action", "Food, Drink"]])
+
+
+def test_long_names_in_objects_are_still_tags():
+    name = "The Very Long Film Company of America"
+    assert column("makers", [json.dumps([{"name": name}])]) == ("tags", [[name]])
+
+
+@pytest.mark.parametrize("indent", [None, 2])
+@pytest.mark.parametrize(
+    "whole",
+    [
+        {"products": [{"id": "p1", "price": 5}, {"id": "p2", "price": 6}], "total": 2},
+        {"p1": {"price": 5}, "p2": {"price": 6}},
+    ],
+)
+def test_records_inside_one_json_object(save, whole, indent):
+    found = read(save(json.dumps(whole, indent=indent)))
+    assert (list(found.ids), listed(found.columns["price"])) == (["p1", "p2"], [5, 6])
+
+
+def test_one_record_with_a_list_of_objects_stays_one_record(save):
+    found = read(save(json.dumps({"id": "p1", "items": [{"id": 7, "name": "Lid"}]})))
+    assert (list(found.ids), listed(found.columns["items"])) == (["p1"], [["Lid"]])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Handle,Title,Tags,Variant SKU,Variant Price\n"
+        "cake,Cake,nuts,p1,5\ncake,,,p2,\ncake,,,,\ntea,Tea,,p3,6\n",
+        "ID,Type,SKU,Tags,Parent,Price\n"
+        "7,variable,p1,nuts,,5\n8,variation,p2,,p1,\n9,simple,p3,,,6\n",
+        "ID,Type,SKU,Tags,Parent,Price\n"
+        "7,variable,p1,nuts,,5\n8,variation,p2,,id:7,\n9,simple,p3,,,6\n",
+    ],
+)
+def test_a_variant_has_the_tags_of_its_product_but_not_its_price(save, text):
+    ids = pd.Index(["p1", "p2", "p3"])
+    columns = beside(save(text), ids)[0].of_ids(ids).columns
+    assert listed(columns["Tags"]) == [["nuts"], ["nuts"], []]
+    np.testing.assert_array_equal(list(columns.values())[-1].values, [5, np.nan, 6])
+
+
+@pytest.mark.parametrize(
+    "line", ["Average,,5.5", "Total price,,11", "End of report", "Exported 2024-01-15,,", "---"]
+)
+def test_a_last_remark_is_no_item(save, line):
+    table, notes = beside(save(f"sku,name,price\np1,Red mug,5\np2,Big lamp,6\n{line}\n"), ["p1"])
+    assert sorted(table.ids) == ["p1", "p2"] and "skipped" in notes
+
+
+def test_a_last_item_that_reads_like_a_remark_stays(save):
+    table, _ = beside(save("item,year\nThe Thing,1982\nTotal Recall,1990\n"), ["The Thing"])
+    assert sorted(table.ids) == ["The Thing", "Total Recall"]
+    table, _ = beside(save("name,sku\nSoap,701\nTotal,702\n"), ["701"])
+    assert sorted(table.ids) == ["701", "702"]
+
+
+@pytest.mark.parametrize("spelled", ["123.0", "'00123", '="00123"'])
+def test_a_spreadsheets_spelling_of_a_padded_id_is_matched(save, spelled):
+    table, _ = beside(save(f"name,code\nRed mug,{spelled}\n"), ["00123", "00045"])
+    assert list(table.ids) == ["00123"]
+
+
+def test_the_cause_of_ids_that_do_not_match_is_named():
+    log = pd.DataFrame({"user": "u", "asin": ["B1", "B2"], "parent_asin": "B1"})
+    with pytest.warns(
+        UserWarning, match="lacks 1 of the log's 2 items.*--columns=item=parent_asin"
+    ):
+        read_dataset(log, item_features=pd.DataFrame({"parent_asin": ["B1"], "price": 5}))
+    with pytest.raises(DanserError, match="upper and lower case"):
+        read_dataset(log, item_features=pd.DataFrame({"asin": ["b1"], "price": 5}))

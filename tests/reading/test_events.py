@@ -1,5 +1,7 @@
 """Exports of events and orders are clicks, whatever prices, dates and placeholders they hold."""
 
+import json
+
 import pandas as pd
 import pytest
 
@@ -51,6 +53,19 @@ EXPORTS = {
     "#2,u2,2024-01-16 00:00:00 -0500,20,2024-01-14 19:00:00 -0500,1,Mug,5,p2,5001\n",
     "a marketplace": "order-id\tpurchase-date\tbuyer-email\tsku\tquantity-purchased\titem-price\n"
     "1\t2024-01-15\tu1\tp1\t3\t9.90\n2\t2024-01-15\tu2\tp2\t1\t4.50\n",
+    "a count of some events": f"user,item,event,count,ts\nu1,p1,view,,{DAY}\nu2,p2,buy,4,{DAY}\n",
+    "numbers for ids": "Customer Number,Item Number,Qty,order_purchase_timestamp\n"
+    "u1,p1,1,2024-01-15\nu2,p2,2,2024-01-15\n",
+    "text formulas": f'user,item,ts\n="u1",="p1",{DAY}\nu2,p2,{DAY}\n',
+    "nested keys": "".join(
+        json.dumps({"userId": f"u{n}", "ts": DAY, "properties": {"sku": f"p{n}", "price": 5}})
+        + "\n"
+        for n in (1, 2)
+    ),
+    "an answer of an API": json.dumps(
+        {"orders": [{"email": f"u{n}", "ts": DAY, "items": [{"id": f"p{n}"}]} for n in (1, 2)]},
+        indent=2,
+    ),
     "RecBole": "user_id:token\titem_id:token\tprice:float\ttimestamp:float\n"
     f"u1\tp1\t2.5\t{DAY}.0\nu2\tp2\t4\t1.7052768E9\n",
 }
@@ -90,6 +105,8 @@ def test_ratings_beside_events_stay_ratings(save):
         "(Other)",
         "undefined",
         "[deleted]",
+        "(not available)",
+        "#REF!",
         "null",
         "N/A",
         "unknown",
@@ -150,3 +167,46 @@ def test_the_advice_keeps_the_columns_that_were_named(save):
     log = save("who,product_id,sku,weight\n1,2,3,4\n")
     with pytest.raises(DanserError, match=r"example: --columns=user=who,item=2 --task=click$"):
         read_dataset(log, None, ReadOptions(columns="user=who"))
+
+
+def test_each_object_in_a_list_of_items_is_a_row(save):
+    lines = [{"id": 9, "sku": "A", "quantity": 2}, {"id": 10, "sku": "B", "quantity": -1}]
+    orders = [{"email": "a@x", "line_items": lines}, {"email": "b@x", "line_items": []}]
+    data = read_dataset(save("\n".join(map(json.dumps, orders))))
+    assert (pairs(data), data.ratings["rating"].tolist()) == ("a@x>A a@x>B", [1, 0])
+    assert "skipped 1 record(s) that list no item" in data.describe()
+    lines[1]["sku"] = None
+    with pytest.raises(DanserError, match=r"line 2: the item cell \(line_items.sku\) is missing"):
+        read_dataset(save("\n".join(map(json.dumps, reversed(orders)))))
+
+
+@pytest.mark.parametrize(
+    "footer", ["Total,2,3", "Gesamt,,3", "(2 rows)", "Report made on Monday", "Average,,1.5\n```"]
+)
+def test_a_footer_is_no_row(save, footer):
+    data = read_dataset(save(f"user,item,rating\nu1,p1,1\nu2,p2,2\n{footer}\n"))
+    assert pairs(data) == "u1>p1 u2>p2" and "skipped the last" in data.describe()
+
+
+def test_a_last_row_with_real_ids_is_no_footer(save):
+    assert pairs(read_dataset(save("user,item\nann,up\nsum,Total\n"))) == "ann>up sum>Total"
+
+
+@pytest.mark.parametrize("returned", ["(2)", "2-"])
+def test_an_accountants_minus_is_a_return(save, returned):
+    data = read_dataset(save(f"user,item,quantity\nu1,p1,1\nu2,p2,{returned}\n"))
+    assert (data.ratings["rating"].tolist(), data.read.refusals) == ([1, 0], 1)
+
+
+def test_empty_id_columns_point_to_those_that_are_filled(save):
+    rows = "".join(f",1.{n}0,,Tea {n},1,5\n" for n in range(30))
+    log = save("user_id,user_pseudo_id,Lineitem sku,Lineitem name,quantity,price\n" + rows)
+    with pytest.raises(DanserError, match=r"example: --columns=user=2,item=4$"):
+        read_dataset(log)
+    assert pairs(read_dataset(log, None, ReadOptions("user=2,item=4"))).startswith("1.00>Tea 0")
+
+
+def test_a_user_0_who_stands_for_all_guests_is_pointed_out():
+    read_dataset(pd.DataFrame({"customer_id": [0] * 4 + list(range(1, 37)), "sku": range(40)}))
+    with pytest.warns(UserWarning, match="the user '0' has 30 rows"):
+        read_dataset(pd.DataFrame({"customer_id": [0] * 30 + list(range(1, 31)), "sku": range(60)}))
