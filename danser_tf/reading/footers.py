@@ -18,7 +18,7 @@ _SURE = re.compile(
     r"|`{3,}\w*|~{3,}|:?[-=_*]{3,}:?"
 )
 _SUMMARY = re.compile(
-    rf"(?i)({_TOTAL}|average|avg|mean|median|count|min(imum)?|max(imum)?|generated|exported)"
+    rf"(?i)({_TOTAL}|average|avg|mean|median|count|minimum|maximum|generated|exported)"
     r"([ :].*)?"
 )
 SENTENCE_WORDS = 3  # a line with so many words and no other cell is a remark

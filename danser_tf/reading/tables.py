@@ -10,6 +10,7 @@ from danser_tf.errors import DanserError
 from danser_tf.reading import activity, cells, placeholders, targets
 from danser_tf.reading.columns import PAIRS, RATINGS, TIMES, matches
 from danser_tf.reading.errors import BadCell, NeedsFlags, NoRows
+from danser_tf.reading.memory import Remembering
 from danser_tf.reading.options import DETECT, ReadOptions
 from danser_tf.reading.repeats import merged
 from danser_tf.reading.table import Table
@@ -88,7 +89,7 @@ def read_log(source: Source, options: ReadOptions, task: str | None) -> Ratings:
     try:
         clicked = targets.events(table, asked)
         no_item, words = placeholders.find_items(table)
-        _check_items(table, no_item)
+        _check_filled(table, "item", no_item)
         placeholders.skip(table, "item", no_item, words)
     except NoRows as empty:
         empty.hidden = hidden
@@ -139,17 +140,22 @@ def _skip_guests(table: Table) -> None:
             {"columns": "user=NAME"} if other is None else trial,
             trial,
         )
+    _check_filled(table, "user", guests)
     placeholders.skip(table, "user", guests, missing.words)
 
 
-def _check_items(table: Table, no_item: np.ndarray) -> None:
-    """Point to another column of items if this one is empty, as in a shop that keeps no SKUs."""
-    if table.settled or not no_item.all() or (other := _stand_in(table, "item")) is None:
+def _check_filled(table: Table, role: str, lacking: np.ndarray) -> None:
+    """Point to another column of ids if this one is empty, as in a shop that keeps no SKUs.
+
+    A later file without ids is just a quiet day.
+    """
+    later = table.settled or (isinstance(table.options, Remembering) and not table.options.training)
+    if later or not lacking.all() or (other := _stand_in(table, role)) is None:
         return
     raise NeedsFlags(
-        f"{table.name} has no item ids in {table.labels[table.place('item')]!r}. If they are in "
-        f"{table.labels[other]!r}, pass --columns=item={other + 1}",
-        {"columns": f"item={other + 1}"},
+        f"{table.name} has no {role} ids in {table.labels[table.place(role)]!r}. If they are in "
+        f"{table.labels[other]!r}, pass --columns={role}={other + 1}",
+        {"columns": f"{role}={other + 1}"},
     )
 
 

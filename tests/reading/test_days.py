@@ -220,3 +220,14 @@ def test_other_columns_without_a_header_are_pointed_out(tmp_path):
     run = Run(tmp_path, "item,user,rating\np1,u1,4\np2,u2,3\n")
     with pytest.warns(UserWarning, match="read as user, item, but training had the columns item"):
         assert ("u2", "p1") in run.update("u2,p1\n").rows
+
+
+@pytest.mark.parametrize("stored", [True, False])
+def test_a_day_with_an_empty_id_column_stays_quiet_beside_a_filled_one(tmp_path, stored):
+    head = "user_id,anonymous_id,item\n"
+    with pytest.raises(DanserError, match="pass --columns=user=2"):
+        Run(tmp_path, head + ",a1,p1\n")
+    run = Run(tmp_path, head + "u1,a1,p1\n")
+    if not stored:
+        del run.memory["decided"]
+    assert run.update(head + ",a2,p1\n").rows == {("u1", "p1"): 1}
