@@ -1,5 +1,6 @@
 """A source's cells, the roles of its columns, and the notes on reading it."""
 
+import dataclasses
 import os
 import re
 import warnings
@@ -67,7 +68,12 @@ class Table:
             self._load(content, options)
             return
         title, others = self.layout.title, options.for_other_files()
-        if not (others and title in options.labels and self._loads_as_before(content, options)):
+        recalls = others and title in options.labels
+        if recalls and (
+            self._loads_as_before(content, options) or self._loads_rearranged(content, options)
+        ):
+            self.notes.append("read with the flags of training")
+        else:
             self._load(content, others or options)
         options.labels.setdefault(title, self.labels)
 
@@ -76,18 +82,32 @@ class Table:
 
         That takes the same columns, or those that were chosen by name.
         """
+        if not self._loads(content, options):
+            return False
+        if self.text and not self.header and self.text.starts_with_names():
+            return False
+        by_name = "=" in self.spec and not re.search(r"=\s*\d+\s*(,|$)", self.spec)
+        return by_name or self.labels == options.labels[self.layout.title]
+
+    def _loads_rearranged(self, content: bytes | pd.DataFrame, options: Remembering) -> bool:
+        """Whether this has the named columns of training in another order, or with more or fewer.
+
+        The recalled flags then hold, but for the one that chose columns by their places.
+        """
+        name = self.flag.removeprefix("--")
+        dropped: dict[str, Any] = {name: None} if name in options.recalled else {}
+        if not self._loads(content, dataclasses.replace(options, **dropped)) or not self.header:
+            return False
+        own, trained = set(self.header), set(options.labels[self.layout.title])
+        return own <= trained or trained <= own
+
+    def _loads(self, content: bytes | pd.DataFrame, options: ReadOptions) -> bool:
         try:
             self._load(content, options)
         except NoRows:
             raise
         except DanserError:
             return False
-        if self.text and not self.header and self.text.starts_with_names():
-            return False
-        by_name = "=" in self.spec and not re.search(r"=\s*\d+\s*(,|$)", self.spec)
-        if not by_name and self.labels != options.labels[self.layout.title]:
-            return False
-        self.notes.append("read with the flags of training")
         return True
 
     def _load(self, content: bytes | pd.DataFrame, options: ReadOptions) -> None:

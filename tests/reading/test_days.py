@@ -231,3 +231,17 @@ def test_a_day_with_an_empty_id_column_stays_quiet_beside_a_filled_one(tmp_path,
     if not stored:
         del run.memory["decided"]
     assert run.update(head + ",a2,p1\n").rows == {("u1", "p1"): 1}
+
+
+@pytest.mark.parametrize(
+    ("flags", "first", "day", "seconds"),
+    [
+        ({"date_order": "mdy"}, "01/02/1970", "01/03/1970", 2 * 86_400),
+        ({"time_unit": "ms", "columns": "user,item,rating,timestamp"}, "1000", "3000", 3),
+    ],
+)
+def test_flags_of_training_hold_for_its_columns_in_any_order(tmp_path, flags, first, day, seconds):
+    log = f"user,item,rating,ts\nu1,p1,1.250,{first}\nu2,p2,2.500,{day}\n"
+    run = Run(tmp_path, log, task="rating", decimal="comma", **flags)
+    run.update(f"ts,item,note,user,rating\n{day},p1,x,u2,1.299\n")
+    assert run.rows["u2", "p1"] == (1299, seconds)
