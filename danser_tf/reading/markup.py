@@ -21,9 +21,7 @@ def plain_text(cell: str) -> str:
     if wrapped := _CDATA.fullmatch(cell):
         cell = wrapped[1]
     if not _MARKUP.search(cell):
-        cell = _ENTITY.sub(lambda entity: html.unescape(entity[0]), cell)
-        if not _MARKUP.search(cell):  # else it was HTML that a feed has escaped
-            return _ENTITY.sub(lambda entity: html.unescape(entity[0]), cell)
+        return _ENTITY.sub(lambda entity: html.unescape(entity[0]), cell)
     parser = _TextParser()
     parser.feed(cell.replace("<![", "<!"))  # the parser raises on a marked section that is broken
     parser.close()

@@ -202,7 +202,6 @@ def test_python_literals_are_read_and_never_run(save, tmp_path):
         ('<p style="color:red"><span>Soft&nbsp;toy</span></p>', "Soft toy"),
         ("<ul><li>Soft</li><li>t<b>o</b>y</li></ul><style>p {}</style>", "Soft toy"),
         ("Soft<br>toy", "Soft toy"),
-        ("&lt;b&gt;Soft&lt;/b&gt; &amp;amp; warm", "Soft & warm"),
         ("<![CDATA[Soft toy]]>", "Soft toy"),
         ("Tom &amp; Jerry&#39;s", "Tom & Jerry's"),
         ("R&D cable <2m> for Vector<int>, a<b &copy", "R&D cable <2m> for Vector<int>, a<b &copy"),
