@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from danser_tf.errors import DanserError
-from danser_tf.reading import amounts, headings, identifiers, kinds, placeholders, tags
+from danser_tf.reading import amounts, headings, identifiers, kinds, placeholders, tags, variants
 from danser_tf.reading.columns import ATTRIBUTES, matches, plain
 from danser_tf.reading.errors import NeedsFlags, NoRows
 from danser_tf.reading.formats import MOST_ATTRIBUTES
 from danser_tf.reading.kinds import KINDS, TAG_MARK, Column, Reading
-from danser_tf.reading.memory import decisions
+from danser_tf.reading.memory import Remembering, decisions
 from danser_tf.reading.objects import SPARSE
 from danser_tf.reading.options import ReadOptions
 from danser_tf.reading.table import Table
@@ -33,6 +33,7 @@ class AttributeRows(NamedTuple):
     title: str | None  # the column that names each row for a reader
     notes: tuple[str, ...] = ()
     additive: tuple[str, ...] = ()  # the columns whose tags add to those that a run has
+    id_column: str = ""
 
 
 def read_attributes(
@@ -51,12 +52,15 @@ def read_attributes(
         log_ids: the ids that the log has, which show where the table has its own.
     """
     roles, stated = _entries(getattr(options, f"{side}_columns") or "", side)
+    if known and isinstance(options, Remembering) and f"{side}_columns" in options.recalled:
+        stated = {}  # the run has what came of them, and a number may now be another column's
     only_roles: dict[str, Any] = {f"{side}_columns": roles or None}
     table = Table(source, ATTRIBUTES[side], dataclasses.replace(options, **only_roles))
     if table.frame.empty:
         raise NoRows(f"{table.name} has no rows.")
     if table.frame.attrs.get(SPARSE):
         _from_matrix(table, side)
+    variants.inherit(table)
     if known is None:  # this file settles the reading, even if an update brings it
         table.decided = decisions(options, table.layout.title)
         if table.text:
@@ -111,7 +115,8 @@ class _Catalogue:
         distinct = pd.Index(ids.cat.categories, dtype=object)
         notes = _notes(table, self.side, len(distinct), columns, self.skipped)
         self._check_currency_column(columns)
-        return AttributeRows(distinct, columns, self._title(columns), notes, tuple(additive))
+        title, id_column = self._title(columns), table.labels[table.place(self.side)]
+        return AttributeRows(distinct, columns, title, notes, tuple(additive), id_column)
 
     def _ids(self, log_ids: pd.Index) -> pd.Series:
         """Settle the id column, leave out the rows without an id, and return the others' ids."""

@@ -1,5 +1,6 @@
 """A source's cells, the roles of its columns, and the notes on reading it."""
 
+import dataclasses
 import os
 import re
 import warnings
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from danser_tf.errors import DanserError
-from danser_tf.reading import cells, lists
+from danser_tf.reading import cells, footers, line_items, lists
 from danser_tf.reading.columns import LINKS, RATINGS, Layout, find_columns, plain
 from danser_tf.reading.errors import BadCell, NeedsFlags, NoRows
 from danser_tf.reading.formats import BY_LINE
@@ -22,8 +23,7 @@ from danser_tf.reading.paths import read_path
 from danser_tf.reading.text import Form, Text
 
 _ALL = slice(None)
-_FOOTER = re.compile(r"(?i)```|~~~|(grand )?totals?:?|sum:?")
-_SERIAL = re.compile(r"|#|Unnamed: 0|[Ii]ndex|(.*[ _])?id|.*(Id|ID)|.*:token")
+_SERIAL = re.compile(r"|#|Unnamed: 0|[Ii]ndex|(.*[ _.])?id|.*(Id|ID)|.*:token")
 
 
 class Table:
@@ -57,6 +57,9 @@ class Table:
         if layout in (RATINGS, LINKS):
             if self.text and not self.settled:
                 self.decided["form"] = self.text.form._asdict()
+            if self.header and not self.settled:
+                self._remember_roles()
+            self._check_order()
             self._skip_footer()
             self._unfold()
 
@@ -65,7 +68,12 @@ class Table:
             self._load(content, options)
             return
         title, others = self.layout.title, options.for_other_files()
-        if not (others and title in options.labels and self._loads_as_before(content, options)):
+        recalls = others and title in options.labels
+        if recalls and (
+            self._loads_as_before(content, options) or self._loads_rearranged(content, options)
+        ):
+            self.notes.append("read with the flags of training")
+        else:
             self._load(content, others or options)
         options.labels.setdefault(title, self.labels)
 
@@ -74,18 +82,32 @@ class Table:
 
         That takes the same columns, or those that were chosen by name.
         """
+        if not self._loads(content, options):
+            return False
+        if self.text and not self.header and self.text.starts_with_names():
+            return False
+        by_name = "=" in self.spec and not re.search(r"=\s*\d+\s*(,|$)", self.spec)
+        return by_name or self.labels == options.labels[self.layout.title]
+
+    def _loads_rearranged(self, content: bytes | pd.DataFrame, options: Remembering) -> bool:
+        """Whether this has the named columns of training in another order, or with more or fewer.
+
+        The recalled flags then hold, but for the one that chose columns by their places.
+        """
+        name = self.flag.removeprefix("--")
+        dropped: dict[str, Any] = {name: None} if name in options.recalled else {}
+        if not self._loads(content, dataclasses.replace(options, **dropped)) or not self.header:
+            return False
+        own, trained = set(self.header), set(options.labels[self.layout.title])
+        return own <= trained or trained <= own
+
+    def _loads(self, content: bytes | pd.DataFrame, options: ReadOptions) -> bool:
         try:
             self._load(content, options)
         except NoRows:
             raise
         except DanserError:
             return False
-        if self.text and not self.header and self.text.starts_with_names():
-            return False
-        by_name = "=" in self.spec and not re.search(r"=\s*\d+\s*(,|$)", self.spec)
-        if not by_name and self.labels != options.labels[self.layout.title]:
-            return False
-        self.notes.append("read with the flags of training")
         return True
 
     def _load(self, content: bytes | pd.DataFrame, options: ReadOptions) -> None:
@@ -103,14 +125,21 @@ class Table:
                 self.line_of = content.index.__getitem__
             in_index = [n for n in content.index.names if n is not None and n not in content]
             content = content.reset_index(in_index) if in_index else content
-            self.frame, width = content.reset_index(drop=True), content.shape[1]
+            content = content.reset_index(drop=True)
+            if layout is RATINGS:
+                records, content = len(content), line_items.with_a_row_an_item(content)
+                if lacking := records - content.index.nunique():
+                    self.notes.append(f"skipped {lacking:,} record(s) that list no item")
+            self.frame, width = content, content.shape[1]
             self.header = None if content.columns.dtype.kind == "i" else list(map(str, content))
             if not len(content) and (self.path or width < 2):
                 raise NoRows(f"{self.name} is empty.")
             if width < 2:
                 raise DanserError(f"{self.name} has fewer than two columns.")
         self.labels = self.header or [f"column {n + 1}" for n in range(width)]
-        self.roles = find_columns(self.name, self.header, width, layout, self.spec)
+        trained = self._trained_roles()
+        self.roles = find_columns(self.name, self.header, width, layout, self.spec, trained)
+        self._chosen_in_training = trained.keys() & set(self.decided.get("stated", ()))
         self.semicolons = self.text is not None and self.text.delimiter == ";"
         if self.text:
             local = self.semicolons or self.options.decimal == "comma"  # 1.234 may be a thousand
@@ -118,15 +147,63 @@ class Table:
             ids = [self.place(role) for role in layout.ids]
             self.frame = self.text.parse(list(range(width)) if as_text else ids, self.path)
 
-    def _skip_footer(self) -> None:
-        """Leave out a last row that lacks an id and is a sum or the end of a Markdown block."""
-        if not self.text or len(self.frame) < 2:
+    def _remember_roles(self) -> None:
+        """Note the name of the column in each role, and the roles that a flag chose."""
+        roles = {role: place for role, place in self.roles.items() if role in self.layout.roles}
+        self.decided["roles"] = {
+            role: None if place is None else plain(self.labels[place])
+            for role, place in roles.items()
+        }
+        self.decided["stated"] = [role for role in roles if self.stated(role)]
+
+    def _trained_roles(self) -> dict[str, int | None]:
+        """Return the places of the columns that had roles in training, wherever they stand now.
+
+        There are none if the file lacks those id columns, or if a flag of this command has a say.
+        """
+        roles, names = self.decided.get("roles"), [plain(name) for name in self.header or ()]
+        recalled = self.options.recalled if isinstance(self.options, Remembering) else ()
+        if not roles or (self.spec and self.flag.removeprefix("--") not in recalled):
+            return {}
+        if any(names.count(roles[role]) != 1 for role in self.layout.ids):
+            return {}
+        places = {role: names.index(name) for role, name in roles.items() if names.count(name) == 1}
+        return {role: None for role, name in roles.items() if name is None} | places
+
+    def _check_order(self) -> None:
+        """Warn if rows without names are read in another order than training had."""
+        roles, header = self.decided.get("roles"), self.decided.get("form", {}).get("header")
+        if not (self.guessing and self.text and roles and header):
             return
-        last = [str(cell).strip() for cell in self.frame.iloc[-1]]
-        lacks_id = not all(last[self.place(role)] for role in self.layout.ids)
-        if lacks_id and _FOOTER.fullmatch(last[0]):
-            self.notes.append(f"skipped the last row, {last[0]!r}")
-            self.keep(np.arange(len(self.frame)) < len(self.frame) - 1)
+        if [roles[role] for role in self.layout.ids] != [plain(name) for name in header[:2]]:
+            self.doubt(
+                f"there is no header, so the rows are read as {', '.join(self.layout.ids)}, but "
+                f"training had the columns {', '.join(header)}. See {self.flag}"
+            )
+
+    def _skip_footer(self) -> None:
+        """Leave out the last rows if they are sums or remarks, and not about a pair of ids."""
+        places = [self.place(role) for role in self.layout.ids]
+
+        def is_data(row: list[str]) -> bool:
+            totals = [n for n in places if footers.is_label(row[n]) and self._holds_codes(n)]
+            return all(row[n] for n in places) and not totals
+
+        if self.text and not self.text.ragged:
+            self.skip_last(footers.length(self.frame, is_data))
+
+    def _holds_codes(self, place: int) -> bool:
+        """Return whether the first ids in this column all have a digit or are addresses."""
+        first = self.column(place).iloc[:-1].head(200)
+        return all(re.search(r"[\d@]", str(cell)) for cell in first)
+
+    def skip_last(self, count: int) -> None:
+        """Leave out so many rows at the end, and say so."""
+        if count:
+            first = next((cell for cell in map(str, self.frame.iloc[-count]) if cell.strip()), "")
+            rows = "row," if count == 1 else f"{count} rows, from"
+            self.notes.append(f"skipped the last {rows} {first.strip()[:40]!r}")
+            self.keep(np.arange(len(self.frame)) < len(self.frame) - count)
 
     def _unfold(self) -> None:
         """Give each id in a list a row. Text is taken for lists only if no user has two rows."""
@@ -158,7 +235,9 @@ class Table:
         return self.roles.get(role) is not None
 
     def stated(self, role: str) -> bool:
-        return bool(re.search(rf"(^|,)\s*{role}\s*(=|,|$)", self.spec))
+        """Return whether a flag chose this role's column, now or in training."""
+        in_flag = re.search(rf"(^|,)\s*{role}\s*(=|,|$)", self.spec)
+        return bool(in_flag) or role in self._chosen_in_training
 
     def place(self, role: str) -> int:
         place = self.roles[role]
