@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 import tensorflow as tf
 
-from danser_tf import Recommender, cli
+from danser_tf import Recommender, cli, prepare
 from danser_tf.data.synthetic import books
 from danser_tf.export import exports
 from danser_tf.training import run, strategies
@@ -21,7 +21,8 @@ from danser_tf.training import run, strategies
 pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(set(ROOT.glob("docs/*.md")) - {ROOT / "docs/guide.md"})]
+RUN_WHOLE = {ROOT / "docs/guide.md", ROOT / "docs/extending.md"}  # the latter in test_extending.py
+PAGES = [ROOT / "README.md", *sorted(set(ROOT.glob("docs/*.md")) - RUN_WHOLE)]
 QUICK = ["--epochs=1", "--noxla"]
 
 
@@ -97,11 +98,14 @@ def test_each_method_has_an_example_that_runs(stand_ins, trained, tiny, tmp_path
         table.to_csv(f"{name}.csv", index=False)
     with pytest.warns(UserWarning, match="trained without --item_features"):
         model = trained().update(item_features=books(120, 80))
+    data = prepare(ratings[:300], links, preset="paper")
+    names = {"Recommender": Recommender, "pd": pd, "data": data, "net": data.network()}
     for name, method in vars(Recommender).items():
+        names["model"] = model
         if name[0] != "_" and not isinstance(method, property):
             found = doctest.DocTestParser().get_examples(inspect.getdoc(getattr(Recommender, name)))
             assert f".{name}(" in found[0].source
-            exec(found[0].source, {"Recommender": Recommender, "model": model, "pd": pd})
+            exec(found[0].source, names)
 
 
 def test_the_other_pages_run(stand_ins, tiny, tmp_path, monkeypatch):

@@ -5,7 +5,7 @@ from typing import Any
 import tensorflow as tf
 
 from danser_tf.layers.argmax import packed_argmax
-from danser_tf.layers.base import register
+from danser_tf.layers.base import project, register
 from danser_tf.layers.embedding import NodeEmbedding
 
 
@@ -70,7 +70,7 @@ class HistoryPooling(NodeEmbedding):
     def from_envelopes(self, envelopes: tf.Tensor, candidates: tf.Tensor) -> tf.Tensor:
         """Return what `call` would, from the histories' `envelopes`."""
         halves = envelopes * self.signed(candidates)[:, None]
-        return halves[..., : self.dim] + halves[..., self.dim :]
+        return project(halves, tf.tile(tf.eye(self.dim), (2, 1)))  # their sum; slices are slow
 
     def compute_output_shape(self, histories_shape: tuple, candidates_shape: Any = None) -> tuple:
         return (*histories_shape[:-1], self.dim)

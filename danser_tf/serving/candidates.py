@@ -12,7 +12,7 @@ from danser_tf.serving import rules, tracing, walks
 from danser_tf.serving.profiles import Profiles
 from danser_tf.serving.rules import ListRequest
 from danser_tf.serving.tables import Tables
-from danser_tf.serving.walks import Steps, Walks
+from danser_tf.serving.walks import Walks
 
 LATEST = 3.0  # own rows in which the weight of what follows a row halves
 HABIT = 2.0  # the weight of each time that the user took the item itself
@@ -84,19 +84,15 @@ def _cheap_scores(settings: Settings, tables: Tables, who: Profiles, found: Walk
         counts = tf.math.unsorted_segment_sum(tf.ones_like(owners, tf.float32), owners, users)
         return tf.gather(tf.math.rsqrt(counts + 1), owners)
 
-    def spread(weights: tf.Tensor, steps: Steps) -> tf.Tensor:
-        """Return for each step the weight of the link or row that it starts from."""
-        return tf.gather(weights, steps.sources)
-
     by_row = share(who.rows.owners)
     if who.rows.details.ages is not None:
         by_row *= (1 + sum(rows.decays(who.rows.details.ages))) / 4
     weights = [
-        spread(share(links.owners) * tf.gather(index.friends, links.friends), found.social),
-        spread(by_row, found.related) * tf.gather(index.strengths, found.related.positions),
+        found.social.spread(share(links.owners) * tf.gather(index.friends, links.friends)),
+        found.related.spread(by_row) * tf.gather(index.strengths, found.related.positions),
     ]
     if who.rows.details.ago is not None:
-        latest = spread(order.fading(who.rows.details.ago, LATEST), found.related)
+        latest = found.related.spread(order.fading(who.rows.details.ago, LATEST))
         weights[1] += (
             SUCCESSORS[settings.horizon]
             * latest

@@ -94,26 +94,30 @@ def pushed(settings: Settings, tables: Tables, who: Profiles, chosen: Candidates
 
 
 def of_friends(
-    settings: Settings, tables: Tables, who: Profiles, found: Arrivals, indexed: bool
+    settings: Settings, tables: Tables, who: Profiles, pairs: ListedPairs, indexed: bool
 ) -> Any:
     """Return the friends' rows with the candidates as `Opinions`, or as `IndexedOpinions`."""
-    graph, links = tables.graph, who.links
+    graph, links, found = tables.graph, who.links, pairs.by_friends
+    assert found is not None
     ends = take(who.evidence, links.owners), take(graph.user.evidence[0], links.friends)
     link = opinions.Link(*ends, links.overlap, links.edges)
     if indexed and opinions.by_link_alone(settings):
         by_link = opinions.features(settings, link, None, None)
-        return IndexedOpinions(found.pairs, found.sources, by_link)
+        return IndexedOpinions(found.pairs, found.sources, by_link, tf.size(pairs.items))
     row, items = take([graph.user.rated.values, graph.user.rated.members], found.positions)
     candidate = take(graph.item.evidence[0], items)
     features = opinions.features(settings, take(link, found.sources), row, candidate)
-    return _listed(found.pairs, take(links.friends, found.sources), features, indexed)
+    return _in_form(
+        Opinions(found.pairs, take(links.friends, found.sources), features), pairs, indexed
+    )
 
 
 def of_rows(
-    settings: Settings, tables: Tables, who: Profiles, found: Arrivals, indexed: bool
+    settings: Settings, tables: Tables, who: Profiles, pairs: ListedPairs, indexed: bool
 ) -> Any:
     """Return the users' rows with related items as `Opinions`, or as `IndexedOpinions`."""
-    side, index = tables.graph.item, tables.retrieval
+    side, index, found = tables.graph.item, tables.retrieval, pairs.by_rows
+    assert found is not None
     items, links = take([index.items, index.links], found.positions)
     owners, senders, row = take(who.rows, found.sources)
     link = opinions.Link(
@@ -124,21 +128,20 @@ def of_rows(
         take(side.likeness, links),
     )
     features = opinions.features(settings, link, row, take(who.evidence, owners))
-    return _listed(found.pairs, senders, features, indexed)
+    return _in_form(Opinions(found.pairs, senders, features), pairs, indexed)
 
 
-def _listed(
-    pairs: tf.Tensor, senders: tf.Tensor, features: tf.Tensor, indexed: bool
-) -> Opinions | IndexedOpinions:
-    if indexed:
-        return IndexedOpinions(pairs, tf.range(tf.size(pairs)), features)
-    return Opinions(pairs, senders, features)
+def _in_form(found: Opinions, pairs: ListedPairs, indexed: bool) -> Opinions | IndexedOpinions:
+    if not indexed:
+        return found
+    own_rows = tf.range(tf.size(found.pairs))
+    return IndexedOpinions(found.pairs, own_rows, found.features, tf.size(pairs.items))
 
 
 def _arriving(steps: Steps, pair_at: tf.Tensor) -> Arrivals:
     """`pair_at` has each cell's pair, counted from 1, and 0 for a cell that is no candidate."""
     pairs = tf.gather(pair_at, steps.cells)
-    found = take(Arrivals(pairs, steps.sources, steps.positions), tf.where(pairs)[:, 0])
+    found = take(Arrivals(pairs, steps.sources(), steps.positions), tf.where(pairs)[:, 0])
     return found._replace(pairs=found.pairs - 1)
 
 

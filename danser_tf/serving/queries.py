@@ -81,7 +81,9 @@ def short_lists(
     def lists(who: Profiles) -> Lists:
         def ranked(chosen: Candidates) -> Lists:
             listed = messages.pushed(model.settings, tables, who, chosen)
-            return _best(model, scores.logits(model, tables, who, listed), chosen.items, request)
+            # Opinions of a shortlist do not come user by user, so they cannot be cut into tiles.
+            score = scores.logits if model.settings.opinions else scores.tiled_logits
+            return _best(model, score(model, tables, who, listed), chosen.items, request)
 
         return _from_shortlist(model, tables, who, request, ranked)
 

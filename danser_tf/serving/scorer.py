@@ -105,7 +105,7 @@ class Scorer:
         """Items and scores for a visitor, or for users who are some of `total` to be served."""
         total = max(total, 1 if isinstance(who, Visitor) else len(who))
         if not request.shortlist:
-            tiles = total * len(request.allowed) // scores.TILE_PAIRS
+            tiles = total * len(request.allowed) // scores.tile_size(self.model)
             return self.call(queries.exact_lists, who, request, calls=1 + tiles)
         return self.call(queries.short_lists, who, request, calls=1 + total // 32)
 

@@ -49,27 +49,32 @@ def logits(model: Danser, tables: Tables, who: Profiles, pairs: ListedPairs) -> 
         static=static, affinity=pairs.item_affinity
     )
     user = take(who.around, pairs.owners)._replace(affinity=pairs.social_affinity)
-    if pairs.by_friends is not None and pairs.by_rows is not None:
-        known = model.settings, tables, who
-        social, related = (
-            takes_shortcuts(model)
-            and not registry.overrides(type(domain.influence), "call", "weigh")
-            for domain in (model.user_domain, model.item_domain)
-        )
-        user = user._replace(opinions=messages.of_friends(*known, pairs.by_friends, social))
-        item = item._replace(opinions=messages.of_rows(*known, pairs.by_rows, related))
+    if model.settings.opinions:
+        known = model.settings, tables, who, pairs
+        user = user._replace(opinions=messages.of_friends(*known, _takes_indexed(model, "social")))
+        item = item._replace(opinions=messages.of_rows(*known, _takes_indexed(model, "item")))
     return forward(model, Batch(user, item)).logits
+
+
+def _takes_indexed(model: Danser, domain: str) -> bool:
+    """Whether no code of a user's would see this domain's opinions in their indexed form."""
+    gat = type(model.part(f"{domain}_influence"))
+    return takes_shortcuts(model) and not registry.overrides(gat, "call", "weigh")
 
 
 @tracing.shared
 def tiled_logits(model: Danser, tables: Tables, who: Profiles, pairs: ListedPairs) -> tf.Tensor:
     """Return `logits` for very many pairs, a tile at a time. All users have equally many."""
-    count = tf.size(pairs.items)
+    count, size = tf.size(pairs.items), tile_size(model)
     width = count // tf.shape(who.around.nodes)[0]
 
     def tile(number: tf.Tensor) -> tf.Tensor:
-        start = number * TILE_PAIRS
-        return logits(model, tables, who, pairs.between(start, start + TILE_PAIRS, width))
+        return logits(model, tables, who, pairs.between(number * size, (number + 1) * size, width))
 
     spec = tf.TensorSpec([None, model.head.units])
-    return tracing.concatenated(tile, -(-count // TILE_PAIRS), spec)
+    return tracing.concatenated(tile, -(-count // size), spec)
+
+
+def tile_size(model: Danser) -> int:
+    """Return how many pairs are scored at once. With histories, each has a vector in every slot."""
+    return TILE_PAIRS // 8 if model.settings.history else TILE_PAIRS

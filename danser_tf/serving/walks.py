@@ -15,13 +15,26 @@ from danser_tf.serving.tables import Tables
 # In a larger catalogue, a user has columns only for the items in reach. That keeps a list's cost
 # flat, but at Yelp's size it is half as much again as with a column for every item.
 MOST_COLUMNS = 32768
+BELOW_TWO = 1.999999
 
 
 class Steps(NamedTuple):
     sizes: tf.Tensor  # [links or rows] the steps that start from each
-    sources: tf.Tensor  # [steps] the link or the row that each starts from
     positions: tf.Tensor  # [steps] in the friends' rows, or in the retrieval index
     cells: tf.Tensor  # [steps] where each ends: user * columns + column
+
+    def sources(self) -> tf.Tensor:
+        """Return the link or the row that each step starts from."""
+        return adjacency.repeat(tf.range(tf.size(self.sizes)), self.sizes)
+
+    def spread(self, weights: tf.Tensor) -> tf.Tensor:
+        """Return for each step the weight of its source. Weights must lie from 0 to below 2.
+
+        The bits of such a float are an integer below 2**30, which `adjacency.repeat` takes. That
+        makes a list GAIN quicker than gathering the weights by `sources` does.
+        """
+        bits = tf.bitcast(tf.clip_by_value(weights, 0.0, BELOW_TWO), tf.int32)
+        return tf.bitcast(adjacency.repeat(bits, self.sizes), tf.float32)
 
 
 class Walks(NamedTuple):
@@ -68,9 +81,8 @@ def walk(tables: Tables, profiles: Profiles, wanted: tf.Tensor, reach: int = 2**
 
 def _steps(starts: tf.Tensor, sizes: tf.Tensor, rows: tf.Tensor, items: tf.Tensor) -> Steps:
     """Return a step to each of the `items` in these spans. `rows` has each span's first cell."""
-    sources = adjacency.repeat(tf.range(tf.size(sizes)), sizes)
     positions = adjacency.positions(starts, sizes)
-    return Steps(sizes, sources, positions, tf.gather(rows, sources) + take(items, positions))
+    return Steps(sizes, positions, adjacency.repeat(rows, sizes) + take(items, positions))
 
 
 def most_users(tables: Tables) -> int:

@@ -22,7 +22,7 @@ def small_blocks(monkeypatch):
             (answers, "REASON_PAIRS", 3 * BLOCK),
             (scorer, "BLOCK", 3 * BLOCK),
             (queries, "GRID_PAIRS", BLOCK * (items + 1)),
-            (scores, "TILE_PAIRS", BLOCK * (items + 1) // 2),
+            (scores, "TILE_PAIRS", BLOCK * (items + 1) // 3),  # which cuts through users
             (tables, "BLOCK", items + 1),
             (walks, "MOST_COLUMNS", 0),
             (networks, "BLOCK_WORK", 20_000),

@@ -27,6 +27,7 @@ class IndexedOpinions(NamedTuple):
     pairs: tf.Tensor  # [opinions]
     rows: tf.Tensor  # [opinions] each one's row of `features`
     features: tf.Tensor
+    pair_count: tf.Tensor
 
 
 class OpinionAttention(SkipAttention):
@@ -92,7 +93,7 @@ class OpinionAttention(SkipAttention):
             message, weights = self.pool(nodes, mask, edges)
         if opinions is None:
             return Attended.of(self.factor(message, None, own, affinity), weights)
-        sums, unnormalised = _sums(opinions, self.weigh(opinions.features), tf.shape(mask)[0])
+        sums, unnormalised = _sums(opinions, self.weigh(opinions.features), mask)
         total = 1 + sums[:, WEIGHT]
         shares = unnormalised / tf.gather(total, tf.maximum(opinions.pairs, 0))
         return Attended(
@@ -168,11 +169,13 @@ class OpinionAttention(SkipAttention):
 
 
 def _sums(
-    opinions: Opinions | IndexedOpinions, weighed: tf.Tensor, pairs: tf.Tensor
+    opinions: Opinions | IndexedOpinions, weighed: tf.Tensor, mask: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """Return the sum of `weighed` over each of so many pairs, and each opinion's weight."""
+    """Return the sum of `weighed` for each pair of the `mask`, and each opinion's weight."""
     if not isinstance(opinions, IndexedOpinions):
-        return tf.math.unsorted_segment_sum(weighed, opinions.pairs, pairs), weighed[:, WEIGHT]
+        sums = tf.math.unsorted_segment_sum(weighed, opinions.pairs, tf.shape(mask)[0])
+        return sums, weighed[:, WEIGHT]
+    pairs = opinions.pair_count  # so that a list need not make a mask that nothing else reads
     sums = tf.raw_ops.SparseTensorDenseMatMul(
         a_indices=tf.transpose(tf.stack([opinions.pairs, opinions.rows])),
         a_values=tf.ones_like(opinions.pairs, tf.float32),

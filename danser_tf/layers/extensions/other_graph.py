@@ -51,8 +51,9 @@ class OtherGraph(Layer):
         has room for. Links to itself, and links with an unknown end, are left out.
         """
         ends = pd.DataFrame({"node": np.asarray(nodes), "neighbor": np.asarray(neighbors)})
-        if ends.to_numpy().dtype.kind not in "iu" or not ends.isin(range(self._count + 1)).all(
-            None
+        both = ends.to_numpy()
+        if len(both) and not (
+            both.dtype.kind in "iu" and 0 <= both.min() <= both.max() <= self._count
         ):
             raise DanserError(
                 f"Links need indices from 0 to {self._count}, as `TrainingData.indices` gives them."
@@ -61,7 +62,7 @@ class OtherGraph(Layer):
         ends["slot"] = ends.groupby("node").cumcount()
         ends = ends[ends["slot"] < self.neighbors]
         links = np.zeros(self.links.shape, np.int64)
-        links[ends["node"], ends["slot"]] = ends["neighbor"]
+        links[ends["node"].to_numpy(int), ends["slot"].to_numpy(int)] = ends["neighbor"]
         self.links.assign(links)
 
     def call(self, nodes: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
