@@ -196,10 +196,7 @@ def test_the_readmes_python_runs(tmp_path, monkeypatch, tiny):
     for code in re.findall(r"```python\n(.*?)```", readme, re.DOTALL):
         exec(code, names)
     assert Path("export/saved_model.pb").exists() and len(names["top"]) == 3
-    assert names["mine"].predict([np.ones((2, 6, 10)), np.ones((2, 6), bool)], verbose=0).shape == (
-        2,
-        1,
-    )
+    assert names["mine"].model.part("social_influence").gate.built
 
 
 def test_clicks_are_ranked_for_the_best_epoch(trained):

@@ -20,6 +20,19 @@ from danser_tf.serving.returning import UserLogs
 from danser_tf.serving.rules import ListRequest, Personal
 from danser_tf.serving.tables import Tables
 
+SIGNATURES = (  # lists for many users first, as a visitor's can share their more general traces
+    "recommend",
+    "predict",
+    "explain",
+    "recommend_among",
+    "recommend_shortlist",
+    "similar",
+    "predict_visitor",
+    "predict_visitor_timed",
+    "recommend_visitor",
+    "recommend_visitor_shortlist",
+    "lists",
+)
 _SPECS = {
     **{
         name: tf.TensorSpec([None], tf.string, name)
@@ -74,21 +87,8 @@ class _Service:
         return tables._replace(retrieval=tables.retrieval._replace(popular=popular))
 
     def signatures(self) -> dict[str, Any]:
-        bodies = (
-            self.recommend,
-            self.predict,
-            self.explain,
-            self.recommend_among,
-            self.recommend_shortlist,
-            self.similar,
-            self.predict_visitor,
-            self.predict_visitor_timed,
-            self.recommend_visitor,
-            self.recommend_visitor_shortlist,
-            self.lists,
-        )
         with tracing.sharing(lambda: self.tables):
-            named = {body.__name__: _signature(body) for body in bodies}  # type: ignore[attr-defined]
+            named = {name: _signature(getattr(self, name)) for name in SIGNATURES}
         return named | {"serving_default": named["predict"]}
 
     def predict(self, user: tf.Tensor, item: tf.Tensor) -> dict:
