@@ -44,6 +44,7 @@ class Order(NamedTuple):
     verb: str | None = None  # for the reasons' sentences, in place of the task's own
 
     def for_users(self, ids: np.ndarray) -> ListRequest:
+        """Return the request for these user ids, with the candidates and exclusions of each."""
         offered = () if self.offered is None else (Personal(*self.offered.of(ids)),)
         barred = tuple(Personal(*part.of(ids)) for part in self.barred)
         return self.request._replace(
@@ -52,6 +53,8 @@ class Order(NamedTuple):
 
 
 class Answers:
+    """Turns raw ids into indices, asks the scorer, and returns tables of raw ids."""
+
     def __init__(self, scorer: Scorer, corpus: Corpus) -> None:
         self.scorer, self.corpus = scorer, corpus
 
@@ -68,6 +71,7 @@ class Answers:
         reasons: bool = False,
         verb: str | None = None,
     ) -> Order:
+        """Check the arguments of a request for lists, and turn its rules into indices."""
         sentences.check_verb(verb, reasons)
         requests.check_counts(k=k, shortlist=1 if shortlist is None else shortlist)
         if only not in (None, "new", "again") or (only and include_seen):
@@ -88,6 +92,7 @@ class Answers:
 
     @functools.cached_property
     def logs(self) -> UserLogs:
+        """Every stored user's rows and friends, for those who come back with fresh rows."""
         return UserLogs.of(self.corpus, self.scorer.model.scale)
 
     @functools.cached_property
@@ -106,6 +111,7 @@ class Answers:
         return ByUser.from_pairs(self.corpus, users, pairs["item"].to_numpy())
 
     def visitor(self, ratings: Any, friends: Any, times: Any, user: Any) -> Visitor:
+        """Return the visitor with these rows and friends, after those of any stored `user`."""
         corpus, model = self.corpus, self.scorer.model
         items, values, moments = requests.visit(ratings, times, model.settings)
         users = corpus.users(requests.ids(friends, "friends", corpus.user_ids))
@@ -122,11 +128,13 @@ class Answers:
         return self.logs.followed_by(*as_tensors((corpus.users(as_ids([user])), visitor)))
 
     def predictions(self, pairs: pd.DataFrame) -> pd.DataFrame:
+        """Return the table of `Recommender.predict` for these pairs of raw ids."""
         users, items = self.corpus.users(pairs["user"]), self.corpus.items(pairs["item"])
         fallback = (users == UNKNOWN) | (items == UNKNOWN)
         return _with(pairs, self.scorer.predict(users, items), fallback)
 
     def visitor_predictions(self, visitor: Visitor, items: Any) -> pd.DataFrame:
+        """Return the table of `Recommender.predict_visitor`."""
         ids = requests.ids(items, "items", self.corpus.item_ids)
         indices = self.corpus.items(ids)
         columns = self.scorer.call(queries.predict_visitor, visitor, indices)
@@ -136,6 +144,7 @@ class Answers:
     def lists(
         self, users: Any, order: Order, shard: tuple[int, int], progress: Progress
     ) -> Iterator[pd.DataFrame]:
+        """Return the lists of these users, or of everyone, as tables of a few users each."""
         request, known = order.request, self.corpus.user_ids
         everyone = (order.offered.users if order.offered else known).to_numpy()
         everyone = everyone if users is None else requests.ids(users, "users", known)
@@ -170,6 +179,7 @@ class Answers:
         return frames()
 
     def visitor_list(self, visitor: Visitor, order: Order, user: Any) -> pd.DataFrame:
+        """Return the table of `Recommender.recommend_visitor`."""
         request = self._for_nobody(order) if user is None else order.for_users(as_ids([user]))
         items, scores = self.scorer.lists(visitor, request)
         _, listed = self._listed(items, scores, np.array([visitor.is_stranger()]))
@@ -177,6 +187,7 @@ class Answers:
         return self._with_reasons(listed, order, visitor, items[items > 0])
 
     def similar(self, items: Any, order: Order) -> pd.DataFrame:
+        """Return the table of `Recommender.similar`."""
         ids, indices = self._known(items, "item")
         request = self._for_nobody(order)
         others, scores = self.scorer.call(queries.similar, indices, request, calls=len(ids))
@@ -186,11 +197,13 @@ class Answers:
         return listed
 
     def similar_users(self, users: Any, k: int, exclude_friends: bool) -> pd.DataFrame:
+        """Return the table of `Recommender.similar_users`."""
         requests.check_counts(k=k)
         ids, _ = self._known(self.corpus.user_ids if users is None else users, "user")
         return self._people.similar(ids, k, exclude_friends)
 
     def audience(self, items: Any, k: int, include_seen: bool) -> pd.DataFrame:
+        """Return the table of `Recommender.audience`."""
         requests.check_counts(k=k)
         expected = audience.activity(self.corpus, bool(self.scorer.model.settings.recency))
         parts = [
@@ -205,7 +218,7 @@ class Answers:
         )
 
     def _known(self, given: Any, side: str) -> tuple[np.ndarray, np.ndarray]:
-        """The ids and indices of those among the given "user" or "item" ids that are known."""
+        """Return the ids and indices of the known ones among these "user" or "item" ids."""
         ids = requests.ids(given, f"{side}s", getattr(self.corpus, f"{side}_ids"))
         indices = self.corpus.users(ids) if side == "user" else self.corpus.items(ids)
         if unknown := int((indices == UNKNOWN).sum()):
@@ -222,7 +235,7 @@ class Answers:
     def _listed(
         self, items: np.ndarray, scores: np.ndarray, fallback: np.ndarray
     ) -> tuple[np.ndarray, pd.DataFrame]:
-        """The list that each row belongs to, and the lists as rows."""
+        """Return the number of the list that each row belongs to, and the lists as rows."""
         owner, place = np.nonzero(items)
         columns = {
             "item": self.corpus.item_ids[items[owner, place] - 1],
@@ -233,7 +246,7 @@ class Answers:
         return owner, pd.DataFrame(columns)
 
     def _marked(self, listed: pd.DataFrame, whom: Any, items: np.ndarray) -> pd.DataFrame:
-        """With a column `taken`, if the model lists repeats."""
+        """Return the lists with a column `taken`, if the model lists repeats."""
         if not self.scorer.model.settings.repeats:
             return listed
         return listed.assign(taken=self.scorer.call(queries.taken, whom, items, calls=0)[items > 0])
@@ -241,7 +254,7 @@ class Answers:
     def _with_reasons(
         self, listed: pd.DataFrame, order: Order, whom: np.ndarray | Visitor, items: np.ndarray
     ) -> pd.DataFrame:
-        """With `friend`, `related_item` and `reason`, if they are asked for.
+        """Return the lists with `friend`, `related_item` and `reason`, if those are asked for.
 
         `whom` is a visitor, or the stored user of each of the listed `items`.
         """
@@ -269,7 +282,7 @@ class Answers:
 
 
 def _ids(known: pd.Index, nodes: np.ndarray) -> np.ndarray:
-    """The nodes' ids, with None for node 0."""
+    """Return the nodes' raw ids, with None for node 0."""
     return np.where(nodes > 0, known[nodes - 1].to_numpy(object), np.array(None))
 
 

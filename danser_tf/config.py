@@ -82,7 +82,7 @@ class Settings(TrainingSettings, FeatureSettings, GraphSettings, ModelSettings, 
     def resolved(
         self, rows: int, labelled: bool = False, busiest: int = 1, users: int = 1
     ) -> "Settings":
-        """These settings with the training's sizes derived from the number of training rows.
+        """Return these settings with the training's sizes derived from the number of rows.
 
         Clicks that are `labelled` bring their own negatives, as impressions do. No node has more
         than `busiest` rows, and they are by so many `users`.
@@ -230,12 +230,12 @@ DEFAULT_PRESET = "tuned"
 
 
 def choosable() -> list[dataclasses.Field]:
-    """The settings that a user can give."""
+    """Return the fields of the settings that a user can give."""
     return [field for field in dataclasses.fields(Settings) if "derived" not in field.metadata]
 
 
 def preset(name: str = DEFAULT_PRESET, task: str = "rating", **overrides: Any) -> Settings:
-    """The settings of a preset, with any of them overridden."""
+    """Return the settings of the preset "tuned" or "paper" for a task, with any overridden."""
     if name not in PRESETS:
         raise DanserError(f"--preset must be one of {', '.join(PRESETS)}; got {name!r}.")
     known = [field.name for field in choosable()]
@@ -255,7 +255,7 @@ def preset(name: str = DEFAULT_PRESET, task: str = "rating", **overrides: Any) -
 
 
 def for_density(settings: Settings, rows: int, items: int, given: Container[str]) -> Settings:
-    """The settings, with less work for a row if the log is dense. Those that were `given` stay."""
+    """Return the settings with less work for a row if the log is dense. Those `given` stay."""
     dense = rows > max(DENSE_ROWS, DENSE_ROWS_AN_ITEM * items)
     if not (dense and settings.walks and not settings.id_embeddings):
         return settings
@@ -272,7 +272,10 @@ def check(name: str, task: str | None, overrides: dict[str, Any]) -> None:
 
 
 def view_count(settings: Settings) -> int:
-    """0 for the shared graph. Evidence would leak there, so with it `views=0` means every fold."""
+    """Return how many views a model trains on, or 0 if it trains on one graph of all rows.
+
+    Evidence would give a target away in that graph, so with evidence `views=0` means every fold.
+    """
     return settings.views or (settings.evidence and settings.folds) or 0
 
 
@@ -282,7 +285,7 @@ def has_embeddings(settings: Settings, rows: int) -> bool:
 
 
 def most_targets(settings: Settings, rows: int) -> int:
-    """Of one view of a log with so many rows. Only id embeddings need them all."""
+    """Return the most targets that one view trains on. Only id embeddings need all rows."""
     if has_embeddings(settings, rows):
         return rows
     if settings.user_targets and tasks.of(settings).draws_negatives:

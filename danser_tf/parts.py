@@ -122,12 +122,14 @@ class Blueprint:
         )
 
     def towers(self) -> layers.InteractionTowers:
+        """Make the four towers."""
         with self._making("towers") as kind:
             towers = kind(self.settings.towers, self.settings.dropout, name="towers")
             towers.build([(self._factor_width,)])
         return towers
 
     def fusion(self) -> layers.Fusion:
+        """Make the fusion, with policy heads if it is a `PolicyFusion`."""
         with self._making("fusion") as kind:
             policy = issubclass(kind, layers.PolicyFusion)
             arguments = (self.settings.heads, self.settings.dim) if policy else ()

@@ -185,6 +185,7 @@ class Recommender:
 
     @property
     def settings(self) -> config.Settings:
+        """The model's settings, with those that followed from the data filled in."""
         return self._trained.model.settings
 
     @property
@@ -193,14 +194,17 @@ class Recommender:
         return copy.deepcopy(self._trained.metrics)
 
     def predict(self, pairs: Source, *, read: ReadOptions = DETECT) -> pd.DataFrame:
-        """user, item, prediction, [median, std,] fallback for each pair, under the pairs' index.
+        """Return a prediction for each pair of a user and an item, under the pairs' index.
+
+        The columns are user, item, prediction and fallback; from a distribution, also median and
+        std.
 
         >>> model.predict(pd.DataFrame({"user": ["u0", "u1"], "item": "i5"}))
         """
         return self._answers.predictions(read_pairs(pairs, read))
 
     def evaluate(self, ratings: Source, *, read: ReadOptions = DETECT) -> dict[str, float]:
-        """The figures on these rows, as training takes them on its test rows.
+        """Return the figures on these rows, as training measures them on its test rows.
 
         Pairs that the model knows already are left out, with a warning. If it lists repeats, only
         the rows that it holds are. Lists are scored as they are served, without retired items.
@@ -227,7 +231,7 @@ class Recommender:
         where: str | Iterable[str] | None = None,
         at_most: str | None = None,
     ) -> pd.DataFrame:
-        """user, item, rank, score, fallback: the top `k` of the candidates for each user.
+        """Return the top `k` items for each user, as rows of user, item, rank, score and fallback.
 
         By default these are all users and the whole catalogue, less what the user has rated.
         Lists are exact, unless a cheap score is to pick a `shortlist` of so many items first.
@@ -274,7 +278,7 @@ class Recommender:
         shard: tuple[int, int] | None = None,
         progress: bool = False,
     ) -> Iterator[pd.DataFrame]:
-        """`recommend`, a few users at a time, in bounded memory.
+        """Yield the result of `recommend` a few users at a time, in bounded memory.
 
         A `shard` of (i, n) lists for the ith of n parts of the users, counted from 0 or from 1.
 
@@ -299,7 +303,7 @@ class Recommender:
         where: str | Iterable[str] | None = None,
         at_most: str | None = None,
     ) -> pd.DataFrame:
-        """item, similar, rank, score: the `k` items that each of `items` points to most.
+        """Return the `k` items that go best with each of `items`, as item, similar, rank, score.
 
         The score is how far the prediction rises for a stranger who takes the item and, on a rating
         scale, gives it the top rating. An unknown item gets a warning and no rows.
@@ -312,7 +316,7 @@ class Recommender:
     def similar_users(
         self, users: Ids | None = None, k: int = 10, *, exclude_friends: bool = False
     ) -> pd.DataFrame:
-        """user, similar_user, rank, score: the people nearest to each user in friends and in taste.
+        """Return the people nearest to each user, as rows of user, similar_user, rank and score.
 
         `common_friends` and `common_items` count what the two share, and `friend` and `item` name
         the most telling of each. With `exclude_friends`, the lists suggest new friends.
@@ -322,7 +326,7 @@ class Recommender:
         return self._answers.similar_users(users, k, exclude_friends)
 
     def audience(self, items: Ids, k: int = 10, *, include_seen: bool = False) -> pd.DataFrame:
-        """item, user, rank, score, prediction: the `k` users most likely to take each item.
+        """Return the `k` likeliest users of each item, as item, user, rank, score and prediction.
 
         For clicks and likes, the score weighs the prediction by how active the user is.
 
@@ -331,7 +335,7 @@ class Recommender:
         return self._answers.audience(items, k, include_seen)
 
     def report(self) -> str:
-        """A self-contained HTML page: the test's figures, whom they hold for, and some lists.
+        """Return a self-contained HTML page with the test's figures and some users' lists.
 
         >>> page = model.report()
         """
@@ -340,14 +344,14 @@ class Recommender:
         return report.render(kept, sample.of(self._answers), updated)
 
     def explain(self, user: Any, item: Any) -> Explanation:
-        """The policy's and the four GATs' weights for one pair.
+        """Return the policy's and the GATs' weights for one pair, and the effect of each row.
 
         >>> print(model.explain("u0", "i5"))
         """
         return of_pair(self._scorer, self._corpus, user, item)
 
     def attention(self, pairs: Source, *, read: ReadOptions = DETECT) -> pd.DataFrame:
-        """user, item, part, source, weight: the attention and the policy's weights for many pairs.
+        """Return the attention and policy weights of many pairs: user, item, part, source, weight.
 
         `part` is one of the four GATs, whose `source` is a friend, a related item or the node
         itself, or it is "fusion", whose sources are the four interactions. Each pair's weights in
@@ -373,7 +377,7 @@ class Recommender:
         read: ReadOptions = DETECT,
         progress: bool = False,
     ) -> "Recommender":
-        """A new recommender that knows these rows, links and attributes too. Nothing is trained.
+        """Return a new recommender that also knows these rows and links. No weight changes.
 
         >>> model.update("later.csv", retire_items=["i2"]).save("runs/tomorrow")
 
@@ -418,7 +422,7 @@ class Recommender:
         times: Mapping[Any, Any] | Iterable[Any] | None = None,
         user: Any = None,
     ) -> pd.DataFrame:
-        """item, prediction, [median, std,] fallback for someone the model has not been given.
+        """Return a prediction for each of the `items`, for someone whom the model does not store.
 
         `ratings` maps items to the visitor's ratings, oldest first; a click is a 1. `times` maps
         them to dates or Unix times; a row without one happened just now. Clicks may also be a list
@@ -447,7 +451,7 @@ class Recommender:
         reasons: bool = False,
         verb: str | None = None,
     ) -> pd.DataFrame:
-        """item, rank, score, fallback: `recommend` for a visitor, as in `predict_visitor`.
+        """Return `recommend`'s list for a visitor, who is described as in `predict_visitor`.
 
         >>> model.recommend_visitor(k=5, ratings={"i1": 5, "i2": 2}, friends=["u0"])
         """
@@ -458,14 +462,14 @@ class Recommender:
         return answers.visitor_list(answers.visitor(ratings, friends, times, user), order, user)
 
     def with_titles(self, result: pd.DataFrame) -> pd.DataFrame:
-        """A result with a `title` for each item, from the item features.
+        """Return a result with a `title` for each item, from the item features.
 
         >>> model.with_titles(model.recommend(["u0"]))
         """
         return self._corpus.titled(result)
 
     def restore_ids(self, result: pd.DataFrame) -> pd.DataFrame:
-        """A result with integer or float ids in place of text, where the ratings had such ids.
+        """Return a result with integer or float ids in place of text, where the log had such.
 
         >>> model.restore_ids(model.recommend(["u0"]))
         """

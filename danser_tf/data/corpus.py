@@ -323,21 +323,20 @@ class Corpus:
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Corpus":
-        """What an earlier format did not store is made up from the rest."""
+        """Return the corpus that `to_arrays` gave these arrays for."""
         user_ids, item_ids, link_columns = json.loads(arrays["text"].tobytes())
         users, items = pd.Index(user_ids, dtype=object), pd.Index(item_ids, dtype=object)
-        rows = {name: arrays[f"rows_{name}"] for name in COLUMNS if name != "count"}
-        rows["count"] = arrays.get("rows_count", np.ones(len(rows["user"])))
+        rows = {name: arrays[f"rows_{name}"] for name in COLUMNS}
         links = pd.DataFrame({name: arrays[f"links_{n}"] for n, name in enumerate(link_columns)})
-        if "log_ids" in arrays:
+        if "log_ids" in arrays:  # else the links have no history, and all of them stand
             ids = np.array(json.loads(arrays["log_ids"].tobytes()), object)
             stated = pd.DataFrame(ids[arrays["log_ends"].T], columns=ENDS, dtype=object)
             stated[link_columns[2:]] = arrays["log_features"].T
             log = LinkLog(stated, *(arrays[f"log_{name}"] for name in _LOG_FIELDS))
         else:
             log = LinkLog.of(links.assign(**{end: users[links[end] - 1] for end in ENDS}))
-        timed = bool(arrays.get("timed", False))
-        types = tuple(bytes(arrays.get("id_types", b"str str")).decode().split())
+        timed = bool(arrays["timed"])
+        types = tuple(bytes(arrays["id_types"]).decode().split())
         withheld = arrays.get("withheld")
         clicks = None
         if "clicks_user" in arrays:

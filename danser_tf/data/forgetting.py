@@ -76,8 +76,8 @@ def without(
 def _without_test_pairs(corpus: Corpus, users: set[str], any_known: bool) -> Corpus:
     """Return the corpus without the hashes that it keeps of these users' test pairs.
 
-    Before format 4 a run did not record whose each hash is, so it drops all of them if it has
-    any trace of these users.
+    A corpus that does not know whose each hash is drops all of them, if it has any trace of these
+    users.
     """
     if corpus.withheld is None:
         return corpus

@@ -34,6 +34,7 @@ class Offsets:
         )
 
     def predict(self, users: np.ndarray, items: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the predicted rating of each pair of indices, in the form that a model does."""
         return {
             "prediction": np.clip(
                 self._mean + self._users[users] + self._items[items], *self._range
@@ -55,9 +56,11 @@ class Popularity:
         self._seen = seen_keys(corpus, settings)
 
     def predict(self, users: np.ndarray, items: np.ndarray) -> dict[str, np.ndarray]:
+        """Return each pair's item's popularity, in the form of a model's predictions."""
         return {"prediction": self._scores[items]}
 
     def top(self, users: np.ndarray, k: int, only: str = "", among: Among = None) -> np.ndarray:
+        """Return the `k` most popular items that each user has not seen, [users, k]."""
         order = 1 + np.argsort(-self._scores[1:], kind="stable")
         order = np.append(order if among is None else order[among[order]], 0)
         owners = users.astype(np.int64) * KEY_BASE
@@ -152,6 +155,7 @@ class Content:
 
 
 def of(corpus: Corpus, settings: Settings) -> dict[str, Offsets | Popularity | Content]:
+    """Return the baselines that suit this task and this corpus, by the names that users see."""
     content = {"content": Content(corpus, settings)} if settings.item_groups else {}
     return {**_without_attributes(corpus, settings), **content}
 
@@ -169,7 +173,7 @@ def _without_attributes(corpus: Corpus, settings: Settings) -> dict[str, Offsets
 
 
 def seen_keys(corpus: Corpus, settings: Settings) -> np.ndarray:
-    """The pairs that lists leave out, as sorted keys."""
+    """Return the pairs that lists leave out, as sorted keys `user * KEY_BASE + item`."""
     rows = corpus.rows[corpus.rows["rating"] > 0] if settings.impressions else corpus.rows
     keys = rows["user"].to_numpy() * np.int64(KEY_BASE)
     keys += rows["item"].to_numpy()
@@ -178,5 +182,5 @@ def seen_keys(corpus: Corpus, settings: Settings) -> np.ndarray:
 
 
 def among_sorted(keys: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """`numpy.isin` for `known` keys that ascend, which may be very many."""
+    """Return which `keys` are among the `known` ones, which ascend and may be very many."""
     return np.searchsorted(known, keys) < np.searchsorted(known, keys, "right")

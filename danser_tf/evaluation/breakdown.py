@@ -21,6 +21,8 @@ Estimate = list[float | None]
 
 
 class Examined(NamedTuple):
+    """The figures of a model and its baselines on some rows, and what the report shows of them."""
+
     figures: dict[str, float]
     baselines: dict[str, dict[str, float]]
     report: dict[str, Any]
@@ -46,7 +48,7 @@ class _Once:
 
 
 def examine(scorer: Scorer, corpus: Corpus, rows: pd.DataFrame, part: str) -> Examined:
-    """The model and its baselines on the held-out rows of the "test" or "validation" `part`."""
+    """Measure the model and its baselines on the held-out rows of the "test" or "validation"."""
     settings = scorer.model.settings
     rivals = {MODEL: measuring.Asked(scorer), **baselines.of(corpus, settings)}
     models = {name: _Once(model) for name, model in rivals.items()}
@@ -61,7 +63,7 @@ def examine(scorer: Scorer, corpus: Corpus, rows: pd.DataFrame, part: str) -> Ex
 
 
 def of_metrics(figures: dict[str, Any]) -> dict[str, Any]:
-    """What can be said of a run that kept only its `metrics.json`."""
+    """Return as much of a report as follows from a run's `metrics.json` alone."""
     part = "test" if "test" in figures else "validation"
     rivals = figures.get("baselines") or figures.get("validation_baselines", {})
     models = {MODEL: figures.get(part, {}), **rivals}
@@ -74,10 +76,12 @@ def of_metrics(figures: dict[str, Any]) -> dict[str, Any]:
 
 
 def group_of(counts: np.ndarray) -> np.ndarray:
+    """Return the number of the group, from `EDGES`, that each of these counts falls in."""
     return np.searchsorted(EDGES, counts, "right") - 1
 
 
 def group_label(group: int) -> str:
+    """Return the range of counts in a group, in words."""
     if group + 1 == len(EDGES):
         return f"{EDGES[group]} or more"
     return f"{EDGES[group]} to {EDGES[group + 1] - 1}" if group else "none"
@@ -141,7 +145,7 @@ def _errors(
 def _hits(
     models: dict, rows: pd.DataFrame, users: np.ndarray, owners: np.ndarray, items: np.ndarray
 ) -> tuple[dict, dict]:
-    """By model, whether it lists each row; and by figure and model, a value for each user."""
+    """Return whether each model lists each row, and each figure of each model for each user."""
     found, figures = {}, {"ndcg@10": dict[str, np.ndarray](), "recall@10": {}}
     for name, model in models.items():
         lists = model.top(users, max(measuring.CUTOFFS))[:, : metrics.TOP]
@@ -163,7 +167,7 @@ def _estimates(name: str, values: dict[str, np.ndarray], users: np.ndarray) -> d
 
 
 def _lead(name: str, overall: dict, values: dict[str, np.ndarray], users: np.ndarray) -> dict:
-    """How much better the model is than the best baseline, from their differences user by user."""
+    """Return the model's lead over the best baseline, with a margin from paired differences."""
     sign = -1 if name == "rmse" else 1
     best = max(list(overall)[1:], key=lambda model: sign * overall[model][0])
     (own, _), (theirs, _) = overall[MODEL], overall[best]
@@ -174,7 +178,10 @@ def _lead(name: str, overall: dict, values: dict[str, np.ndarray], users: np.nda
 
 
 def _margin(values: np.ndarray, users: np.ndarray) -> float | None:
-    """Users are taken to be independent of each other, and one user's values are not."""
+    """Return half the width of the mean's 95% interval.
+
+    Users are taken to be independent of each other, and one user's values are not.
+    """
     sums = np.bincount(pd.factorize(users)[0], values - values.mean())
     if len(sums) < 2:
         return None

@@ -23,7 +23,7 @@ NEGATIVE_DRAWS = 8
 
 
 class Asked(NamedTuple):
-    """A scorer, asked as the baselines are. With a corpus, its lists are those that it serves."""
+    """A model behind the baselines' `predict` and `top`. With a corpus, it lists as it serves."""
 
     scorer: Scorer
     served: Corpus | None = None  # whose retired items and hidden pairs no list holds
@@ -45,7 +45,7 @@ class Asked(NamedTuple):
 
 
 def evaluate(scorer: Scorer, corpus: Corpus, rows: pd.DataFrame) -> dict[str, float]:
-    """The errors of ratings, or the AUC of clicks and the figures of the lists that are served.
+    """Return the errors of ratings, or the AUC of clicks and the figures of the served lists.
 
     Training's own figures heed no hidden pairs, as those may have been hidden after its cut.
     """
@@ -53,12 +53,13 @@ def evaluate(scorer: Scorer, corpus: Corpus, rows: pd.DataFrame) -> dict[str, fl
 
 
 def validate(scorer: Scorer, corpus: Corpus, rows: pd.DataFrame) -> dict[str, float]:
-    """`evaluate`, quickly: clicks and likes are judged on a fixed sample of their users."""
+    """Return an epoch's figures. For speed, lists are judged on a fixed sample of the users."""
     settings = scorer.model.settings
     return measure(Asked(scorer), settings, corpus, validation_sample(settings, rows), deep=True)
 
 
 def validation_sample(settings: Settings, rows: pd.DataFrame) -> pd.DataFrame:
+    """Return the validation rows that are scored: for lists, those of at most 1,000 users."""
     ids = rows["user"].unique()
     if tasks.of(settings).ranks and len(ids) > VALIDATION_USERS:
         sample = np.random.default_rng(0).choice(ids, VALIDATION_USERS, replace=False)
@@ -67,7 +68,7 @@ def validation_sample(settings: Settings, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def counts(settings: Settings, corpus: Corpus, rows: pd.DataFrame) -> dict[str, int]:
-    """How many rows there are, how many a model cannot know, and how many lists are to find."""
+    """Count the held-out rows, those with an unknown user or item, and those to be listed."""
     found = {
         "all": len(rows),
         "unknown_user": int((corpus.users(rows["user"]) == UNKNOWN).sum()),
@@ -79,12 +80,12 @@ def counts(settings: Settings, corpus: Corpus, rows: pd.DataFrame) -> dict[str, 
 
 
 def deciding(figures: dict[str, float]) -> str | None:
-    """The name of the validation figure that chooses the epoch, if the rows give one."""
+    """Return the name of the validation figure that chooses the epoch, if the rows give one."""
     return next((name for name in ("rmse", f"ndcg@{DEEP}", "auc") if name in figures), None)
 
 
 def criterion(figures: dict[str, float]) -> float:
-    """That figure, signed so that lower is better."""
+    """Return the figure that chooses the epoch, with its sign such that lower is better."""
     name = deciding(figures)
     return -0.5 if name is None else figures[name] * (1 if name == "rmse" else -1)
 
@@ -102,7 +103,7 @@ def measure(
     deep: bool = False,
     served: bool = False,
 ) -> dict[str, float]:
-    """The figures of a baseline or an `Asked` model.
+    """Return the figures of a baseline or an `Asked` model on these held-out rows.
 
     Args:
         deep: add the figure that chooses the epoch.
@@ -149,7 +150,7 @@ def measure(
 
 
 def _ages(corpus: Corpus, items: np.ndarray) -> dict[str, np.ndarray]:
-    """Which items are new and which old, if some of these `items` are known without rows."""
+    """Return masks of the new and the old items, if any of these `items` has no rows."""
     new = ~corpus.has_rows & (np.arange(len(corpus.has_rows)) != UNKNOWN)
     kinds = {"new_items": new, "old_items": corpus.has_rows} if new[items].any() else {}
     return {name: among for name, among in kinds.items() if among[items].any()}
@@ -163,7 +164,7 @@ def _ndcg(model: Any, corpus: Corpus, clicks: pd.DataFrame, **narrowing: Any) ->
 
 
 def _by_kind(model: Any, corpus: Corpus, clicks: pd.DataFrame) -> dict[str, float]:
-    """The NDCG of lists of new items on the first clicks, and of "take again" lists on repeats."""
+    """Return the NDCG of new items' lists on first clicks, and of "again" lists on repeats."""
     pairs = clicks.assign(user=corpus.users(clicks["user"]), item=corpus.items(clicks["item"]))
     again, figures = splits.are_known(pairs, corpus.rows, clicks=True), {}
     for kind, chosen in (("new", ~again), ("again", again)):
@@ -192,7 +193,7 @@ class _Clicks(NamedTuple):
 def _with_negatives(
     settings: Settings, corpus: Corpus, clicks: _Clicks, served: bool
 ) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
-    """Each click on a known item, one item that its user never took, and their labels.
+    """Return each click on a known item, one item that its user never clicked, and labels.
 
     Clicks on unknown items are left out: no drawn item is unknown, which would give them away.
     """
@@ -215,7 +216,7 @@ def _with_negatives(
 
 
 def _never_listed(corpus: Corpus, users: np.ndarray, items: np.ndarray) -> np.ndarray:
-    """Which of these pairs no list holds, as the item is retired or the user has hidden it."""
+    """Return which pairs no list holds, as the item is retired or the user has hidden it."""
     barred = ~corpus.on_offer[items]
     if corpus.hidden is not None:
         barred |= among_pairs(pd.DataFrame({"user": users, "item": items}), corpus.hidden)

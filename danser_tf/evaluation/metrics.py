@@ -10,7 +10,7 @@ TOP = 10
 
 
 def rating_errors(rows: pd.DataFrame, predictions: np.ndarray) -> dict[str, float]:
-    """MAE and RMSE on all rows and, as the authors score, on users with ten or more of them."""
+    """Return MAE and RMSE on all rows and, as the authors score, on users with ten or more."""
     error = np.asarray(predictions, dtype=float) - rows["rating"].to_numpy()
     users = pd.factorize(rows["user"])[0]
     active = np.bincount(users)[users] >= ACTIVE_ROWS
@@ -23,7 +23,7 @@ def rating_errors(rows: pd.DataFrame, predictions: np.ndarray) -> dict[str, floa
 
 
 def auc(labels: np.ndarray, scores: np.ndarray) -> float:
-    """The chance that a click outscores a non-click; a tie counts half. Needs both kinds."""
+    """Return the chance that a click outscores a non-click. A tie counts half."""
     clicked = np.asarray(labels) > 0
     clicks, others = int(clicked.sum()), int((~clicked).sum())
     ranks = pd.Series(scores).rank().to_numpy()
@@ -33,7 +33,7 @@ def auc(labels: np.ndarray, scores: np.ndarray) -> float:
 def ranking_scores(
     owners: np.ndarray, wanted: np.ndarray, lists: np.ndarray, cutoffs: Sequence[int]
 ) -> dict[str, float]:
-    """The means of `ranking_by_user`."""
+    """Return the mean over users of each figure of `ranking_by_user`."""
     by_user = ranking_by_user(owners, wanted, lists, cutoffs)
     return {name: float(values.mean()) for name, values in by_user.items()}
 
@@ -41,7 +41,7 @@ def ranking_scores(
 def ranking_by_user(
     owners: np.ndarray, wanted: np.ndarray, lists: np.ndarray, cutoffs: Sequence[int]
 ) -> dict[str, np.ndarray]:
-    """Precision, recall and NDCG at each cutoff, for each row of `lists`.
+    """Return precision, recall and NDCG at each cutoff, for each row of `lists`.
 
     The user of row `owners[n]` took item `wanted[n]`. Item 0 is no item, and never a hit.
     """

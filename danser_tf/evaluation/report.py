@@ -37,7 +37,7 @@ _SLICES = {
 
 
 def render(kept: dict[str, Any], today: dict[str, Any], updated: bool) -> str:
-    """From what `breakdown` has `kept` of the test, and the `sample` of the model as it is."""
+    """Return the report's page, from what `breakdown` has `kept` and a `sample` of the lists."""
     sizes = ", ".join(f"{count:,} {name}" for name, count in today["sizes"].items())
     body = f"""<header><h1>How good is this model?</h1><p>{today["task"]}s: {sizes}</p></header>
 <section><div class="verdict">{verdict(kept)}</div><p>{_basis(kept, updated)}</p></section>
@@ -51,7 +51,7 @@ def render(kept: dict[str, Any], today: dict[str, Any], updated: bool) -> str:
 
 
 def verdict(kept: dict[str, Any]) -> str:
-    """One plain sentence."""
+    """Return one sentence that compares the model with its best baseline."""
     if (found := verdicts.of(kept)) is None:
         return "This run kept too little of a test for a verdict. Train it again to get one."
     return escaped(found.sentence()).replace(found.words, f"<b>{found.words}</b>", 1)
@@ -103,7 +103,7 @@ def _with_new_items(lines: list[dict]) -> list[dict]:
 
 
 def _chart(lines: list[dict], form: str) -> str:
-    """A group of bars for each line, with a key."""
+    """Return a bar chart with a group of bars for each line, and a key."""
     colours = dict(zip(lines[0]["figures"], _COLOURS, strict=False))
     longest = _longest([line["figures"] for line in lines])
     key = "".join(

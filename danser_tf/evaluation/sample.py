@@ -17,6 +17,7 @@ SHOWN_USERS, SHOWN_ITEMS = 12, 5
 
 
 def of(answers: Answers) -> dict[str, Any]:
+    """Return the coverage and popularity of some users' lists, and a few explained lists."""
     corpus, settings = answers.corpus, answers.scorer.model.settings
     task = tasks.of(settings)
     rows = corpus.rows[task.is_interaction(corpus.rows["rating"])]
@@ -66,7 +67,7 @@ def of(answers: Answers) -> dict[str, Any]:
 
 
 def _explained(answers: Answers, users: np.ndarray, lists: np.ndarray) -> list[list[dict]]:
-    """For each of these user ids, the explanations of the items in their list."""
+    """Return for each of these user ids the explanations of the items in their list."""
     owners, items = np.nonzero(lists)[0], answers.corpus.item_ids[lists[lists > 0] - 1]
     found = values.of_pairs(answers.scorer, answers.corpus, users[owners], items.to_numpy(object))
     return [[why.to_dict() for why in found if why.user == user] for user in users]

@@ -36,6 +36,7 @@ class Verdict(NamedTuple):
         return f"{share:.{0 if share > 0.095 else 1}%} {self.standing}"
 
     def sentence(self) -> str:
+        """Return the verdict as `train` prints it and the report shows it."""
         joint, outcome = "than", "That is more than chance would explain."
         if self.standing == "level":
             joint, outcome = "as", "These rows cannot tell the two apart."

@@ -32,6 +32,7 @@ class Pairs(NamedTuple):
 
     @classmethod
     def stored(cls, graph: Graph, users: tf.Tensor, items: tf.Tensor) -> "Pairs":
+        """Return these pairs of stored users and items, with each user's rows and links once."""
         distinct, owners = tf.unique(users)
         return cls(profiles.stored_activity(graph, distinct), owners, items)
 
@@ -85,7 +86,7 @@ def _joined(*parts: _Trials) -> _Trials:
 
 
 def _effects(model: Danser, tables: Tables, asked: Pairs, trials: _Trials) -> tf.Tensor:
-    """The prediction with nothing left out, less that of each trial.
+    """Return the prediction with nothing left out, less that of each trial.
 
     Both come from a profile that was made again. On a rating scale such a profile differs slightly
     from the stored one, and that difference must not pass for an effect.
@@ -101,7 +102,7 @@ def _effects(model: Danser, tables: Tables, asked: Pairs, trials: _Trials) -> tf
 
 
 def _in_blocks(model: Danser, tables: Tables, asked: Pairs, trials: _Trials) -> tf.Tensor:
-    """The trials' predictions, from so few profiles at a time that they fit in memory.
+    """Return the trials' predictions, from so few profiles at a time that they fit in memory.
 
     Trials that leave the same thing out for one user share a profile, as a list's items often do.
     """
@@ -129,7 +130,7 @@ def _in_blocks(model: Danser, tables: Tables, asked: Pairs, trials: _Trials) -> 
 
 
 def _predictions(model: Danser, tables: Tables, pairs: Pairs, raters: tf.Tensor) -> tf.Tensor:
-    """The pairs' predictions, each without that friend's row with its item."""
+    """Return the pairs' predictions, each without that friend's row with its item."""
     who = profiles.of(model, tables, pairs.who)
     batch = lookups.of_profiles(model.settings, tables.graph, who, pairs.owners, pairs.items)
     batch = batch._replace(user=_without_raters(tables.graph, batch.user, raters, pairs.items))
@@ -140,7 +141,7 @@ def _predictions(model: Danser, tables: Tables, pairs: Pairs, raters: tf.Tensor)
 def _without_raters(
     graph: Graph, around: Neighborhood, raters: tf.Tensor, items: tf.Tensor
 ) -> Neighborhood:
-    """A friend's row reaches a pair as an opinion, and in the history of that friend's slot."""
+    """Take each rater's row with the item out of the opinions, and out of their history."""
     shorter = omissions.latest_without(profiles.latest_items(graph, raters), items)[:, None, :-1]
     in_slot = (around.nodes == raters[:, None]) & (around.nodes > 0)
     around = around._replace(histories=tf.where(in_slot[..., None], shorter, around.histories))

@@ -46,7 +46,7 @@ def latest_without(latest: tf.Tensor, items: tf.Tensor) -> tf.Tensor:
 
 
 def _rows_without(settings: Settings, whole: Rows, owners: tf.Tensor, items: tf.Tensor) -> Rows:
-    """The remaining rows. Those before the one that is left out are then one row more recent."""
+    """Return the remaining rows. Those before the one left out become one row more recent."""
     copy, row = flat.entries(whole.owners, owners)
     left_out = tf.gather(whole.items, row) == tf.gather(items, copy)
     kept_copy, kept_row = take([copy, row], tf.where(~left_out)[:, 0])
@@ -69,7 +69,7 @@ def _rows_without(settings: Settings, whole: Rows, owners: tf.Tensor, items: tf.
 
 
 def _after_basket(rows: Rows, later: tf.Tensor) -> tf.Tensor:
-    """How many of its user's rows came after each row's basket, whose rows have one `ago`."""
+    """Return how many of its user's rows came after each row's basket."""
     keys = tf.stack([tf.cast(part, tf.float64) for part in (rows.owners, rows.details.ago)], axis=1)
     _, baskets = tf.raw_ops.UniqueV2(x=keys, axis=[0])
     return tf.gather(tf.math.unsorted_segment_min(later, baskets, tf.size(later)), baskets)
@@ -83,7 +83,7 @@ def _links_without(
     items: tf.Tensor,
     friends: tf.Tensor,
 ) -> Links:
-    """The remaining links. A friend who has the item too then has one item less in common."""
+    """Return the remaining links. A friend who has the item too has one less in common."""
     copy, link = flat.entries(whole.links.owners, owners)
     kept = tf.where(tf.gather(whole.links.friends, link) != tf.gather(friends, copy))[:, 0]
     copy, link = take([copy, link], kept)

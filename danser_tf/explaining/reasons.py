@@ -26,6 +26,8 @@ class Strongest(NamedTuple):
 
 
 class Reasons(NamedTuple):
+    """For each pair, the friend's row and the user's own row that raise its score most."""
+
     friend: Strongest
     item: Strongest
     follower: tf.Tensor  # whether only the friend made the link between the two
@@ -63,7 +65,7 @@ def _reasons(model: Danser, tables: Tables, asked: Pairs) -> Reasons:
 
 
 def _largest(found: Nodes, effect: tf.Tensor, count: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Each pair's node with the largest effect, and that effect. Both are 0 if none is positive."""
+    """Return each pair's node with the largest effect, and that effect; 0 if none is positive."""
     largest = tf.maximum(tf.math.unsorted_segment_max(effect, found.pairs, count), 0.0)
     wins = (effect > 0) & (effect == tf.gather(largest, found.pairs))
     nodes = tf.math.unsorted_segment_max(tf.where(wins, found.nodes, 0), found.pairs, count)

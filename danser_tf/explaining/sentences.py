@@ -26,7 +26,7 @@ def check_verb(verb: Any, reasons: bool) -> None:
 def of_reasons(
     model: Danser, corpus: Corpus, items: np.ndarray, found: Reasons, verb: str | None
 ) -> np.ndarray:
-    """For each listed item, a sentence about the stronger of its two reasons, or None.
+    """Return for each listed item a sentence about the stronger of its two reasons, or None.
 
     A low rating is always given as a number, as the verb may be one of approval.
     """
@@ -53,7 +53,7 @@ def of_reasons(
 
 
 def _lowest_good_rating(model: Danser) -> float:
-    """That of a click or a like; on a plain scale, its middle or its mean if that is higher."""
+    """Return the lowest click or like; on a plain scale, its middle, or its mean if higher."""
     if tasks.of(model.settings).ranks:
         return round(tasks.of(model.settings).lowest_positive, DIGITS)
     low, high = model.scale.levels[0], model.scale.levels[-1]

@@ -50,11 +50,11 @@ class Explanation:
     titles: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values, ready for `json.dumps`."""
+        """Return the explanation as plain values, ready for `json.dumps`."""
         return dataclasses.asdict(self)
 
     def to_html(self) -> str:
-        """A self-contained page that draws the policy's weights and the two neighbourhoods."""
+        """Return a self-contained page that draws the policy's weights and both neighbourhoods."""
         return page.render(self.to_dict())
 
     def _repr_html_(self) -> str:
@@ -67,6 +67,7 @@ class Explanation:
 
 
 def of_pair(scorer: Scorer, corpus: Corpus, user: Any, item: Any) -> Explanation:
+    """Return the explanation of one pair of raw ids."""
     return of_pairs(scorer, corpus, as_ids([user]), as_ids([item]))[0]
 
 
@@ -84,7 +85,7 @@ def of_pairs(
 def _explanation(
     scorer: Scorer, corpus: Corpus, user: str, item: str, columns: dict[str, np.ndarray]
 ) -> Explanation:
-    """From one pair's part of `attention.explain`'s result."""
+    """Return the explanation that one pair's part of `attention.explain`'s result holds."""
     users, items = corpus.users(np.array([user])), corpus.items(np.array([item]))
     nodes = columns["related_id"][: columns["related_count"]]
     settings = scorer.model.settings
@@ -144,7 +145,7 @@ def _add_order(
 def _entries(
     columns: dict[str, np.ndarray], side: str, own: str, ids: pd.Index, timed: bool
 ) -> list[dict]:
-    """The entries for one side of a pair."""
+    """Return the entries of the friends, or of the related items, of one pair."""
     names = ("id", "homophily", "influence", "effect", "rated", "rating", "time")
     count = columns[f"{side}_count"]
     rows = zip(*(columns[f"{side}_{name}"][:count].tolist() for name in names), strict=True)

@@ -29,12 +29,14 @@ class Ids(tf.Module):
         self.ids = tf.Variable(tf.concat([[""], names], 0), trainable=False)
 
     def index(self, ids: tf.Tensor) -> tf.Tensor:
+        """Return the node index of each raw id, or 0 for an unknown one."""
         indices = self.table.lookup(ids)
         unknown = tf.where(indices == UNKNOWN)
         plain = _plain_ids(tf.gather_nd(ids, unknown))
         return tf.tensor_scatter_nd_update(indices, unknown, self.table.lookup(plain))
 
     def id(self, indices: tf.Tensor) -> tf.Tensor:
+        """Return the raw id of each node index, or an empty string for index 0."""
         return tf.gather(self.ids, indices)
 
     def spelled(self, ids: tf.Tensor) -> tf.Tensor:

@@ -87,6 +87,7 @@ class _Service:
         return tables._replace(retrieval=tables.retrieval._replace(popular=popular))
 
     def signatures(self) -> dict[str, Any]:
+        """Trace every signature, and return them by name. docs/serving.md describes each."""
         with tracing.sharing(lambda: self.tables):
             named = {name: _signature(getattr(self, name)) for name in SIGNATURES}
         return named | {"serving_default": named["predict"]}
@@ -217,7 +218,7 @@ class _Service:
         where: tf.Tensor,
         at_most: tf.Tensor,
     ) -> dict:
-        """The general signature: lists for stored users, for one visit, or of similar items."""
+        """Return lists for stored users, for one visit, or of similar items, under any rules."""
         fresh = self._visitor(rated_items, ratings, times, friends)
         visits, personal = tf.size(rated_items) + tf.size(friends) > 0, tf.size(candidate_users) > 0
         alone = ~visits & (tf.size(user) + tf.size(candidate_users) == 0)
@@ -275,7 +276,7 @@ class _Service:
         return tf.switch_case(branch, [lambda: of(users, users == UNKNOWN), of_visit, of_items])
 
     def _personal(self, user: tf.Tensor, owners: tf.Tensor, items: tf.Tensor) -> Personal:
-        """The items of each `user`, from pairs of ids."""
+        """Return the items of each `user`, from pairs of an owner's id and an item's id."""
         distinct, codes = tf.unique(self.users.spelled(tf.concat([user, owners], 0)))
         asked, codes = codes[: tf.size(user)], codes[tf.size(user) :]
         sizes = tf.math.unsorted_segment_sum(tf.ones_like(codes), codes, tf.size(distinct))
@@ -283,7 +284,7 @@ class _Service:
         return Personal(starts, sizes, tf.gather(self.items.index(items), tf.argsort(codes)))
 
     def _heeding(self, request: ListRequest, users: tf.Tensor) -> ListRequest:
-        """With what these users have hidden."""
+        """Return the request with the items that these users have hidden barred to them."""
         if (hidden := self._logs.read().hidden) is None:
             return request
         starts, sizes = span(hidden, users)
@@ -319,7 +320,7 @@ class _Service:
         all_items: tf.Tensor | None = None,
         only: tf.Tensor | str = "",
     ) -> ListRequest:
-        """`all_items` or the known candidates, less the excluded. By default, none means all."""
+        """Return a request for the `candidates` less the excluded. By default none means all."""
         size = self.items.ids.shape[0]
         all_items = tf.size(candidates) == 0 if all_items is None else all_items
 

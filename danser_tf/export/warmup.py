@@ -10,7 +10,7 @@ FILE = Path("assets.extra", "tf_serving_warmup_requests")
 
 
 def write(folder: Path, signatures: Mapping[str, Any], example: Mapping[str, Any]) -> None:
-    """One request for each signature, with the `example` of each input."""
+    """Write one warm-up request for each signature, with the `example` of each input."""
     (folder / FILE).parent.mkdir()
     with tf.io.TFRecordWriter(str(folder / FILE)) as writer:
         for name, function in signatures.items():
@@ -19,7 +19,7 @@ def write(folder: Path, signatures: Mapping[str, Any], example: Mapping[str, Any
 
 
 def _record(signature: str, inputs: Mapping[str, tuple]) -> bytes:
-    """A `PredictionLog` message. Writing its few fields here spares a dependency on gRPC stubs."""
+    """Return a `PredictionLog` message. Writing its few fields spares a dependency on gRPC."""
     request = _field(1, _field(3, signature.encode()))  # model_spec.signature_name
     for name, (value, dtype) in inputs.items():
         tensor = tf.make_tensor_proto(value, dtype).SerializeToString()
@@ -28,7 +28,7 @@ def _record(signature: str, inputs: Mapping[str, tuple]) -> bytes:
 
 
 def _field(number: int, content: bytes) -> bytes:
-    """A length-delimited field of the protocol buffer format."""
+    """Return a length-delimited field of the protocol buffer format."""
     head, size = bytearray([number << 3 | 2]), len(content)
     while size > 127:
         head.append(size & 127 | 128)

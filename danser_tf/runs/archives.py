@@ -8,7 +8,7 @@ import numpy as np
 
 
 def read(file: Path | IO[bytes]) -> dict[str, np.ndarray]:
-    """Every array. `numpy.load` would skip the checksum of one whose damaged shape is too small."""
+    """Return every array. `numpy.load` may skip the checksum of one whose shape is damaged."""
     arrays = {}
     with zipfile.ZipFile(file) as archive:
         for name in archive.namelist():

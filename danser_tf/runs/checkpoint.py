@@ -29,13 +29,14 @@ class Checkpoint:
     format: int = store.FORMAT
 
     def to_arrays(self) -> Arrays:
+        """Return the content of `checkpoint.npz`."""
         text = json.dumps([self.epochs, self.criterion, self.metrics]).encode()
         arrays = {f"{p}/{name}": a for p in STATES for name, a in getattr(self, p).items()}
         return arrays | {"text": np.frombuffer(text, np.uint8), "format": np.array(store.FORMAT)}
 
     @classmethod
     def read(cls, folder: Path) -> "Checkpoint":
-        """The folder's checkpoint, or the start if it has none."""
+        """Return the folder's checkpoint, or the start of a run if it has none."""
         path = folder / store.CHECKPOINT
         with commits.opened(folder, [path.name]) as streams, store.reading(path):
             if path.name not in streams:

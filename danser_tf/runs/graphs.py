@@ -28,6 +28,7 @@ _PARTS: dict[str, Any] = {
 
 
 def to_arrays(graph: Graph, model: Danser, corpus: Corpus) -> dict[str, np.ndarray]:
+    """Return the content of `graph.npz`, with a digest of what the graph was built from."""
     arrays: dict[str, np.ndarray] = {}
 
     def outline(part: Any) -> Any:
@@ -44,7 +45,7 @@ def to_arrays(graph: Graph, model: Danser, corpus: Corpus) -> dict[str, np.ndarr
 
 
 def read(file: Path | IO[bytes], model: Danser, corpus: Corpus) -> Graph | None:
-    """The stored graph, unless it is missing, damaged, or of another model or corpus."""
+    """Return the stored graph, or None if it is damaged, or is of other settings or rows."""
 
     def rebuilt(part: Any) -> Any:
         if not isinstance(part, list):

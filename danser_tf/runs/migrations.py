@@ -1,9 +1,14 @@
-"""Bringing what earlier formats stored up to date. No other module knows an earlier format."""
+"""Bringing what earlier formats stored up to date, as a run is loaded or resumed.
+
+What cannot be made up stays optional in today's classes: a corpus may lack the history of its links
+and the owners of its test pairs, and stored text vectors may lack their encoder's version.
+"""
 
 import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from danser_tf import registry, tasks
@@ -34,6 +39,16 @@ def upgrade_settings(record: dict[str, Any], pairs: pd.DataFrame) -> None:
     settings = record["model"]["settings"]
     if settings["task"] == "click":
         settings.setdefault("impressions", not pairs["rating"].all())
+
+
+def upgraded_corpus(arrays: Arrays) -> Arrays:
+    """Return the content of `corpus.npz` with what the first formats did not store."""
+    defaults = {
+        "rows_count": np.ones(len(arrays["rows_user"])),
+        "timed": np.array(False),
+        "id_types": np.frombuffer(b"str str", np.uint8),
+    }
+    return defaults | arrays
 
 
 def upgraded_weights(arrays: Arrays) -> Arrays:

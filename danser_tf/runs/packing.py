@@ -8,6 +8,7 @@ from danser_tf.runs import store
 
 
 def pack(trained: store.Trained) -> dict[str, bytes]:
+    """Return the files of the run's folder by name, without its graph."""
     with tempfile.TemporaryDirectory() as scratch:
         store.save(trained, scratch, overwrite=False, graph=False)
         return {
@@ -18,6 +19,7 @@ def pack(trained: store.Trained) -> dict[str, bytes]:
 
 
 def unpack(contents: dict[str, bytes]) -> store.Trained:
+    """Open the run that `pack` gave these files for."""
     with tempfile.TemporaryDirectory() as scratch:
         for name, content in contents.items():
             Path(scratch, Path(name).name).write_bytes(content)

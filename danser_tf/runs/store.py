@@ -69,11 +69,11 @@ class Trained:
         return self.model
 
     def scorer_of(self, corpus: Corpus) -> Scorer:
-        """The scorer of this corpus, which may be the model's own."""
+        """Return a scorer for this model on that corpus, which may be its own."""
         return self.scorer if corpus is self.corpus else self.updated(corpus).scorer
 
     def updated(self, corpus: Corpus, model: Danser | None = None, **entries: Any) -> "Trained":
-        """This run with another corpus, and with these `entries` in its record."""
+        """Return this run with another corpus, and with these `entries` in its record."""
         record = self.record | HEADER | {"state": "updated"} | entries
         if model is not None:
             record["model"] = model.get_config()
@@ -88,8 +88,7 @@ def load(path: Place) -> Trained:
         record = _record(folder, streams)
         if _has_no_model(record, streams):
             raise DanserError(f"The run in {folder} has no model yet. Train on with --resume.")
-        with reading(folder / CORPUS, streams):
-            corpus = Corpus.from_arrays(archives.read(streams[CORPUS]))
+        corpus = _corpus(folder, streams)
         with reading(folder / RECORD):
             migrations.upgrade_settings(record, corpus.rows)
         with reading(folder / WEIGHTS, streams):
@@ -154,8 +153,13 @@ def _stored_graph(
 
 def read_features(folder: Path) -> Features:
     """Return the attributes that a run holds."""
-    with commits.opened(folder, [CORPUS]) as streams, reading(folder / CORPUS, streams):
-        return Corpus.from_arrays(archives.read(streams[CORPUS])).features
+    with commits.opened(folder, [CORPUS]) as streams:
+        return _corpus(folder, streams).features
+
+
+def _corpus(folder: Path, streams: commits.Streams) -> Corpus:
+    with reading(folder / CORPUS, streams):
+        return Corpus.from_arrays(migrations.upgraded_corpus(archives.read(streams[CORPUS])))
 
 
 def read_record(folder: Path) -> dict[str, Any]:

@@ -58,6 +58,7 @@ def with_optimizers(model: Danser) -> dict[str, keras.Variable]:
 
 
 def values(variables: Mapping[str, keras.Variable]) -> Arrays:
+    """Return a copy of each variable's value, under the same name."""
     return {name: np.array(variable.numpy()) for name, variable in variables.items()}
 
 

@@ -12,7 +12,7 @@ HALF_LIFE = 0.16  # of a row as a sign that its user is active, in the same unit
 
 
 def activity(corpus: Corpus, timed: bool) -> np.ndarray:
-    """How many rows each user is expected to make in the coming period."""
+    """Return how many rows each user is expected to add in the coming period."""
     rows = corpus.rows if corpus.clicks is None else corpus.clicks
     weights = 0.5 ** (np.linspace(1, 0, len(rows)) / HALF_LIFE) if timed else np.ones(len(rows))
     sums = np.bincount(rows["user"], weights, len(corpus.user_ids) + 1) + weights.mean()
@@ -22,7 +22,7 @@ def activity(corpus: Corpus, timed: bool) -> np.ndarray:
 def of_item(
     scorer: Scorer, corpus: Corpus, item: int, expected: np.ndarray, k: int, include_seen: bool
 ) -> pd.DataFrame:
-    """user, rank, score, prediction.
+    """Return the `k` users most likely to click the item, with a rank, score and prediction.
 
     A prediction is the chance that the item is a user's next. The score is the chance that it is
     among their `expected` rows. On ratings and impressions it is the prediction itself.

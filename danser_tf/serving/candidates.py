@@ -23,6 +23,8 @@ REACH = 500  # rows of one friend in the cheap score; each of a busier friend's 
 
 
 class Candidates(NamedTuple):
+    """The items that are to be scored for some users, and the walks that reached them."""
+
     items: tf.Tensor  # [users, n], or one row that all share; item 0 fills a short row
     cells: tf.Tensor  # [users, n] their places in the grid of `walks`
     walks: Walks

@@ -37,6 +37,7 @@ class ItemFacts(NamedTuple):
 
     @classmethod
     def of(cls, table: Attributes | None, ids: pd.Index) -> "ItemFacts":
+        """Return the columns of this catalogue for the items with these ids."""
         nodes = ids.insert(0, "")
         columns = table.of_ids(nodes, (*NUMERIC, *TERMS)).columns if table else {}
         numbers = {name: c.values for name, c in columns.items() if c.kind in NUMERIC}
@@ -79,7 +80,7 @@ class ItemFacts(NamedTuple):
 
 
 def kept(facts: ItemFacts, conditions: tf.Tensor) -> tf.Tensor:
-    """[items]: which meet all the conditions. A missing cell meets only those with `!=`."""
+    """Return which items meet all the conditions. A missing cell meets only those with `!=`."""
 
     def narrowed(number: tf.Tensor, so_far: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         return number + 1, so_far & tf.reshape(_meets(facts, conditions[number]), so_far.shape)
@@ -89,7 +90,7 @@ def kept(facts: ItemFacts, conditions: tf.Tensor) -> tf.Tensor:
 
 
 def cap(facts: ItemFacts, text: tf.Tensor) -> Cap:
-    """An empty text gives a cap without groups, which holds nothing back."""
+    """Return the cap that a text such as "brand:2" states. An empty text holds nothing back."""
     nothing = tf.zeros([0], tf.int32)
 
     def stated() -> Cap:
@@ -107,7 +108,7 @@ def cap(facts: ItemFacts, text: tf.Tensor) -> Cap:
 
 
 def _place(names: tf.Tensor, name: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Where the name is, and whether it is there."""
+    """Return the place of a name among the `names`, and whether it is there."""
     matches = names == name
     return tf.argmax(tf.cast(matches, tf.int32), output_type=tf.int32), tf.reduce_any(matches[:-1])
 

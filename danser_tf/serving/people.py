@@ -20,6 +20,8 @@ MOST_TAKERS = 2000  # a more popular item says next to nothing, and would cost t
 
 
 class People:
+    """Finds the users who are nearest to a user in friendships and in the items that they share."""
+
     def __init__(self, corpus: Corpus, settings: Settings) -> None:
         self._corpus, size = corpus, len(corpus.user_ids) + 1
         self._user_ids = np.array([None, *corpus.user_ids], object)
@@ -40,6 +42,7 @@ class People:
         self._by_item = self._tastes.T.tocsr()
 
     def similar(self, ids: np.ndarray, k: int, exclude_friends: bool) -> pd.DataFrame:
+        """Return the table of `Recommender.similar_users` for these known user ids."""
         users = self._corpus.users(ids)
         work = self._tastes[users].sign() @ self._takers + 20 * REACH
         parts = [
@@ -81,7 +84,7 @@ def _ones(lines: np.ndarray, columns: np.ndarray, shape: tuple) -> sp.csr_array:
 
 
 def _largest(matrix: sp.csr_array, most: int) -> sp.csr_array:
-    """Each line's `most` largest entries above zero."""
+    """Return the matrix with only each row's `most` largest entries above zero."""
     matrix = matrix.copy()
     matrix.eliminate_zeros()
     matrix.sort_indices()
@@ -94,7 +97,7 @@ def _largest(matrix: sp.csr_array, most: int) -> sp.csr_array:
 def _in_common(
     lists: sp.csr_array, one: np.ndarray, other: np.ndarray, rarity: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each pair of users, how many members their lists share, and the rarest, or 0."""
+    """Return how many members the lists of each two users share, and the rarest of them or 0."""
     both = lists[one] * lists[other]
     rarest = _largest(both @ sp.diags_array(rarity), 1).tocoo()
     members = np.zeros(len(one), int)

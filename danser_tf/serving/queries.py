@@ -118,7 +118,8 @@ def _from_shortlist(
     def again(length: tf.Tensor, open_: tf.Tensor, lists: Lists) -> tuple:
         longer, picked = attempt(length)
         lists = each(lambda new, old: tf.where(open_[:, None], new, old), longer, lists)
-        open_ &= (tf.reduce_sum(tf.sign(lists[0]), axis=1) < full) & (picked >= length)
+        listed, _ = lists
+        open_ &= (tf.reduce_sum(tf.sign(listed), axis=1) < full) & (picked >= length)
         return WIDENING * tf.minimum(length, allowed), open_, lists
 
     blank = tf.zeros([users, tf.minimum(request.k, allowed)], tf.int32)

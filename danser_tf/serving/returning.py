@@ -28,6 +28,8 @@ class UserLogs(NamedTuple):
 
     @classmethod
     def of(cls, corpus: Corpus, scale: Scale) -> "UserLogs":
+        """Return the corpus's rows, links and hidden pairs, grouped by user."""
+
         def by_user(table: pd.DataFrame, **types: type) -> _ByUser:
             table = table.sort_values("user", kind="stable")
             starts = np.searchsorted(table["user"], np.arange(len(corpus.user_ids) + 2))
@@ -44,7 +46,7 @@ class UserLogs(NamedTuple):
         return as_tensors(cls(taken, by_user(corpus.links, friend=np.int32), hidden))
 
     def followed_by(self, users: tf.Tensor, fresh: Visitor) -> Visitor:
-        """The rows and friends of these users, of whom there is one or none, and the fresh ones."""
+        """Return a visitor with the stored rows of `users`, one or none, and the fresh ones."""
         (items, ratings, times), (friends,) = (
             take(part.columns, adjacency.entries(part, users)[1])
             for part in (self.rows, self.links)

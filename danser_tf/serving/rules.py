@@ -35,6 +35,8 @@ class Cap(NamedTuple):
 
 
 class ListRequest(NamedTuple):
+    """How long some lists are to be, and which items they may hold."""
+
     allowed: tf.Tensor  # distinct items
     k: tf.Tensor
     shortlist: tf.Tensor  # its length; exact lists pass over it
@@ -47,7 +49,7 @@ class ListRequest(NamedTuple):
     cap: Cap | None = None
 
     def common(self) -> "ListRequest":
-        """Without what `with_personal` and `top` read, so that one trace serves all requests."""
+        """Return the request without rules for single users, so that one trace serves all."""
         return self._replace(offered=(), barred=(), cap=None)
 
 

@@ -40,7 +40,7 @@ class Scorer:
         self._tables = Tables(self.graph, retrieval=self._tables.retrieval)
 
     def follow_weights(self) -> None:
-        """`refresh` if a user has changed the weights."""
+        """Call `refresh` if a user has changed the model's weights."""
         if self.model in LENT:
             digest = 0
             for weight in self.model.weights:
@@ -52,7 +52,7 @@ class Scorer:
 
     @on_host
     def tables(self, whole: bool = True) -> Tables:
-        """What inference reads. Pairs need only the graph and the envelopes, not the `whole`."""
+        """Return what inference reads. Pairs need only the graph and envelopes, not the `whole`."""
         with self._lock:
             model, graph, known = self.model, self.graph, self._tables
             if known.envelopes.user is None:
@@ -68,11 +68,13 @@ class Scorer:
 
     @on_host
     def call(self, query: Callable, *arguments: Any, whole: bool = True, calls: int = 1) -> Any:
-        """`query(model, tables, *arguments)` in numpy. It stands for that many eager `calls`."""
+        """Return `query(model, tables, *arguments)` in numpy. It counts as that many `calls`."""
         inputs = self.tables(whole), *as_tensors(arguments)
         return each(lambda result: result.numpy(), self._ready(query, inputs, calls)(*inputs))
 
     def predict(self, users: np.ndarray, items: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the model's output columns for these pairs of indices."""
+
         def block(at: int) -> dict:
             pairs = users[at : at + BLOCK], items[at : at + BLOCK]
             return self.call(queries.predict, *pairs, whole=False, calls=len(starts))
@@ -88,7 +90,10 @@ class Scorer:
         include_seen: bool = False,
         only: str = "",
     ) -> ListRequest:
-        """By default over the whole catalogue. A shortlist that would hold it all becomes 0."""
+        """Return a request for `k` of the `allowed` items, which by default are all.
+
+        A shortlist that would hold them all becomes 0, which asks for exact lists.
+        """
         if allowed is None:
             allowed = np.arange(1, len(self.graph.item.recent), dtype=np.int32)
         count = shortlist if shortlist and max(shortlist, k) < len(allowed) else 0
@@ -102,7 +107,7 @@ class Scorer:
     def lists(
         self, who: Any, request: ListRequest, total: int = 0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Items and scores for a visitor, or for users who are some of `total` to be served."""
+        """Return items and scores for a visitor, or for some of `total` users to be served."""
         total = max(total, 1 if isinstance(who, Visitor) else len(who))
         if not request.shortlist:
             tiles = total * len(request.allowed) // scores.tile_size(self.model)
@@ -110,7 +115,7 @@ class Scorer:
         return self.call(queries.short_lists, who, request, calls=1 + total // 32)
 
     def _ready(self, query: Callable, inputs: tuple, calls: int) -> Callable:
-        """The query, with the model given, as it is best run now."""
+        """Return the query on this model: eager at first, and traced once it is called often."""
         key = query, tracing.layout(inputs[1:])
         eager = functools.partial(query, self.model)
         with self._lock:

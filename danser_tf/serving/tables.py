@@ -50,6 +50,8 @@ class Retrieval(NamedTuple):
 
 
 class Tables(NamedTuple):
+    """The graph, and what inference has worked out from it ahead of any request."""
+
     graph: Graph
     envelopes: Envelopes = Envelopes()
     # The rest is needed only for lists and visitors.

@@ -72,7 +72,7 @@ def _specs(structure: Any) -> list[tf.TensorSpec]:
 
 @contextlib.contextmanager
 def sharing(read: Callable) -> Iterator[None]:
-    """For graphs of one model, each of which can `read` the tables from their variables."""
+    """Within this, `shared` functions are traced once, and get the tables from `read`."""
     token = _SHARED.set((read, {}))
     try:
         yield
@@ -81,7 +81,10 @@ def sharing(read: Callable) -> Iterator[None]:
 
 
 def concatenated(part: Callable, count: tf.Tensor, spec: Any) -> Any:
-    """`part(0)` to `part(count - 1)`, end to end, in a graph loop. `spec` describes one part."""
+    """Return `part(0)` to `part(count - 1)` end to end, from a graph loop.
+
+    `spec` describes the result of one part.
+    """
     specs = tf.nest.flatten(spec)
     start = [
         tf.TensorArray(s.dtype, count, infer_shape=False, element_shape=s.shape) for s in specs
@@ -97,10 +100,11 @@ def concatenated(part: Callable, count: tf.Tensor, spec: Any) -> Any:
 
 
 def tensors_of(structure: Any) -> list[tf.Tensor]:
+    """Return the tensors of a nested tuple in order, without the fields that are None."""
     return [part for part in tf.nest.flatten(structure) if part is not None]
 
 
 def filled(outline: Any, tensors: list[tf.Tensor]) -> Any:
-    """A structure like `outline` that holds these tensors: the inverse of `tensors_of`."""
+    """Return a structure like `outline` that holds these tensors: the inverse of `tensors_of`."""
     supply = iter(tensors)
     return tf.nest.map_structure(lambda part: None if part is None else next(supply), outline)

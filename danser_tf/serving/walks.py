@@ -19,6 +19,8 @@ BELOW_TWO = 1.999999
 
 
 class Steps(NamedTuple):
+    """The steps from some users' friends, or from their rows, to items."""
+
     sizes: tf.Tensor  # [links or rows] the steps that start from each
     positions: tf.Tensor  # [steps] in the friends' rows, or in the retrieval index
     cells: tf.Tensor  # [steps] where each ends: user * columns + column
@@ -51,7 +53,7 @@ class Walks(NamedTuple):
 
 
 def walk(tables: Tables, profiles: Profiles, wanted: tf.Tensor, reach: int = 2**30) -> Walks:
-    """Every user has a cell for each of the `wanted` items, whether or not a step reaches it.
+    """Walk from these users. Each gets a cell for every `wanted` item, even if no step is there.
 
     Of a friend's items the first `reach` are walked, which are the most popular.
     """

@@ -10,17 +10,17 @@ DRIVER_FILES = ("/proc/driver/nvidia/gpus", "/dev/nvidiactl", "/usr/lib/wsl/lib/
 
 
 def visible_gpus() -> list[tf.config.PhysicalDevice]:
-    """The cards that TensorFlow may use. It can still be configured after asking."""
+    """Return the cards that TensorFlow may use. It can still be configured afterwards."""
     return tf.config.get_visible_devices("GPU")
 
 
 def gpus() -> list[str]:
-    """Their names for a strategy. Asking fixes TensorFlow's configuration for the process."""
+    """Return the cards' names for a strategy. This fixes TensorFlow's configuration for good."""
     return [device.name for device in tf.config.list_logical_devices("GPU")]
 
 
 def report(strategy: tf.distribute.Strategy) -> str:
-    """One line for the start of a run."""
+    """Return the line that says at the start of a run what it trains on."""
     own = strategy.extended.worker_devices if strategy is not tf.distribute.get_strategy() else ()
     specs = [tf.DeviceSpec.from_string(device) for device in own]
     names = [f"{spec.device_type}:{spec.device_index}" for spec in specs]

@@ -38,7 +38,7 @@ class Negatives:
             (self._owners,) = data.columns("shortlist")
 
     def draw(self, rows: tf.Tensor, seed: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """Each row's item followed by its negatives; whether each is usable; its logit's shift."""
+        """Return each row's item and its negatives, whether each is usable, and its shift."""
         size, (users, clicked, views) = tf.size(rows), take(self._clicks, rows[:, None])
         draws = tf.random.stateless_uniform((size, self._easy + self._hard), seed, dtype=tf.float64)
         places = tf.reshape(draws[:, : self._easy] + tf.cast(views, tf.float64), [-1])

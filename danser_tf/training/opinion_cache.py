@@ -22,12 +22,14 @@ class _Side(NamedTuple):
 
 
 class OpinionCache(NamedTuple):
+    """Where the opinions of every training pair lie in the graph, for both sides."""
+
     places: tf.Tensor  # [pairs] among the distinct ones
     sides: list[_Side]
 
     @classmethod
     def of(cls, graph: Graph, pairs: Pairs) -> "OpinionCache | None":
-        """None if there are too many to keep."""
+        """Search for the opinions of all these pairs. Return None if they are too many to keep."""
         owners = graph.user.place(pairs.views, pairs.users).numpy().astype(np.int64)
         keys = owners * KEY_BASE + pairs.items.numpy()
         _, first, places = np.unique(keys, return_index=True, return_inverse=True)
@@ -50,7 +52,7 @@ class OpinionCache(NamedTuple):
         return self._replace(sides=sides), Graph(user, item, graph.received)
 
     def recall(self, pairs: tf.Tensor) -> list[Found]:
-        """For each side, what `adjacency.intersect` gives for the pairs of these numbers."""
+        """Return for each side what `adjacency.intersect` gives for the pairs of these numbers."""
         found = []
         for side in self.sides:
             which, position = adjacency.entries(side, tf.gather(self.places, pairs))

@@ -33,6 +33,8 @@ MANY_IN_BASKETS = 0.2  # the share of the rows from which a log is one of basket
 
 
 class Sources(NamedTuple):
+    """Where a job's tables come from, and how they are read."""
+
     ratings: Source | None
     social: Source | None
     dataset: str | None
@@ -88,6 +90,7 @@ def plan(
     overrides: dict[str, Any],
     progress: bool,
 ) -> Job:
+    """Read the sources, split the rows and resolve the settings, or refuse with the cause."""
     with Progress(progress).stage("Reading and splitting the rows"):
         return _planned(sources, split, task, preset, overrides, progress)
 
@@ -223,7 +226,7 @@ def _for_splitting(
 
 
 def _usual_split(overrides: dict[str, Any]) -> str:
-    """The test of a user who asks for none."""
+    """Return the split for a user who asks for no test."""
     if overrides.get("horizon") == "next":
         return "last"
     return "time" if overrides.get("repeats") else "random"
@@ -249,7 +252,7 @@ def _with_features(
     sources: Sources,
     progress: bool,
 ) -> tuple[config.Settings, Features]:
-    """The tables with their columns weighed on the training rows, and settings that read them."""
+    """Return settings that read the attributes, and those weighed on the training rows."""
     if not settings.opinions:
         if sources.item_features is None and sources.user_features is None:
             return settings, features  # a named set's own only give titles
@@ -268,13 +271,13 @@ def _with_features(
 
 
 def _by_position(rows: pd.DataFrame) -> pd.DataFrame:
-    """With their places in the file for times, so that held-out rows go back to those places."""
+    """Return the rows with their places in the file, to which held-out rows later go back."""
     untimed = rows.drop(columns="timestamp", errors="ignore")
     return untimed.assign(position=rows.index.to_numpy(float))
 
 
 def _usual_compiling(preset: str, rows: int) -> dict[str, bool]:
-    """The `xla` setting for these rows and this machine, where it is not left to the preset."""
+    """Return the `xla` setting for so many rows here, unless it is left to the preset."""
     if devices.visible_gpus():
         return {"xla": rows >= COMPILED_ROWS_ON_GPU}
     return {"xla": False} if rows < COMPILED_ROWS[preset] else {}
@@ -283,7 +286,7 @@ def _usual_compiling(preset: str, rows: int) -> dict[str, bool]:
 def _resolved(
     settings: config.Settings, rows: pd.DataFrame, scale: Scale, forecast: bool
 ) -> config.Settings:
-    """The settings with nothing left to derive from these training rows."""
+    """Return the settings with every value that follows from these training rows."""
     if settings.recency is None:
         settings = dataclasses.replace(settings, recency=len(rows) if forecast else 0)
     elif settings.recency and "timestamp" not in rows:
@@ -304,7 +307,10 @@ def _resolved(
 
 
 def _usual_threshold(scale: Scale) -> float:
-    """One star below the top on a scale of four stars or more, or its top quarter if wider."""
+    """Return the lowest rating that is a like by default.
+
+    That is one star below the top on a scale of four stars or more, or its top quarter if wider.
+    """
     top, span = scale.levels[-1], scale.levels[-1] - scale.levels[0]
     return top - max(span / 4, float(span >= 3))
 
@@ -312,7 +318,7 @@ def _usual_threshold(scale: Scale) -> float:
 def _given(
     data: Dataset, sources: Sources, resplit: bool
 ) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
-    """The rows to split, and the "validation" and "test" rows that come apart from them."""
+    """Return the rows to split, and the "validation" and "test" rows that come apart from them."""
     files = {"validation": sources.validation_ratings, "test": sources.test_ratings}
     log, given = data.read.log, {}
     for part, source in files.items():
@@ -344,7 +350,7 @@ def _is_forecast(rows: pd.DataFrame, given: dict[str, pd.DataFrame], split: str,
 def _held_out(
     part: str, rows: pd.DataFrame, known: pd.DataFrame, given: bool, clicks: bool, progress: bool
 ) -> pd.DataFrame:
-    """The rows to measure on: merged, and without the pairs that the model will know."""
+    """Return the rows to measure on: merged, and without the pairs that the model will know."""
     new, repeats = splits.new_pairs(rows, known, clicks)
     if repeats and given and (new.empty or not clicks):
         raise DanserError(
@@ -360,7 +366,7 @@ def _held_out(
 
 
 def fingerprint(table: pd.DataFrame) -> str:
-    """A SHA-256 of the table's values in order, but for counts, whatever they were read from."""
+    """Return a SHA-256 of the table's values but for counts, whatever they were read from."""
     digest = hashlib.sha256()
     for name in table.columns.drop("count", errors="ignore") if "item" in table else table:
         column = table[name].to_numpy()

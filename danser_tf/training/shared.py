@@ -18,7 +18,7 @@ from danser_tf.graph.sides import Graph
 
 
 def graph(corpus: Corpus, settings: Settings, scale: Scale) -> Graph:
-    """The graph of all rows, whose histories have a spare entry."""
+    """Return the graph of all rows. Its histories have a spare entry, to replace the target."""
     return build_graph(corpus, dataclasses.replace(settings, history=settings.history + 1), scale)
 
 

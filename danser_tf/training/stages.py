@@ -42,6 +42,7 @@ class Stages:
             )
 
     def later(self) -> Later:
+        """Return the corpus that the test is scored on, and the one that is served."""
         validation_log, test, test_log = self._held_out
 
         def extended(corpus: Corpus, rows: pd.DataFrame) -> Corpus:

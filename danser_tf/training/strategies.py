@@ -36,6 +36,7 @@ def is_chief(name: str) -> bool:
 
 @functools.cache
 def create(name: str) -> tf.distribute.Strategy:
+    """Return the `tf.distribute` strategy of this name, for this machine's devices."""
     if name not in STRATEGIES:
         raise DanserError(f"--strategy must be one of {', '.join(STRATEGIES)}; got {name!r}.")
     strategy = tf.distribute.get_strategy()
@@ -71,7 +72,7 @@ def together(name: str) -> Iterator[None]:
 
 
 def gather(strategy: tf.distribute.Strategy, value: float) -> list[float]:
-    """Every worker's `value`, once for each of its replicas; the chief's comes first."""
+    """Return every worker's `value`, once for each of its replicas. The chief's comes first."""
     if not isinstance(strategy, tf.distribute.MultiWorkerMirroredStrategy):
         return [value]
     own = strategy.experimental_distribute_values_from_function(
@@ -136,7 +137,7 @@ def _stepper(model: Danser, pipeline: Pipeline, first_epoch: int, sampled: bool)
 
 
 def samples_in_step(strategy: tf.distribute.Strategy) -> bool:
-    """Every device samples its own batches.
+    """Whether each device samples its own batches inside the step.
 
     On a lone CPU the pipeline's threads do, which makes an epoch of `paper` 7% quicker and needs no
     second copy of the tables.

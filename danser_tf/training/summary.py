@@ -8,6 +8,7 @@ from danser_tf.evaluation.verdicts import Verdict
 
 
 def of_non_clicks(settings: Settings, count: int) -> str:
+    """Say whether a log's non-clicks are taken for impressions or for returns."""
     if settings.impressions:
         return (
             f"The {count:,} non-clicks are taken for impressions, so no negatives are drawn. If "
@@ -20,6 +21,7 @@ def of_non_clicks(settings: Settings, count: int) -> str:
 
 
 def of_lacking(count: int) -> str:
+    """Say that the model was not given its test rows, and how to add them."""
     return (
         f"The model lacks the {count:,} rows that it was tested on, so its lists may hold them. To "
         "serve it, add those rows with `update`, or train with --split=none."
@@ -27,7 +29,7 @@ def of_lacking(count: int) -> str:
 
 
 def brief(figures: dict[str, float]) -> str:
-    """An epoch's figures: the one that decides, and in brackets the more usual ones."""
+    """Return an epoch's deciding figure, with the more usual ones in brackets."""
     name = measuring.deciding(figures)
     if name is None:
         return "has no figure"
@@ -36,6 +38,7 @@ def brief(figures: dict[str, float]) -> str:
 
 
 def of_shortfall(verdict: Verdict) -> str:
+    """Say that the model is worse than a baseline, and what to check."""
     return (
         f"{verdict.sentence()} Check what was read with `inspect`; a small log may hold too little "
         "to learn from."
@@ -60,7 +63,7 @@ def of_baskets(share: float, settings: Settings) -> str:
 
 
 def table(metrics: dict[str, Any]) -> str:
-    """The figures of validation, the test and the baselines side by side, with notes."""
+    """Return the figures of validation, the test and the baselines side by side, with notes."""
 
     def cell(value: float | None) -> str:
         return "-" if value is None else f"{value:,}" if isinstance(value, int) else f"{value:.4f}"

@@ -46,6 +46,7 @@ class TrainingSet(NamedTuple):
     shortlists: np.ndarray | None = None  # [users of all views, SHORTLIST]
 
     def columns(self, *names: str) -> list[tf.Tensor]:
+        """Return these columns of the target rows as int32 tensors."""
         return [tf.constant(self.rows[name].to_numpy(np.int32)) for name in names]
 
 
@@ -110,6 +111,7 @@ def _targets(
 
 
 def row_folds(rows: int, settings: Settings) -> np.ndarray:
+    """Return a random fold for each of so many rows, which follows from the seed."""
     assert settings.folds, "the settings must be resolved"
     rng = np.random.default_rng([settings.seed, settings.folds])
     return rng.integers(settings.folds, size=rows, dtype=np.int32)

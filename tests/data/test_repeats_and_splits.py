@@ -11,6 +11,7 @@ from danser_tf.data.dataset import read_dataset
 from danser_tf.errors import DanserError
 from danser_tf.reading.options import DETECT, ReadOptions
 from danser_tf.reading.repeats import merged
+from danser_tf.runs import migrations
 from danser_tf.training import plan
 
 NO_LINKS = pd.DataFrame({"user": [], "friend": []}, dtype=object)
@@ -81,7 +82,7 @@ def test_a_corpus_adds_clicks_up_and_stores_them():
     again = Corpus.from_arrays(arrays)
     assert again.timed and again.rows.iloc[:, 2:].to_numpy().tolist() == [[1, 2, 1], [1, 3, 4]]
     del arrays["timed"], arrays["rows_count"]
-    bare = Corpus.from_arrays(arrays)
+    bare = Corpus.from_arrays(migrations.upgraded_corpus(arrays))
     assert not bare.timed and bare.rows["count"].tolist() == [1, 1]
 
 

@@ -36,22 +36,24 @@ class Encoder:
     Args:
         download: whether to fetch what Hugging Face's cache on this machine lacks.
         revision: the commit to take if it can be had, in place of the latest.
-        legacy: encode as runs of format 3 did, by the mean of the graph's first output and with no
-            regard to the model's settings. Such an encoder has no `version`.
+        plain_mean: encode by the mean of the graph's first output, with no regard to the model's
+            settings, as for stored vectors whose version is not known. It then has no `version`.
     """
 
     def __init__(
-        self, name: str, download: bool, revision: str | None = None, legacy: bool = False
+        self, name: str, download: bool, revision: str | None = None, plain_mean: bool = False
     ) -> None:
-        self.name, self._legacy = name, legacy
+        self.name, self._plain_mean = name, plain_mean
         with self._blamed("cannot be opened"):
-            found = encoder_files.find(name, download, revision, [] if legacy else pooling.SETTINGS)
+            found = encoder_files.find(
+                name, download, revision, [] if plain_mean else pooling.SETTINGS
+            )
             if absent := [file for file in found.weights() if not (found.folder / file).is_file()]:
                 raise ValueError(f"its weights in {absent[0]} are missing")
             self._session = _session(found)
             outputs = [output.name for output in self._session.get_outputs()]
             self._output, self._pooling, self.version = outputs[0], pooling.Pooling(), None
-            if not legacy:
+            if not plain_mean:
                 named = [name for name in (POOLED_OUTPUT, *TOKEN_OUTPUTS) if name in outputs]
                 self._output = [*named, *outputs][0]
                 self._pooling = pooling.Pooling.read(found.folder, self._output == POOLED_OUTPUT)
@@ -144,7 +146,7 @@ class Encoder:
     def _inputs(self, ids: np.ndarray, mask: np.ndarray) -> dict[str, np.ndarray]:
         """Return what the graph asks for. Any other input, such as token types, is all zeros."""
         known = {"input_ids": ids, "attention_mask": mask}
-        if not self._legacy:
+        if not self._plain_mean:
             known["position_ids"] = np.tile(np.arange(ids.shape[1]), (len(ids), 1))
         return {
             one.name: known.get(one.name, 0 * ids).astype(

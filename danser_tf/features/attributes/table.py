@@ -29,7 +29,7 @@ class Attributes:
     weights: dict[str, float] = field(default_factory=dict)  # of the columns that the model reads
     encoder: str | None = None
     encoded: dict[str, Column] = field(default_factory=dict)  # its vectors, for each text column
-    encoder_version: sentences.Version | None = None  # runs of format 3 did not record it
+    encoder_version: sentences.Version | None = None  # None if it is not known
 
     @classmethod
     def of(cls, rows: AttributeRows) -> "Attributes":
@@ -79,7 +79,7 @@ class Attributes:
             encoder = sentences.Encoder(name, download, revision)
             encoder.check_version(self.encoder_version)
             return encoder
-        encoder = sentences.Encoder(name, download, legacy=True)
+        encoder = sentences.Encoder(name, download, plain_mean=True)
         for label, vectors in self.encoded.items():
             rows = np.flatnonzero(~vectors.missing())[:CHECKED_TEXTS]
             encoder.check_vectors(self.columns[label].values[rows], vectors.values[rows])
