@@ -15,7 +15,7 @@ from danser_tf.data.corpus import UNKNOWN, Corpus
 from danser_tf.data.requests import ByUser
 from danser_tf.errors import DanserError
 from danser_tf.explaining import reasons, sentences
-from danser_tf.graph import networks
+from danser_tf.graph import chunking
 from danser_tf.graph.adjacency import each
 from danser_tf.graph.sides import as_tensors
 from danser_tf.progress import Progress
@@ -252,7 +252,7 @@ class Answers:
         else:
             side = self.scorer.graph.user
             sizes = (np.diff(side.rated.starts) + np.diff(side.links.starts))[whom]
-        blocks = list(networks.blocks(sizes + PAIR_COST, REASON_PAIRS * PAIR_COST))
+        blocks = list(chunking.blocks(sizes + PAIR_COST, REASON_PAIRS * PAIR_COST))
 
         def block(start: int, stop: int) -> reasons.Reasons:
             if isinstance(whom, Visitor):

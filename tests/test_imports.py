@@ -26,7 +26,7 @@ LAYOUT = [
     ("graph",),
     ("data",),
     ("features.attributes",),
-    ("reading",),
+    ("reading", "top_k"),
     ("config", "tasks", "model_settings", "setting", "errors", "files", "machine", "progress"),
 ]
 # Where a file has another place than its folder.

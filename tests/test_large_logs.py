@@ -11,7 +11,8 @@ import pytest
 from danser_tf import DanserError, answers, cli, config, machine, progress
 from danser_tf.data import splits
 from danser_tf.data.corpus import Corpus
-from danser_tf.graph import networks, rows
+from danser_tf.features import item_links, overlap
+from danser_tf.graph import chunking, rows
 from danser_tf.reading.options import DETECT
 from danser_tf.reading.repeats import merged
 from danser_tf.serving import queries
@@ -82,7 +83,7 @@ def test_a_heavy_user_gives_a_view_only_so_many_targets(tiny):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_successions_are_counted_alike_in_any_blocks(monkeypatch, seed):
-    monkeypatch.setattr(networks, "BLOCK_WORK", 10 ** (2 + 2 * seed))
+    monkeypatch.setattr(chunking, "BLOCK_WORK", 10 ** (2 + 2 * seed))
     log = clicks(seed).drop_duplicates(["user", "item"])
     users, items = (1 + log[name].to_numpy(int) for name in ("user", "item"))
     follows = np.zeros((42, 42))
@@ -90,10 +91,10 @@ def test_successions_are_counted_alike_in_any_blocks(monkeypatch, seed):
         for gap in range(1, 11):
             follows[own[gap:], own[:-gap]] += gap**-0.5
     settings = config.preset("tuned", "click", recency=5, order=True)
-    network = networks.item_network(users, items, 42, settings)
+    network = item_links.network(users, items, 42, settings)
     ends, values = (network.owners(), network.members[:-1]), network.values[:-1]
-    np.testing.assert_allclose(values[:, networks.FOLLOWS], follows[ends], 1e-5)
-    np.testing.assert_allclose(values[:, networks.NEAR], (follows + follows.T)[ends], 1e-5)
+    np.testing.assert_allclose(values[:, overlap.FOLLOWS], follows[ends], 1e-5)
+    np.testing.assert_allclose(values[:, overlap.NEAR], (follows + follows.T)[ends], 1e-5)
 
 
 @pytest.mark.parametrize("count", [0, 1, 200])
@@ -101,7 +102,7 @@ def test_the_short_cuts_agree_with_the_plain_ways(count):
     rng = np.random.default_rng(count)
     owners, clock = rng.integers(9, size=count), np.sort(rng.integers(60, size=count) * 1.0)
     later = [np.sum(owners[n + 1 :] == owner) for n, owner in enumerate(owners)]
-    np.testing.assert_array_equal(networks.later_rows(owners), later)
+    np.testing.assert_array_equal(rows.later_rows(owners), later)
     np.testing.assert_array_equal(rows.own_ages(clock, 7), rows.ages(clock, clock, 7))
     keys = owners, rng.permutation(clock)
     np.testing.assert_array_equal(np.argsort(splits._moments(*keys)), np.lexsort(keys))

@@ -10,7 +10,7 @@ from danser_tf.data.corpus import Corpus
 from danser_tf.features import evidence
 from danser_tf.features.attributes import alike
 from danser_tf.features.building import describe
-from danser_tf.graph import networks
+from danser_tf.graph import chunking
 from danser_tf.graph.adjacency import KEY_BASE
 
 HALF_LIFE = 0.04  # of recent popularity, as a share of the rows
@@ -128,7 +128,7 @@ class Content:
         hears = self._speaks_for.T.tocsr()
 
         def sums(rows: sp.csr_array) -> np.ndarray:
-            blocks = networks.blocks(np.diff(rows.indptr)[users] + alike.LINKS, networks.BLOCK_WORK)
+            blocks = chunking.blocks(np.diff(rows.indptr)[users] + alike.LINKS, chunking.BLOCK_WORK)
             return np.concatenate(
                 [(rows[users[a:b]] * hears[items[a:b]]).sum(1) for a, b in blocks]
             )

@@ -10,7 +10,8 @@ import pandas as pd
 
 from danser_tf.data.corpus import UNKNOWN, Corpus
 from danser_tf.explaining import attention, page, table
-from danser_tf.graph import adjacency, networks
+from danser_tf.features.overlap import COMMON, FOLLOWS, NEAR
+from danser_tf.graph import adjacency
 from danser_tf.graph.sides import Graph
 from danser_tf.layers.towers import INTERACTIONS
 from danser_tf.reading.tables import as_ids
@@ -115,7 +116,7 @@ def _explanation(
 def _add_likeness(entries: list[dict], graph: Graph, item: np.ndarray, related: np.ndarray) -> None:
     linked, link = adjacency.find(graph.item.links, item, related)
     likeness, overlap = adjacency.take([graph.item.likeness, graph.item.overlap], link)
-    alike, together = likeness.numpy().max(axis=1) * linked.numpy(), overlap[:, 0].numpy()
+    alike, together = likeness.numpy().max(axis=1) * linked.numpy(), overlap[:, COMMON].numpy()
     for place in np.flatnonzero(alike):
         entries[place] |= {"alike": float(alike[place]), "together": int(together[place])}
 
@@ -129,7 +130,7 @@ def _add_order(
         adjacency.take(graph.user.rated.values, row),
         adjacency.take(graph.item.overlap, link),
     )
-    followed = np.asarray(linked & (2 * overlap[:, networks.FOLLOWS] > overlap[:, networks.NEAR]))
+    followed = np.asarray(linked & (2 * overlap[:, FOLLOWS] > overlap[:, NEAR]))
     # The rows of a basket share one value, so only the rows of later baskets are counted.
     own_rows = adjacency.entries(graph.user.rated, user)[1]
     ago = np.sort(adjacency.take(graph.user.rated.values.ago, own_rows)).searchsorted(details.ago)

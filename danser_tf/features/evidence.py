@@ -1,110 +1,63 @@
-"""What the ratings say about each user and item: the statistics joined to their embeddings.
+"""Evidence: statistics of each user's and item's rows, which join or replace its embedding.
 
-Ratings are in standard form (`Scale.standard`).
+Ratings are in standard form (`Scale.standard`). A prior is a number of imagined rows at the mean,
+which shrink a statistic of few rows; the model sees the count and can correct for them.
 """
 
 import itertools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from danser_tf.graph.adjacency import Adjacency
+from danser_tf.features.order import HABIT_COLUMNS
+from danser_tf.features.scaling import Columns, log_age, log_count, log_scale
+from danser_tf.graph.adjacency import Adjacency, Array
 from danser_tf.graph.placement import in_parallel
-from danser_tf.graph.rows import Details, decays, log_age
+from danser_tf.graph.rows import HALF_LIVES, Details, decays
+from danser_tf.graph.sides import PerSide
 
-# The first columns of a table. OFFSET and SPREAD exist for ratings only.
-COUNT, DEGREE, OFFSET, SPREAD = 0, 1, 2, 3
-AGAIN = -1  # with `repeats`: how many of a node's pairs were taken more than once
-# Imagined rows at the mean that shrink a statistic; the model sees the count and corrects them.
-USER_PRIOR, ITEM_PRIOR, PRIOR = 5.0, 2.0, 3.0
-SWEEPS = 6
+USER_PRIOR, ITEM_PRIOR = 5.0, 2.0  # of the offsets
+PRIOR = 3.0  # of the other means
+COVARIANCE_PRIOR = 3 * PRIOR  # of means of products, which are noisier
+REPEATED_PRIOR = 0.2  # the share of pairs that are repeated, for a node without rows
+OFFSET_SWEEPS = 6  # how often the users' and the items' offsets are fitted in turn
+# Gains bring statistics that vary little to a scale near one.
+MEAN_GAIN, FAINT_GAIN, RECENT_GAIN = 2, 4, 4
 
-
-def squash(counts: tf.Tensor) -> tf.Tensor:
-    """A count on a scale near one."""
-    return tf.math.log1p(tf.cast(counts, tf.float32)) / 2
-
-
-def tables(
-    users: np.ndarray,
-    items: np.ndarray,
-    details: Details,
-    links: tuple[Adjacency, Adjacency],
-    knots: np.ndarray | None,
-) -> tuple[tf.Tensor, tf.Tensor]:
-    """[users, columns] and [items, columns] from rows.
-
-    `links` are the social and the item network; `knots` the rating levels, or None for clicks.
-    """
-    social, related = links
-    user_counts = np.bincount(users, minlength=len(social.starts) - 1)
-    item_counts = np.bincount(items, minlength=len(related.starts) - 1)
-    user_offsets, item_offsets = np.zeros(len(user_counts)), np.zeros(len(item_counts))
-    if knots is not None:
-        user_offsets, item_offsets = offsets(
-            users, items, details.ratings, user_counts, item_counts
-        )
-
-    def basics(counts: np.ndarray, network: Adjacency, offsets: np.ndarray) -> np.ndarray:
-        return np.stack([squash(counts), squash(np.diff(network.starts)), np.float32(offsets)], 1)
-
-    def table(
-        ends: tuple, own: np.ndarray, other: np.ndarray, network: Adjacency, prior: float
-    ) -> tf.Tensor:
-        linked = network.owners(), own.take(network.members[:-1], axis=0)
-        owners, members = ends
-        read = other if knots is not None else other[:, : COUNT + 1]  # of clicks, only the count
-        return describe(len(own), (owners, details, read[members]), linked, knots, prior)
-
-    user, item = (
-        basics(user_counts, social, user_offsets),
-        basics(item_counts, related, item_offsets),
-    )
-    of_users, of_items = in_parallel(
-        table,
-        [(users, items), (items, users)],
-        (user, item),
-        (item, user),
-        (social, related),
-        (USER_PRIOR, ITEM_PRIOR),
-    )
-    return of_users, of_items
+Sum = Callable[[tf.Tensor], tf.Tensor]  # adds up a value of each row, or link, for each node
 
 
-def offsets(
-    users: np.ndarray,
-    items: np.ndarray,
-    ratings: np.ndarray,
-    user_counts: np.ndarray,
-    item_counts: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each user's and each item's shrunk offset from the mean."""
-    user = np.zeros(len(user_counts))
-    for _ in range(SWEEPS):
-        item = np.bincount(items, ratings - user[users], len(item_counts)) / (
-            item_counts + ITEM_PRIOR
-        )
-        user = np.bincount(users, ratings - item[items], len(user_counts)) / (
-            user_counts + USER_PRIOR
-        )
-    return user, item
+class Statistics(NamedTuple):
+    """Reads by name those columns of an evidence table that have a fixed place."""
 
+    table: Array  # [nodes, columns]
 
-def with_stand_in(table: tf.Tensor, counts: np.ndarray) -> tf.Tensor:
-    """The table with items that have no rows described as a little-known item that has some.
+    @property
+    def log_count(self) -> Array:
+        """The `scaling.log_count` of the node's rows."""
+        return self.table[:, 0]
 
-    A log of clicks holds no item without one, so only with attributes is its worth learned.
-    """
-    if not counts.any():
-        return table
-    typical = counts == np.quantile(counts[counts > 0], 0.25, method="lower")
-    return tf.where(counts[:, None] > 0, table, np.median(table.numpy()[typical], axis=0))
+    @property
+    def log_degree(self) -> Array:
+        """The `scaling.log_count` of its neighbours."""
+        return self.table[:, 1]
 
+    @property
+    def offset(self) -> Array:
+        """With ratings: how far its ratings lie above the mean, given who gave or got them."""
+        return self.table[:, 2]
 
-def widened(table: tf.Tensor, columns: list[np.ndarray]) -> tf.Tensor:
-    """The table with further columns, which leave the named ones where they are."""
-    further = np.column_stack(columns).astype(np.float32)
-    return tf.concat([table[:, :AGAIN], further, table[:, AGAIN:]], axis=1)
+    @property
+    def log_variance(self) -> Array:
+        """With ratings: how much its ratings vary about that."""
+        return self.table[:, 3]
+
+    @property
+    def log_repeated_share(self) -> Array:
+        """With `repeats`: the share of its pairs that occurred more than once."""
+        return self.table[:, -1]
 
 
 def describe(
@@ -114,49 +67,178 @@ def describe(
     knots: np.ndarray | None,
     prior: float,
 ) -> tf.Tensor:
-    """[nodes, columns]: the statistics of nodes, be they stored or visiting.
+    """Return the evidence of stored nodes or of visitors, as [nodes, columns]. See `named`."""
+    return stacked(named(nodes, rated, linked, knots, prior))
+
+
+def stacked(columns: Columns) -> tf.Tensor:
+    """Return named columns as one table [nodes, columns]."""
+    return tf.stack(list(columns.values()), axis=1)
+
+
+def named(
+    nodes: int,
+    rated: tuple[tf.Tensor, Details, tf.Tensor],
+    linked: tuple[tf.Tensor, tf.Tensor],
+    knots: np.ndarray | None,
+    prior: float,
+) -> Columns:
+    """Return each column of the evidence by its name, as [nodes].
+
+    A partner is the other end of a row: a user's item, or an item's user.
 
     Args:
-        rated: for each row, its node, its details, and the evidence of its other end.
+        nodes: how many nodes there are.
+        rated: for each row, its node, its details, and the evidence of the partner.
         linked: for each link, its node and the evidence of the neighbour.
+        knots: the rating levels, or None if rows have no ratings.
+        prior: of the nodes' offsets.
     """
-    owners, details, other = rated
-    ratings, ages = details.ratings, details.ages
-    link_owners, neighbor = linked
+    owners, details, partners = rated
+    link_owners, neighbors = linked
+    partner, neighbor = Statistics(partners), Statistics(neighbors)
     owners = tf.convert_to_tensor(owners)  # once, and not by every sum
 
-    def totals(columns: list[tf.Tensor], by: tf.Tensor) -> list[tf.Tensor]:
-        return [tf.math.unsorted_segment_sum(column, by, nodes) for column in columns]
+    def over_rows(values: tf.Tensor) -> tf.Tensor:
+        return tf.math.unsorted_segment_sum(values, owners, nodes)
 
-    ones = tf.ones_like(ratings)
-    count, other_activity = totals([ones, other[:, COUNT]], owners)
-    activity = neighbor[:, COUNT]
-    degree, neighbor_activity = totals([tf.ones_like(activity), activity], link_owners)
-    columns = [squash(count), squash(degree)]
+    def over_links(values: tf.Tensor) -> tf.Tensor:
+        return tf.math.unsorted_segment_sum(values, link_owners, nodes)
+
+    count = over_rows(tf.ones_like(details.ratings))
+    degree = over_links(tf.ones_like(neighbor.log_count))
+    partner_activity = over_rows(partner.log_count)
+    neighbor_activity = over_links(neighbor.log_count)
+
+    columns = {"log_count": log_count(count), "log_degree": log_count(degree)}
     if knots is not None:
-        residual = ratings - other[:, OFFSET]
-        total, squares, leaning = totals([residual, residual**2, other[:, OFFSET]], owners)
+        residuals = details.ratings - partner.offset
+        total = over_rows(residuals)
         offset = total / (count + prior)
-        variance = (squares - total * offset + PRIOR) / (count + PRIOR)
-        neighbor_offset, weight = totals([activity * neighbor[:, OFFSET], activity], link_owners)
-        columns += [offset, tf.math.log(variance), 2 * leaning / (count + PRIOR)]
-        (tilt,) = totals([residual * other[:, COUNT]], owners)  # does it favour the popular?
-        slope = (tilt - total * other_activity / tf.maximum(count, 1)) / (count + 3 * PRIOR)
-        columns += [4 * neighbor_offset / (weight + PRIOR), 4 * slope]
-        for low, high in itertools.pairwise(knots):  # the histogram, as shares above each level
-            above = tf.clip_by_value((ratings - low) / (high - low), 0.0, 1.0) - float(high <= 0)
-            columns.append(2 * totals([above], owners)[0] / (count + PRIOR))
-    columns += [other_activity / (count + 1), neighbor_activity / (degree + 1), 1 / (count + 1)]
-    if ages is not None:
-        columns += [squash(4 * total) for total in totals(decays(ages), owners)]
-        latest = tf.minimum(tf.math.unsorted_segment_min(ages, owners, nodes), 1.0)
-        first = tf.math.unsorted_segment_max(ages, owners, nodes)
-        columns += [log_age(latest), log_age(tf.clip_by_value(first, latest, 1.0))]
+        variance = (over_rows(residuals**2) - total * offset + PRIOR) / (count + PRIOR)
+        weighted_offsets = over_links(neighbor.log_count * neighbor.offset)
+        by_chance = total * partner_activity / tf.maximum(count, 1)
+        covariance = over_rows(residuals * partner.log_count) - by_chance
+        columns |= {
+            "offset": offset,
+            "log_variance": tf.math.log(variance),
+            "partner_offset": MEAN_GAIN * over_rows(partner.offset) / (count + PRIOR),
+            "neighbor_offset": FAINT_GAIN * weighted_offsets / (neighbor_activity + PRIOR),
+            "favors_popular": FAINT_GAIN * (covariance / (count + COVARIANCE_PRIOR)),
+        }
+        columns |= _histogram(details.ratings, knots, over_rows, count)
+    columns |= {
+        "partner_log_count": partner_activity / (count + 1),
+        "neighbor_log_count": neighbor_activity / (degree + 1),
+        "inverse_count": 1 / (count + 1),
+    }
+    if details.ages is not None:
+        for half_life, weights in zip(HALF_LIVES, decays(details.ages), strict=True):
+            columns[f"recent_count_{half_life}"] = log_count(RECENT_GAIN * over_rows(weights))
+        latest = tf.minimum(tf.math.unsorted_segment_min(details.ages, owners, nodes), 1.0)
+        first = tf.math.unsorted_segment_max(details.ages, owners, nodes)
+        columns["latest_age"] = log_age(latest)
+        columns["first_age"] = log_age(tf.clip_by_value(first, latest, 1.0))
     if details.lag is not None:  # for a user, the size of the latest basket
-        columns += map(squash, totals([tf.cast(details.lag == 0, tf.float32)], owners))
+        columns["in_latest_basket"] = log_count(over_rows(tf.cast(details.lag == 0, tf.float32)))
     if details.habit is not None:
-        taken, *lately = totals(tf.unstack(details.habit, axis=1), owners)
-        (again,) = totals([tf.cast(details.habit[:, 0] > 1, tf.float32)], owners)
-        columns += [*map(squash, lately), tf.math.log((taken + 1) / (count + 1))]
-        columns.append(tf.math.log((again + 0.2) / (count + 1)) / 2 + 1)
-    return tf.stack(columns, axis=1)
+        columns |= _repeats(details.habit, over_rows, count)
+    return columns
+
+
+def _histogram(ratings: tf.Tensor, knots: np.ndarray, over_rows: Sum, count: tf.Tensor) -> Columns:
+    """Return the share of ratings above each level, less 1 for the levels below the mean."""
+    columns = {}
+    for level, (low, high) in enumerate(itertools.pairwise(knots), 1):
+        above = tf.clip_by_value((ratings - low) / (high - low), 0.0, 1.0) - float(high <= 0)
+        columns[f"above_level_{level}"] = MEAN_GAIN * over_rows(above) / (count + PRIOR)
+    return columns
+
+
+def _repeats(habit: tf.Tensor, over_rows: Sum, count: tf.Tensor) -> Columns:
+    """Return how often the nodes' pairs occurred, from `Details.habit`."""
+    of_rows = dict(zip(HABIT_COLUMNS, tf.unstack(habit, axis=1), strict=True))
+    clicks = of_rows.pop("clicks")
+    repeated = over_rows(tf.cast(clicks > 1, tf.float32))
+    return {name: log_count(over_rows(recent)) for name, recent in of_rows.items()} | {
+        "log_clicks_per_pair": tf.math.log((over_rows(clicks) + 1) / (count + 1)),
+        "log_repeated_share": log_scale((repeated + REPEATED_PRIOR) / (count + 1), shift=1),
+    }
+
+
+def of_all_nodes(
+    ends: PerSide[np.ndarray], details: Details, links: PerSide[Adjacency], knots: np.ndarray | None
+) -> PerSide[Columns]:
+    """Return the named evidence of every user and every item.
+
+    Args:
+        ends: [rows] each row's user and item.
+        links: the social network and the item network.
+        knots: the rating levels, or None if rows have no ratings.
+    """
+    user_counts = np.bincount(ends.user, minlength=len(links.user.starts) - 1)
+    item_counts = np.bincount(ends.item, minlength=len(links.item.starts) - 1)
+    fitted = PerSide(np.zeros(len(user_counts)), np.zeros(len(item_counts)))
+    if knots is not None:
+        fitted = offsets(ends.user, ends.item, details.ratings, user_counts, item_counts)
+
+    def first_columns(counts: np.ndarray, network: Adjacency, offset: np.ndarray) -> np.ndarray:
+        """Return those that `named` reads of partners and neighbours."""
+        if knots is None:
+            return np.stack([log_count(counts)], axis=1)
+        degrees = np.diff(network.starts)
+        return np.stack([log_count(counts), log_count(degrees), np.float32(offset)], axis=1)
+
+    def of_side(
+        owners: np.ndarray,
+        partners: np.ndarray,
+        own: np.ndarray,
+        other: np.ndarray,
+        network: Adjacency,
+        prior: float,
+    ) -> Columns:
+        linked = network.owners(), own.take(network.members[:-1], axis=0)
+        return named(len(own), (owners, details, other[partners]), linked, knots, prior)
+
+    users = first_columns(user_counts, links.user, fitted.user)
+    items = first_columns(item_counts, links.item, fitted.item)
+    calls = PerSide(
+        user=(ends.user, ends.item, users, items, links.user, USER_PRIOR),
+        item=(ends.item, ends.user, items, users, links.item, ITEM_PRIOR),
+    )
+    return PerSide(*in_parallel(lambda arguments: of_side(*arguments), calls))
+
+
+def offsets(
+    users: np.ndarray,
+    items: np.ndarray,
+    ratings: np.ndarray,
+    user_counts: np.ndarray,
+    item_counts: np.ndarray,
+) -> PerSide[np.ndarray]:
+    """Return each user's and each item's shrunk offset from the mean rating, fitted together."""
+    user = np.zeros(len(user_counts))
+    for _ in range(OFFSET_SWEEPS):
+        item_totals = np.bincount(items, ratings - user[users], len(item_counts))
+        item = item_totals / (item_counts + ITEM_PRIOR)
+        user_totals = np.bincount(users, ratings - item[items], len(user_counts))
+        user = user_totals / (user_counts + USER_PRIOR)
+    return PerSide(user, item)
+
+
+def with_stand_in(table: tf.Tensor, counts: np.ndarray) -> tf.Tensor:
+    """Return the items' table with those that have no rows described as little-known items.
+
+    A log of clicks holds no item without one, so only with attributes can a model learn to score
+    such items. The stand-in is the median item at the lower quartile of popularity.
+    """
+    if not counts.any():
+        return table
+    typical = counts == np.quantile(counts[counts > 0], 0.25, method="lower")
+    return tf.where(counts[:, None] > 0, table, np.median(table.numpy()[typical], axis=0))
+
+
+def widened(columns: Columns, further: dict[str, np.ndarray]) -> Columns:
+    """Return the columns with further ones before the last, so `Statistics` still finds its own."""
+    *leading, last = columns.items()
+    return dict([*leading, *((name, np.float32(new)) for name, new in further.items()), last])

@@ -1,8 +1,8 @@
 """Messages that reach a pair without a search, as the influence GATs' `affinity`.
 
-Every node sends a row of a table. A user receives a summary of what their friends and their items
-send, and a pair's message compares that summary with the candidate's own row. Training, every way
-of asking and the SavedModel run whatever `MESSAGES` lists.
+Each kind gives every node a vector. A user's summary adds up the vectors of their friends or of
+their items, and a pair's message compares that summary with the candidate's own vector. Training,
+every way of asking and the SavedModel run whatever `MESSAGES` lists.
 """
 
 from collections.abc import Callable
@@ -16,47 +16,80 @@ from danser_tf.features.attributes import audience, content
 from danser_tf.features.attributes.alike import Likeness
 from danser_tf.graph.adjacency import Adjacency, take
 from danser_tf.graph.rows import Links, Rows
+from danser_tf.graph.sides import PerSide
 
 
 class Message(NamedTuple):
-    """One kind of message. `taste` shows the functions' arguments."""
+    """One kind of message, as five functions. `features.taste` shows their arguments.
 
-    columns: Callable[[Settings], tuple[int, int]]  # that it adds for GATs II and IV; none if off
-    sent: Callable
-    received: Callable
-    affinity: Callable
-    leads: Callable = lambda summary, rows: []  # pairs of vectors whose product a shortlist heeds
-    by_view: bool = True  # whether the items' table differs between views
+    What they return for both sides may be a `PerSide` or a plain (user, item) tuple.
+    """
+
+    columns: Callable  # how many it adds to GAT II and to GAT IV; none if it is off
+    node_vectors: Callable  # the users' and the items' vectors, when a graph is built
+    summary: Callable  # of each user's rows and friends, from those vectors
+    affinity: Callable  # the columns for GATs II and IV, from summaries and candidates' vectors
+    shortlist_vectors: Callable = lambda summary, candidates: []  # see `leads`
+    by_view: bool = True  # whether the items' vectors differ between views
 
 
-MESSAGES = [  # A stored model's kernels follow this order, so a new kind goes last.
-    Message(taste.columns, taste.sent, taste.received, taste.affinity, taste.leads),
-    Message(
-        content.columns, content.sent, content.received, content.affinity, content.leads, False
-    ),
-    Message(audience.columns, audience.sent, audience.received, audience.affinity, audience.leads),
-]
+TASTE = Message(
+    taste.columns,
+    taste.singular_vectors,
+    taste.user_tastes,
+    taste.affinity,
+    taste.shortlist_vectors,
+)
+CONTENT = Message(
+    content.columns,
+    content.item_vectors,
+    content.tastes,
+    content.affinity,
+    content.shortlist_vectors,
+    by_view=False,
+)
+AUDIENCE = Message(
+    audience.columns,
+    audience.node_vectors,
+    audience.own_directions,
+    audience.affinity,
+    audience.shortlist_vectors,
+)
+MESSAGES = [TASTE, CONTENT, AUDIENCE]  # trained kernels follow this order, so a new kind goes last
 
 
 def columns(settings: Settings, social: bool) -> int:
-    return sum(kind.columns(settings)[0 if social else 1] for kind in MESSAGES)
+    """Return how many columns `affinities` has for GAT II if `social`, and else for GAT IV."""
+    counts = [PerSide(*kind.columns(settings)) for kind in MESSAGES]
+    return sum(count.user if social else count.item for count in counts)
 
 
-def sent(
+def node_vectors(
     settings: Settings, rated: Adjacency, friends: Adjacency, items: int, likeness: Likeness
-) -> tuple[Any, Any]:
-    """The users' tables, one for each kind of message, and the items'."""
-    tables = [kind.sent(settings, rated, friends, items, likeness) for kind in _chosen(settings)]
-    return tuple(user for user, _ in tables), tuple(item for _, item in tables)
+) -> PerSide[tuple]:
+    """Return `Side.sent` for the users and the items: their vectors for each kind that is on."""
+    tables = [
+        PerSide(*kind.node_vectors(settings, rated, friends, items, likeness))
+        for kind in _chosen(settings)
+    ]
+    return PerSide(tuple(table.user for table in tables), tuple(table.item for table in tables))
+
+
+def vectors_of(kind: Message, settings: Settings, sent: tuple) -> Any:
+    """Return one kind's part of a `Side.sent`, or an empty tuple if that kind is off."""
+    return dict(zip(_chosen(settings), sent, strict=True)).get(kind, ())
 
 
 def received(
     settings: Settings, by_users: tuple, by_items: tuple, rows: Rows, links: Links, users: tf.Tensor
 ) -> tuple:
-    """For each kind, the summaries of `users` with these rows and links. A visitor is user 0."""
+    """Return for each kind the summaries [users, ...] of `users` who have these rows and links.
+
+    `by_users` and `by_items` are the two sides' `Side.sent`. A visitor is user 0.
+    """
     kinds = zip(_chosen(settings), by_users, by_items, strict=True)
     return tuple(
-        kind.received(settings, user, item, rows, links, users) for kind, user, item in kinds
+        kind.summary(settings, user, item, rows, links, users) for kind, user, item in kinds
     )
 
 
@@ -66,30 +99,42 @@ def affinities(
     by_items: tuple,
     items: tf.Tensor,
     places: tf.Tensor | None = None,
-) -> tuple[tf.Tensor | None, ...]:
-    """[users, n, columns] for GAT II and for GAT IV, or None where there are no columns.
+) -> PerSide[tf.Tensor | None]:
+    """Return the messages to GAT II (`user`) and to GAT IV (`item`), each [users, n, columns].
 
-    `items` is [users or 1, n], and `places` says where they lie among stacked views.
+    A side without columns gets None.
+
+    Args:
+        summaries: what `received` returns for the users.
+        by_items: the items' `Side.sent`.
+        items: [users or 1, n] the candidates.
+        places: where those lie among stacked views, if there are several.
     """
-    parts = [
-        kind.affinity(
-            summary, take(table, places if kind.by_view and places is not None else items)
-        )
-        for kind, summary, table in zip(_chosen(settings), summaries, by_items, strict=True)
-    ]
-    return tuple(
-        tf.concat([part[side] for part in parts], -1) if columns(settings, social) else None
-        for side, social in enumerate((True, False))
-    )
+    parts = []
+    for kind, summary, table in zip(_chosen(settings), summaries, by_items, strict=True):
+        candidates = take(table, places if kind.by_view and places is not None else items)
+        parts.append(PerSide(*kind.affinity(summary, candidates)))
+    user = item = None
+    if columns(settings, social=True):
+        user = tf.concat([part.user for part in parts], -1)
+    if columns(settings, social=False):
+        item = tf.concat([part.item for part in parts], -1)
+    return PerSide(user, item)
 
 
 def leads(
     settings: Settings, summaries: tuple, by_items: tuple, items: tf.Tensor
 ) -> list[tf.Tensor]:
-    """[users, n] for each way in which attributes may point a user to these [n] items."""
+    """Return scores [users, n] of these [n] items, one for each way in which attributes match.
+
+    A shortlist adds the best items by each, as no walk leads to an item without rows.
+    """
     kinds = zip(_chosen(settings), summaries, take(by_items, items), strict=True)
-    pairs = [pair for kind, summary, rows in kinds for pair in kind.leads(summary, rows)]
-    return [tf.matmul(*pair, transpose_b=True) for pair in pairs]
+    return [
+        tf.matmul(user, item, transpose_b=True)
+        for kind, summary, candidates in kinds
+        for user, item in kind.shortlist_vectors(summary, candidates)
+    ]
 
 
 def _chosen(settings: Settings) -> list[Message]:

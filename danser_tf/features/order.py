@@ -1,20 +1,25 @@
-"""The order of a user's own rows: how long ago each was, what follows what, and what recurs."""
+"""The order of a user's own rows: how long ago each was, and which pairs are repeated."""
 
 import numpy as np
-import scipy.sparse as sp
 import tensorflow as tf
-from numpy.lib.stride_tricks import sliding_window_view
 
+from danser_tf.features.scaling import TYPICAL_LOG_COUNT, Columns, log_count, log_scale
 from danser_tf.graph.rows import Details, grouped
 
-NEAR_ROWS = 10
 FADING = (1.0, 4.0)  # half-lives, in a user's own rows
-HABIT_HALF_LIVES = (0.04, 0.16, 0.64)  # in units of age
 BASKET_HALF_LIFE = 3.0  # the one at which a basket's rows weigh together what they would in order
+# The columns of `Details.habit`, each with its half-life in units of age.
+HABIT_COLUMNS = {"clicks": np.inf} | {f"recent_clicks_{life}": life for life in (0.04, 0.16, 0.64)}
+SPAN_GAIN = 4
 
 
 def with_order(details: Details, owners: tf.Tensor, ago: tf.Tensor, users: int) -> Details:
-    """The details of some users' rows, each of which `ago` of its user's rows have followed."""
+    """Return the details of some users' rows with `ago` and `lag` filled in.
+
+    Args:
+        owners: [rows] each row's user, as a number below `users`.
+        ago: [rows] how many of its user's rows came after each.
+    """
     latest = tf.gather(tf.math.unsorted_segment_min(details.ages, owners, users), owners)
     return details._replace(ago=tf.cast(ago, tf.float32), lag=details.ages - latest)
 
@@ -47,58 +52,36 @@ def basket_numbers(users: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 
 def with_habit(details: Details, ages: tf.Tensor, rows: tf.Tensor) -> Details:
-    """From the ages of all clicks on these `rows`.
+    """Return the details with `habit` and `span` filled in.
 
-    A habit is how often a pair was taken, and what is left of that at each half-life. Its span
-    tells a regular from someone who came five times in one afternoon.
+    A habit is how often a pair was clicked, in all and at each half-life. Its span tells a regular
+    from someone who came five times in one afternoon.
+
+    Args:
+        ages: [clicks] the age of every click, repeats included.
+        rows: [clicks] the row that each click belongs to.
     """
-    count, half_lives = tf.size(details.ratings), np.array([np.inf, *HABIT_HALF_LIVES], np.float32)
+    count, half_lives = tf.size(details.ratings), np.array([*HABIT_COLUMNS.values()], np.float32)
     habit = tf.math.unsorted_segment_sum(0.5 ** (ages[:, None] / half_lives), rows, count)
     span = tf.math.unsorted_segment_max(ages, rows, count) - details.ages
     return details._replace(habit=habit, span=tf.maximum(span, 0.0))
 
 
 def fading(ago: tf.Tensor, half_life: float) -> tf.Tensor:
+    """Return the weight of a row that `ago` rows have followed: it halves every `half_life`."""
     return tf.exp(ago * float(-np.log(2) / half_life))
 
 
-def columns(row: Details) -> list[tf.Tensor]:
-    """What an opinion says of its row's place among its user's, and of its repeats."""
-    found = []
+def opinion_features(row: Details) -> Columns:
+    """Return the features of opinions that say where their rows stand in order, and how often."""
+    columns = {}
     if row.ago is not None:
-        found += [1.5 - tf.math.log1p(row.ago) / 2, *(fading(row.ago, n) for n in FADING)]
-        found.append(tf.math.log(row.lag + 1e-4) / 4 + 1)
+        columns["recent_in_order"] = TYPICAL_LOG_COUNT - log_count(row.ago)
+        columns |= {f"fading_{life:g}": fading(row.ago, life) for life in FADING}
+        columns["log_lag"] = log_scale(row.lag, floor=1e-4, shift=1, per=4)
     if row.habit is not None:
-        found += tf.unstack(tf.math.log(row.habit + 0.1) / 2, axis=1)
-        found += [tf.math.log(row.span + 0.003) / 2 + 2, 4 * row.span]
-    return found
-
-
-class Successions:
-    """Which items a user took within a few rows of each other. Rows come oldest first."""
-
-    def __init__(self, users: np.ndarray, items: np.ndarray, nodes: int) -> None:
-        by_user = grouped(users, users.max(initial=0) + 1).indices
-        users, items = users[by_user], items[by_user]
-        # Each row with the rows around it. The further padding lets a log be empty.
-        window = 2 * NEAR_ROWS + 1
-        padded = np.pad(users, (NEAR_ROWS, window), constant_values=-1)
-        self._users = sliding_window_view(padded, window)
-        self._items = sliding_window_view(np.pad(items, (NEAR_ROWS, window)), window)
-        self._rows = grouped(items, nodes)
-        self.work = window * np.diff(self._rows.indptr).astype(np.int64)  # for each item
-
-    def of(self, start: int, stop: int) -> sp.csc_array:
-        """[these items, all items]: the sum of 1 / root(gap) over users who took both.
-
-        The real part is of the items that came before, and the imaginary of those that came after.
-        """
-        lists = self._rows[start:stop]
-        users, closeness = self._users[lists.indices], np.arange(1, NEAR_ROWS + 1) ** -0.5
-        by_gap = np.concatenate([closeness[::-1], [0], 1j * closeness]).astype(np.complex64)
-        weights = (users == users[:, NEAR_ROWS, None]) * by_gap
-        entries = weights.ravel(), self._items[lists.indices].ravel(), len(by_gap) * lists.indptr
-        total = sp.csr_array(entries, (stop - start, len(self.work))).tocsc()  # which sorts it
-        total.sum_duplicates()
-        total.eliminate_zeros()
-        return total
+        habits = tf.unstack(log_scale(row.habit, floor=0.1), axis=1)
+        columns |= dict(zip(HABIT_COLUMNS, habits, strict=True))
+        columns["log_span"] = log_scale(row.span, floor=0.003, shift=2)
+        columns["span"] = SPAN_GAIN * row.span
+    return columns

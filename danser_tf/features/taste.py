@@ -1,65 +1,83 @@
-"""Longer walks, summed up: how near an item lies to a user's rows, and to their friends.
+"""Tastes: how near an item lies to a user's rows, and to their friends, in a truncated SVD.
 
 Walks of many steps over rows and friendships are dominated by the leading singular vectors of the
-two matrices side by side. Every item and every friend sends its vector, and a user's taste is the
-sum of those received, so a visitor has one too. Nothing here is learned from the targets.
+two matrices side by side. A user's taste is the sum of their items' vectors, or of their friends',
+so a visitor has one too. Nothing here is learned from the targets.
+
+A table of vectors is [nodes, dim + 1]: the last column holds each vector's length.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 import tensorflow as tf
-from scipy.sparse.linalg import LinearOperator, eigsh
 
 from danser_tf.config import Settings
+from danser_tf.features import svd
 from danser_tf.features.attributes.alike import Likeness
-from danser_tf.graph.adjacency import Adjacency, Array
+from danser_tf.graph.adjacency import Adjacency
 from danser_tf.graph.rows import Links, Rows
+from danser_tf.graph.sides import PerSide
 
-DAMPING = 0.25  # a node's lines weigh its degree to the minus this
-FRIEND_WEIGHT = 0.5
-SWEEPS = 3
-DENSE_SIDE = 400  # a matrix with no more lines or columns than this is solved as a dense one
+DAMPING = 0.25  # a node's entries are multiplied by (1 + their number) to the minus this
+FRIEND_WEIGHT = 0.5  # of a friendship, where a row has 1
+NEARNESS = ("cosine", "product")  # the columns of `nearness`
+COSINE_GAIN, PRODUCT_GAIN = 3, 4
 
 
-def columns(settings: Settings) -> tuple[int, int]:
-    """Two for the taste of the friends, and two for that of the rows.
+class Damped(NamedTuple):
+    """Sparse lists as a matrix in which active users and popular members count less."""
 
-    With attributes, the latter also meets the vector that an item borrows from alike ones.
+    matrix: sp.csr_matrix  # [users, members]
+    column_weights: np.ndarray  # [members] the factors that its columns were multiplied by
+
+
+def columns(settings: Settings) -> PerSide[int]:
+    """Return how many columns `affinity` has: one `nearness` for each side, if tastes are on.
+
+    With attributes, GAT IV gets a second, for the vector that an item borrows from similar ones.
     """
-    of_rows = 4 if settings.item_groups else 2
-    return (2, of_rows) if settings.taste_dim != 0 else (0, 0)
+    if settings.taste_dim == 0:
+        return PerSide(0, 0)
+    return PerSide(user=len(NEARNESS), item=len(NEARNESS) * (2 if settings.item_groups else 1))
 
 
-def sent(
+def singular_vectors(
     settings: Settings, rated: Adjacency, friends: Adjacency, items: int, likeness: Likeness
-) -> tuple[Array, tuple]:
-    """[users, dim + 1], and [items, dim + 1] for an item's own vector and any borrowed one."""
-    parts, weights = [], []
-    for lists, width, weight in (
-        (friends, len(friends.starts) - 1, FRIEND_WEIGHT),
-        (rated, items, 1),
-    ):
-        members, sizes = lists.members[:-1], np.diff(lists.starts)
-        weights.append(weight * (np.bincount(members, minlength=width) + 1.0) ** -DAMPING)
-        values = np.repeat((sizes + 1.0) ** -DAMPING, sizes)
-        values *= weights[-1][members]
-        parts.append(
-            sp.csr_matrix((values.astype(np.float32), members, lists.starts), (len(sizes), width))
-        )
+) -> PerSide:
+    """Return a vector for each user and item, from a truncated SVD of the rows and friendships.
+
+    The users' table is [users, dim + 1]. The items have a tuple of tables [items, dim + 1]: their
+    own vectors and, with attributes, the mean of those of similar items.
+    """
     assert settings.taste_dim, "the settings must be resolved"
-    leading = _leading if settings.exact_taste else _sketched
-    matrix = sp.hstack(parts, "csr")
-    del parts, values
-    basis = leading(matrix, settings.taste_dim)
-    basis *= np.concatenate(weights)[:, None].astype(np.float32)
-    users, things = np.split(basis, [len(weights[0])])
-    typical = np.sqrt(np.square(things).sum(axis=1)[rated.members].mean()) + 1e-12
-    users, things = users / typical, things / typical
-    borrowed = [] if likeness.borrowing is None else [likeness.borrowing @ things]
-    return with_lengths(users), tuple(map(with_lengths, [things, *borrowed]))
+    users = len(friends.starts) - 1
+    parts = damped(friends, users, FRIEND_WEIGHT), damped(rated, items)
+    matrix = sp.hstack([part.matrix for part in parts], "csr")
+    weights = np.concatenate([part.column_weights for part in parts])
+    del parts
+    solve = svd.exact if settings.exact_taste else svd.sketched
+    basis = solve(matrix, settings.taste_dim)
+    basis *= weights[:, None].astype(np.float32)
+    of_users, of_items = np.split(basis, [users])
+    typical_length = np.sqrt(np.square(of_items).sum(axis=1)[rated.members].mean()) + 1e-12
+    of_users, of_items = of_users / typical_length, of_items / typical_length
+    borrowed = [] if likeness.borrowing is None else [likeness.borrowing @ of_items]
+    return PerSide(with_lengths(of_users), tuple(map(with_lengths, [of_items, *borrowed])))
 
 
-def received(
+def damped(lists: Adjacency, width: int, weight: float = 1) -> Damped:
+    """Return the users' lists as a matrix [users, width] with a damped `weight` for each entry."""
+    members, sizes = lists.members[:-1], np.diff(lists.starts)
+    column_weights = weight * (np.bincount(members, minlength=width) + 1.0) ** -DAMPING
+    values = np.repeat((sizes + 1.0) ** -DAMPING, sizes)
+    values *= column_weights[members]
+    entries = values.astype(np.float32), members, lists.starts
+    return Damped(sp.csr_matrix(entries, (len(sizes), width)), column_weights)
+
+
+def user_tastes(
     settings: Settings,
     by_users: tf.Tensor,
     by_items: tuple,
@@ -67,85 +85,57 @@ def received(
     links: Links,
     users: tf.Tensor,
 ) -> tf.Tensor:
-    """[users, 2, dim + 1]."""
-    count = tf.size(users)
-    sums = [
-        tf.sparse.segment_sum(by_users, links.friends, links.owners, num_segments=count),
-        tf.sparse.segment_sum(by_items[0], rows.items, rows.owners, num_segments=count),
-    ]
-    return directions(sums)
+    """Return the `directions` of each user's friends and of their rows, as [users, 2, dim + 1]."""
+    count, (own_vectors, *_) = tf.size(users), by_items
+    of_friends = tf.sparse.segment_sum(by_users, links.friends, links.owners, num_segments=count)
+    of_rows = tf.sparse.segment_sum(own_vectors, rows.items, rows.owners, num_segments=count)
+    return directions([of_friends, of_rows])
 
 
-def affinity(tastes: tf.Tensor, candidates: tuple) -> list[tf.Tensor]:
-    """Twice [users, n, columns], from what users received and [users or 1, n] candidates sent."""
-    of_friends, of_rows = tf.unstack(tastes, axis=1)
-    near = [nearness(of_rows, vectors) for vectors in candidates]
-    return [nearness(of_friends, candidates[0]), tf.concat(near, -1)]
+def affinity(tastes: tf.Tensor, candidates: tuple) -> PerSide[tf.Tensor]:
+    """Return the candidates' `nearness` to the taste of the friends and to that of the rows.
+
+    `tastes` comes from `user_tastes`, and each table of `candidates` is [users or 1, n, dim + 1].
+    """
+    (of_friends, of_rows), (own_vectors, *_) = tf.unstack(tastes, axis=1), candidates
+    to_rows = [nearness(of_rows, vectors) for vectors in candidates]
+    return PerSide(user=nearness(of_friends, own_vectors), item=tf.concat(to_rows, -1))
 
 
-def leads(tastes: tf.Tensor, candidates: tuple) -> list[tuple[tf.Tensor, tf.Tensor]]:
-    return [(tastes[:, 1], borrowed) for borrowed in candidates[1:]]
+def shortlist_vectors(tastes: tf.Tensor, candidates: tuple) -> list[PerSide[tf.Tensor]]:
+    """Return the taste of the rows with the items' borrowed vectors, for `messages.leads`.
+
+    Their product lets a shortlist find items without rows, which no walk reaches.
+    """
+    (_, of_rows), (_, *borrowed) = tf.unstack(tastes, axis=1), candidates
+    return [PerSide(user=of_rows, item=vectors) for vectors in borrowed]
 
 
 def with_lengths(vectors: np.ndarray) -> np.ndarray:
+    """Return [nodes, dim] vectors as a table [nodes, dim + 1] whose last column is their length."""
     return np.column_stack([vectors, np.linalg.norm(vectors, axis=1)]).astype(np.float32)
 
 
 def directions(sums: list[tf.Tensor]) -> tf.Tensor:
-    """[users, tastes, dim + 1]: the direction of each sum, and a zero in place of its length."""
+    """Return sums of vectors [users, dim + 1] at length one, as [users, sums, dim + 1].
+
+    The last column is zero, so a product with a table of vectors passes over its lengths.
+    """
     units = tf.math.l2_normalize(tf.stack(sums, axis=1)[..., :-1], axis=2)
     return tf.pad(units, [[0, 0], [0, 0], [0, 1]])
 
 
 def nearness(taste: tf.Tensor, candidates: tf.Tensor) -> tf.Tensor:
-    """[users, n, 2]: a direction's cosine with [users or 1, n] candidates, and their product.
+    """Return a direction's cosine with each candidate and their squashed product: [users, n, 2].
 
-    One taste at a time is three times as fast as two.
+    `taste` is [users, dim + 1] and `candidates` is [users or 1, n, dim + 1].
     """
     users, (groups, count, width) = tf.shape(taste)[0], tf.unstack(tf.shape(candidates), 3)
     grouped = tf.reshape(taste, (groups, users // tf.maximum(groups, 1), width))
     products = tf.reshape(tf.matmul(grouped, candidates, transpose_b=True), (users, count))
-    squashed = 4 * products * tf.math.rsqrt(1 + 4 * tf.abs(products))
-    return tf.stack([3 * products / (candidates[..., -1] + 1e-6), squashed], axis=-1)
-
-
-def _leading(matrix: sp.csr_matrix, dim: int) -> np.ndarray:
-    """[columns, dim]: the leading right singular vectors, and zeros where there are fewer."""
-    lines, columns = (np.flatnonzero(matrix.getnnz(axis)) for axis in (1, 0))
-    used = _without_empty(matrix, lines, columns)
-    wide = len(lines) < len(columns)
-    short, long = (used, used.T) if wide else (used.T, used)
-    size = short.shape[0]
-    if size <= max(DENSE_SIDE, 2 * dim):
-        values, axes = np.linalg.eigh((short @ long).toarray().astype(float))
-    else:
-        gram = LinearOperator((size, size), lambda x: short @ (long @ x), dtype=np.float32)
-        start = np.random.default_rng(0).random(size, np.float32)
-        values, axes = eigsh(gram, dim, v0=start, tol=0.01)
-    strongest = np.argsort(-values)[:dim]
-    strongest = strongest[values[strongest] > 1e-5 * values.max(initial=0)]
-    values, axes = values[strongest], axes[:, strongest].astype(np.float32)
-    basis = np.zeros((matrix.shape[1], dim), np.float32)
-    basis[columns, : len(values)] = long @ axes / np.sqrt(values) if wide else axes
-    return basis
-
-
-def _without_empty(matrix: sp.csr_matrix, lines: np.ndarray, columns: np.ndarray) -> sp.csr_matrix:
-    """`matrix[lines][:, columns]` for those that have entries, with no copy of the values."""
-    places = np.zeros(matrix.shape[1], matrix.indices.dtype)
-    places[columns] = np.arange(len(columns))
-    starts = np.append(matrix.indptr[lines], matrix.indptr[-1])
-    return sp.csr_matrix((matrix.data, places[matrix.indices], starts), (len(lines), len(columns)))
-
-
-def _sketched(matrix: sp.csr_matrix, dim: int) -> np.ndarray:
-    """A rough `_leading`, which follows the nodes' numbering. Runs of format 2 learned on it."""
-    start = np.random.default_rng(0).random((matrix.shape[0], dim + 8), np.float32) - 0.5
-    turned, basis = matrix.T.tocsr(), start
-    for sweep in range(SWEEPS):
-        basis = turned @ (matrix @ basis if sweep else basis)
-        values, axes = np.linalg.eigh((basis.T @ basis).astype(float))
-        usable = values > 1e-6 * values[-1]  # a small log has fewer directions than `dim`
-        basis = basis @ (axes * usable / np.sqrt(np.where(usable, values, 1))).astype(np.float32)
-    image = matrix @ basis
-    return basis @ np.linalg.eigh((image.T @ image).astype(float))[1][:, -dim:].astype(np.float32)
+    lengths = candidates[..., -1] + 1e-6
+    named = {
+        "cosine": COSINE_GAIN * products / lengths,
+        "product": PRODUCT_GAIN * products * tf.math.rsqrt(1 + PRODUCT_GAIN * tf.abs(products)),
+    }
+    return tf.stack([named[name] for name in NEARNESS], axis=-1)

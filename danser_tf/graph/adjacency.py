@@ -7,14 +7,20 @@ import numpy as np
 import scipy.sparse as sp
 import tensorflow as tf
 
+from danser_tf.errors import DanserError
+
 Array = Any  # a numpy array while a graph is built, then a tensor
-KEY_BASE = 2**32
-HASH = 2654435761
-Found = tuple[tf.Tensor, tf.Tensor, tf.Tensor]  # as from `intersect`
+Found = tuple[tf.Tensor, tf.Tensor, tf.Tensor]  # what `intersect` returns
+
+KEY_BASE = 2**32  # see `pair_keys`
+# Of the nodes and of the entries of an `Adjacency`. The sum of two indices then fits an int32.
+MOST_INDICES = 2**30
+SIEVE_HASH = 2654435761  # 2**32 over the golden ratio, which spreads consecutive owners evenly
+SIEVE_ROOM = 4  # the sieve has at least so many cells for each entry, up to MOST_INDICES
 
 
 class Adjacency(NamedTuple):
-    """A sorted list of members for each node, in CSR form.
+    """A sorted list of members for each node, in CSR form. The node is the list's owner.
 
     One entry is appended that belongs to no node, so that a look-up never runs off the end.
     """
@@ -22,11 +28,12 @@ class Adjacency(NamedTuple):
     starts: Array  # [nodes + 1]
     members: Array  # [entries + 1]
     values: Array  # [entries + 1, ...], or a named tuple of such arrays
-    keys: Array  # [entries + 1] owner * KEY_BASE + member, ascending
-    sieve: Array  # true at each entry's hash, so most searches for a non-member are never made
+    keys: Array  # [entries + 1] each entry's `pair_keys`, ascending
+    sieve: Array  # a Bloom filter of the entries: see `sifted`
 
     @classmethod
     def of(cls, owners: Array, members: Array, values: Array, nodes: int) -> "Adjacency":
+        """Return the lists of these distinct (owner, member) pairs, which may come in any order."""
         order = _ascending(owners, members)
 
         def padded(column: np.ndarray) -> np.ndarray:
@@ -39,49 +46,79 @@ class Adjacency(NamedTuple):
 
     @classmethod
     def indexed(cls, starts: Array, members: Array, values: Array) -> "Adjacency":
-        """From the first three fields, which the other two follow from."""
+        """Return the lists with these first three fields, from which the other two follow."""
+        if max(len(starts), len(members)) > MOST_INDICES:
+            raise DanserError(
+                f"A graph can have at most {MOST_INDICES:,} nodes, rows or links over all its "
+                f"views; this one has {max(len(starts), len(members)):,}. Use fewer --views or a "
+                "lower --max_related, or train on a sample."
+            )
         starts, members = starts.astype(np.int32), members.astype(np.int32, copy=False)
         nodes, sizes = np.arange(len(starts)), np.append(np.diff(starts), 1)
-        keys = np.repeat(nodes * KEY_BASE, sizes)
+        keys = np.repeat(pair_keys(nodes, 0), sizes)
         keys += members
         keys[-1] = np.iinfo(np.int64).max
-        sieve = np.zeros(min(1 << (4 * len(keys)).bit_length(), 2**30), bool)
-        hashes = np.repeat((nodes * HASH & len(sieve) - 1).astype(np.int32), sizes)
-        hashes += members
-        hashes &= len(sieve) - 1
-        sieve[hashes] = True
+        sieve = np.zeros(min(1 << (SIEVE_ROOM * len(keys)).bit_length(), MOST_INDICES), bool)
+        last_cell = len(sieve) - 1  # all ones in binary, so `&` takes a remainder
+        cells = np.repeat(((nodes * SIEVE_HASH) & last_cell).astype(np.int32), sizes)
+        cells += members
+        cells &= last_cell
+        sieve[cells] = True
         return cls(starts, members, values, keys, sieve)
 
     @classmethod
     def stacked(cls, parts: Sequence["Adjacency"]) -> "Adjacency":
-        """The parts' lists one after another: node n of part p becomes `p * nodes + n`."""
+        """Return the parts' lists one after another: node n of part p becomes `p * nodes + n`."""
         sizes = np.concatenate([np.diff(part.starts) for part in parts])
         contents = each(joined, *((part.members, part.values) for part in parts))
         return cls.indexed(np.append(0, np.cumsum(sizes)), *contents)
 
     def owners(self) -> np.ndarray:
-        """The node that each entry belongs to."""
+        """Return the node that each entry belongs to, as [entries]."""
         return np.repeat(np.arange(len(self.starts) - 1, dtype=np.int32), np.diff(self.starts))
 
 
+def pair_keys(owners: np.ndarray, members: np.ndarray | int) -> np.ndarray:
+    """Return one int64 for each pair, which sorts by owner and then by member.
+
+    Neither numpy nor TensorFlow can bisect two columns at once. Both indices must be int32 values
+    that are not negative, as those of an `Adjacency` are; no two pairs then share a key.
+    """
+    return owners.astype(np.int64) * KEY_BASE + members
+
+
+def split_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the owners and the members that `pair_keys` made these keys from."""
+    return (keys // KEY_BASE).astype(np.int32), (keys % KEY_BASE).astype(np.int32)
+
+
+def transposed(sizes: np.ndarray, members: np.ndarray) -> sp.csc_matrix:
+    """Return lists of these sizes by member. Its data is each entry's position in `members`."""
+    lists = np.arange(len(members), dtype=np.int32), members, np.append(0, np.cumsum(sizes))
+    return sp.csr_matrix(lists, (len(sizes), len(sizes))).tocsc()
+
+
 def _ascending(owners: np.ndarray, members: np.ndarray) -> np.ndarray:
-    """The order of distinct pairs by owner, then member. Counting is quicker than sorting."""
+    """Return the order of distinct pairs by owner, then member.
+
+    scipy's counting sort takes about half the time of `argsort` on millions of pairs.
+    """
     shape = tuple(int(ends.max(initial=0)) + 1 for ends in (owners, members))
     return sp.csr_array((np.arange(len(owners)), (owners, members)), shape).data
 
 
 def each(function: Any, *structures: Any) -> Any:
-    """`function` on the arrays of nested tuples, some of whose fields may be None."""
+    """Return nested tuples with `function` applied to each array. Fields that are None stay so."""
     return tf.nest.map_structure(lambda *x: None if x[0] is None else function(*x), *structures)
 
 
 def joined(*columns: Array) -> np.ndarray:
-    """Columns of entries end to end, with one appended entry for all of them."""
+    """Return columns of several `Adjacency` end to end, with only the last's appended entry."""
     return np.concatenate([*(np.asarray(column)[:-1] for column in columns[:-1]), columns[-1]])
 
 
 def take(structure: Any, places: tf.Tensor) -> Any:
-    """These rows of every tensor in a nested tuple. Indices come as int32, however stored."""
+    """Return these rows of every tensor in a nested tuple. int64 tensors come back as int32."""
 
     def rows(column: tf.Tensor) -> tf.Tensor:
         found = tf.gather(column, places)
@@ -91,74 +128,117 @@ def take(structure: Any, places: tf.Tensor) -> Any:
 
 
 class Spans(Protocol):
+    """Any lists that lie end to end, such as an `Adjacency`."""
+
     @property
     def starts(self) -> tf.Tensor: ...
 
 
 def span(lists: Spans, nodes: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Where each node's list starts, and its length."""
+    """Return where each node's list starts, and its length. Both have the shape of `nodes`."""
     starts = take(lists.starts, nodes)
     return starts, take(lists.starts, nodes + 1) - starts
 
 
 def entries(lists: Spans, nodes: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """The nodes' lists end to end: each entry's place in `nodes`, and its position in `lists`."""
+    """Return all entries of these nodes: each one's place in `nodes` and position in `lists`."""
     starts, sizes = span(lists, nodes)
     return repeat(tf.range(tf.size(nodes)), sizes), positions(starts, sizes)
 
 
 def find(lists: Adjacency, owners: tf.Tensor, members: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Whether each owner has that member, and at which position."""
+    """Return whether each owner has that member, and its position in `lists` if so."""
     keys = tf.cast(owners, tf.int64) * KEY_BASE + tf.cast(members, tf.int64)
     position = tf.searchsorted(lists.keys, keys)
     return tf.gather(lists.keys, position) == keys, position
 
 
 def salts(lists: Adjacency, owners: tf.Tensor) -> tf.Tensor:
-    """Where each owner's members start in the sieve."""
-    hashes = tf.cast(owners, tf.int64) * HASH
+    """Return each owner's hash, which `sifted` needs. One serves for all members of that owner."""
+    hashes = tf.cast(owners, tf.int64) * SIEVE_HASH
     return tf.cast(tf.bitwise.bitwise_and(hashes, lists.sieve.shape[0] - 1), tf.int32)
 
 
 def sifted(lists: Adjacency, salts: tf.Tensor, members: tf.Tensor) -> tf.Tensor:
-    """False for most of the members that the owners of these `salts` lack, and for no other."""
+    """Return whether the owners of these `salts` may have these members, without a search.
+
+    It is true for every member that an owner has, and for about a quarter of the others at most.
+    Running `find` only on what passes halves the time of `intersect`.
+    """
     return tf.gather(lists.sieve, tf.bitwise.bitwise_and(salts + members, lists.sieve.shape[0] - 1))
 
 
 def intersect(
     left: Adjacency, left_nodes: tf.Tensor, right: Adjacency, right_nodes: tf.Tensor
 ) -> Found:
-    """The members that pairs of lists share: (which pair, position in left, position in right).
+    """Return the members that pairs of lists share, as three tensors [shared members].
 
+    They are the pair's place among the nodes, the position in `left` and the position in `right`.
     The shorter list of each pair is walked, so a hub costs no more than what it is paired with.
     """
     left_starts, left_sizes = span(left, left_nodes)
     right_starts, right_sizes = span(right, right_nodes)
     walk_left = tf.cast(left_sizes <= right_sizes, tf.int32)
-    a = _walk(left, left_starts, left_sizes * walk_left, right, right_nodes)
-    b = _walk(right, right_starts, right_sizes * (1 - walk_left), left, left_nodes)
-    return tf.concat([a[0], b[0]], 0), tf.concat([a[1], b[2]], 0), tf.concat([a[2], b[1]], 0)
+    from_left = _walk(left, left_starts, left_sizes * walk_left, right, right_nodes)
+    from_right = _walk(right, right_starts, right_sizes * (1 - walk_left), left, left_nodes)
+    return (
+        tf.concat([from_left.pairs, from_right.pairs], 0),
+        tf.concat([from_left.walked, from_right.searched], 0),
+        tf.concat([from_left.searched, from_right.walked], 0),
+    )
+
+
+class Matches(NamedTuple):
+    """The members of walked lists that the searched lists have too. Each field is [matches]."""
+
+    pairs: Array  # which pair of lists
+    searched: Array  # the member's position in the searched list
+    walked: Array  # and in the walked one
 
 
 def _walk(
     walked: Adjacency, starts: tf.Tensor, sizes: tf.Tensor, searched: Adjacency, nodes: tf.Tensor
-) -> list[tf.Tensor]:
+) -> Matches:
+    """Look for each member of these ranges of `walked` in the matching node's `searched` list."""
     position = positions(starts, sizes)
     members = take(walked.members, position)
     possible = sifted(searched, repeat(salts(searched, nodes), sizes), members)
     likely = tf.cast(tf.where(possible)[:, 0], tf.int32)
     pair = tf.searchsorted(tf.cumsum(sizes), likely, side="right")
     found, match = find(searched, tf.gather(nodes, pair), tf.gather(members, likely))
-    hits = tf.where(found)[:, 0]
-    return [tf.gather(part, hits) for part in (pair, tf.gather(position, likely), match)]
+    return take(Matches(pair, match, tf.gather(position, likely)), tf.where(found)[:, 0])
+
+
+def intersect_sorted(lists: Adjacency, searched: np.ndarray, walked: np.ndarray) -> Matches:
+    """Return what `intersect` finds for pairs of nodes whose `searched` ends ascend, in numpy.
+
+    It cannot be traced. In return it bisects only the keys of those nodes, and takes about half
+    the time for all links of a graph.
+    """
+    starts, members, keys = map(np.asarray, (lists.starts, lists.members, lists.keys))
+    sizes = starts[walked + 1] - starts[walked]
+    pair = np.repeat(np.arange(len(walked), dtype=np.int32), sizes)
+    position = np.asarray(positions(starts[walked], sizes))
+    possible = sifted(lists, np.repeat(salts(lists, searched), sizes), members.take(position))
+    likely = np.flatnonzero(possible)
+    pair, position = pair[likely], position[likely]
+    wanted = pair_keys(searched[pair], members[position])
+    first, last = (starts[searched[0]], starts[searched[-1] + 1]) if len(searched) else (0, 0)
+    match = first + keys[first:last].searchsorted(wanted)
+    found = keys[match] == wanted
+    return Matches(pair[found], match[found], position[found])
 
 
 def positions(starts: tf.Tensor, sizes: tf.Tensor) -> tf.Tensor:
-    """The ranges of these starts and sizes, end to end."""
+    """Return the ranges with these starts and sizes, end to end, as [sum of the sizes]."""
     return tf.raw_ops.RaggedRange(starts=starts, limits=starts + sizes, deltas=1)[1]
 
 
 def repeat(values: tf.Tensor, sizes: tf.Tensor) -> tf.Tensor:
-    """`tf.repeat` of numbers from 0 to 2**30, several times as fast."""
+    """Return `tf.repeat(values, sizes)` for int32 indices, as the difference of two ranges.
+
+    With `tf.repeat`, `intersect` takes over half as long again. The values and the sum of the
+    sizes must each be below MOST_INDICES, so that their sum fits an int32.
+    """
     counted = positions(values + tf.cumsum(sizes, exclusive=True), sizes)
     return counted - positions(tf.zeros([1], tf.int32), tf.size(counted)[None])

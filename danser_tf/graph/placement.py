@@ -26,7 +26,7 @@ def on_host(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Re
 
 
 def in_parallel(function: Callable, *arguments: Iterable) -> list:
-    """`machine.in_parallel`, whose threads would otherwise put their ops on a GPU."""
+    """Return `map(function, ...)` as a list, from a thread for each core, with ops on the CPU."""
     return machine.in_parallel(on_host(function), *arguments)
 
 
@@ -45,5 +45,5 @@ class Resident:
         self.variables = each(variable, tables)
 
     def read(self) -> Any:
-        """The tables as tensors. Once a variable is gathered from, every whole read copies it."""
+        """Return the tables as tensors. Once a variable is gathered from, each read copies it."""
         return each(tf.convert_to_tensor, self.variables)

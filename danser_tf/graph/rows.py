@@ -1,4 +1,7 @@
-"""Users' rows and links as flat lists, and how old a row is."""
+"""Users' rows and links as flat lists, and how old a row is.
+
+A row is one user's rating or click of one item.
+"""
 
 from typing import NamedTuple
 
@@ -12,18 +15,18 @@ HALF_LIVES = (0.01, 0.04, 0.16)  # in units of age
 
 
 class Details(NamedTuple):
-    """A value for each row."""
+    """What is known of each row besides its user and its item. Fields are [rows], or None."""
 
-    ratings: Array  # standard
-    ages: Array = None  # if the model reads times
+    ratings: Array  # in standard form (`Scale.standard`)
+    ages: Array = None  # if the model reads times: see `ages`
     ago: Array = None  # with `order`: how many of its user's rows came later
     lag: Array = None  # and its age when that user's latest row came: 0 within the latest basket
-    habit: Array = None  # with `repeats`: [rows, 4] from `order.with_habit`
+    habit: Array = None  # with `repeats`: [rows, 4] how often the pair occurred; see `with_habit`
     span: Array = None  # and the age between the pair's first time and its last
 
 
 class Rows(NamedTuple):
-    """The rows of some users."""
+    """The rows of some users, as one flat list."""
 
     owners: tf.Tensor  # each row's user, by place among them; ascending
     items: tf.Tensor
@@ -33,14 +36,14 @@ class Rows(NamedTuple):
 class Links(NamedTuple):
     """All links of some users, not only the sampled ones."""
 
-    owners: tf.Tensor
-    friends: tf.Tensor
-    edges: tf.Tensor
-    overlap: tf.Tensor | None
+    owners: tf.Tensor  # [links] each link's user, by place among them; ascending
+    friends: tf.Tensor  # [links]
+    edges: tf.Tensor  # [links, edge features]
+    overlap: tf.Tensor | None  # [links, columns] as in `Side.overlap`
 
 
 def ages(clock: Array, times: Array, unit: int) -> tf.Tensor:
-    """The rows that came after each of `times`, in `unit`s of rows; tied rows count half.
+    """Return each time's age: the number of later rows divided by `unit`. Tied rows count half.
 
     `clock` is the sorted times of all rows. Counting rows, not seconds, makes the latest row "now"
     and leaves nothing for a shift of all times, a quiet month or an absurd date to upset.
@@ -50,29 +53,35 @@ def ages(clock: Array, times: Array, unit: int) -> tf.Tensor:
 
 
 def own_ages(clock: np.ndarray, unit: int) -> np.ndarray:
-    """`ages` of the rows on the clock, without a search."""
+    """Return `ages(clock, clock, unit)` without a search, in about a tenth of the time."""
     bounds = np.flatnonzero(np.diff(clock, prepend=-np.inf, append=np.inf))
     twice_later = (2 * len(clock) - bounds[:-1] - bounds[1:]).astype(np.float32)
     return np.repeat(twice_later / np.float32(2 * unit), np.diff(bounds))
 
 
-def grouped(owners: np.ndarray, nodes: int) -> sp.csr_array:
-    """Each owner's rows in their order, as `indices`. Counting is quicker than sorting."""
-    places = np.arange(len(owners), dtype=np.int32)
-    return sp.csr_array((np.ones(len(owners), bool), (owners, places)), (nodes, len(owners) + 1))
-
-
 def times(clock: tf.Tensor, ages: tf.Tensor, unit: int) -> tf.Tensor:
-    """The inverse of `ages`, for the rows on the clock."""
+    """Return the times of the rows on the clock that have these `ages`."""
     later = tf.cast(tf.cast(ages, tf.float64) * unit, tf.int32)
     return tf.gather(tf.pad(clock, [[1, 0]]), tf.maximum(tf.size(clock) - later, 0))
 
 
 def decays(ages: tf.Tensor) -> list[tf.Tensor]:
-    """What is left of a row of this age at each half-life."""
+    """Return the weights of rows of these ages, as one tensor for each of the HALF_LIVES."""
     return [tf.exp(ages * float(-np.log(2) / half_life)) for half_life in HALF_LIVES]
 
 
-def log_age(ages: tf.Tensor) -> tf.Tensor:
-    """An age on a scale near one."""
-    return tf.math.log(ages + HALF_LIVES[0] / 4) / 2 + 1
+def grouped(owners: np.ndarray, nodes: int) -> sp.csr_array:
+    """Return a matrix whose `indices` list each owner's rows, in their order.
+
+    scipy's counting sort takes about a tenth of the time of a stable `argsort`.
+    """
+    places = np.arange(len(owners), dtype=np.int32)
+    return sp.csr_array((np.ones(len(owners), bool), (owners, places)), (nodes, len(owners) + 1))
+
+
+def later_rows(owners: np.ndarray) -> np.ndarray:
+    """Return for each row how many later rows have the same owner."""
+    lists, later = grouped(owners, owners.max(initial=0) + 1), np.empty(len(owners), np.int32)
+    lasts = np.repeat(lists.indptr[1:] - 1, np.diff(lists.indptr))
+    later[lists.indices] = lasts - np.arange(len(owners), dtype=np.int32)
+    return later

@@ -1,7 +1,7 @@
 """A corpus as the tensors that sampling and serving read."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import tensorflow as tf
@@ -10,28 +10,39 @@ from danser_tf.graph import adjacency
 from danser_tf.graph.adjacency import Adjacency, each
 from danser_tf.graph.placement import on_host
 
+_Value = TypeVar("_Value")
+
+
+class PerSide(NamedTuple, Generic[_Value]):
+    """Two things that mirror each other: one for the users and one for the items."""
+
+    user: _Value
+    item: _Value
+
 
 class Side(NamedTuple):
-    """The users or the items. The two mirror each other, so one piece of code serves both.
+    """All that the graph holds of the users, or of the items. One piece of code serves both.
 
-    For training, the graphs of several views are stacked: see `place`.
+    The first three fields are the paper's. For training, the graphs of several views are stacked:
+    see `place`.
     """
 
     links: Adjacency  # friends with their edge features, or related items
     rated: Adjacency  # the other side's nodes that share a row, with its `Details`
-    recent: tf.Tensor  # [nodes, history]
-    evidence: tf.Tensor  # [views, nodes, columns]
+    recent: tf.Tensor  # [nodes, history] the latest of those
+    evidence: tf.Tensor  # [views, nodes, columns] statistics: see `features.evidence`
     means: tf.Tensor  # [nodes] shrunk mean rating
-    overlap: Any = None  # [links, terms] sums of `overlap.terms` over what both ends rated
-    sent: tuple = ()  # a table [nodes, ...] for each kind in `messages`
-    likeness: Any = None  # [links, groups] of items, in the attributes that the model reads
-    newcomers: Any = None  # `Newcomers`, if it learns what items without rows are worth
+    overlap: Any = None  # [links, columns] what both ends share: see `features.overlap`
+    sent: tuple = ()  # the nodes' vectors [nodes, ...] for each kind in `features.messages`
+    likeness: Any = None  # [links, groups] how similar two items are in each group of attributes
+    newcomers: Any = None  # `Newcomers`, if the model learns to score items without rows
 
     def place(self, views: tf.Tensor, nodes: tf.Tensor) -> tf.Tensor:
-        """Where the lists of these nodes of these views are."""
+        """Return the index that these nodes of these views have in the stacked tables."""
         return views * self.evidence.shape[1] + nodes
 
     def evidence_of(self, views: tf.Tensor, nodes: tf.Tensor) -> tf.Tensor:
+        """Return the statistics of these nodes in these views, as [..., columns]."""
         count, size, columns = self.evidence.shape
         return tf.gather(
             tf.reshape(self.evidence, (count * size, columns)), self.place(views, nodes)
@@ -39,9 +50,11 @@ class Side(NamedTuple):
 
 
 class Graph(NamedTuple):
+    """A corpus as tensors. `features.building.build_graph` makes one."""
+
     user: Side
     item: Side
-    received: tuple = ()  # a table [users, ...] for each kind in `messages`
+    received: tuple = ()  # the users' summaries [users, ...] for each kind in `features.messages`
     strengths: Any = None  # [item links] the sum over their common users of 1 / their rows
     clock: Any = None  # the rows' times, sorted, if the model reads them
     refused: Any = None  # `Adjacency` of the items that each user returned or disliked, if any
@@ -49,7 +62,7 @@ class Graph(NamedTuple):
 
 
 def stacked(graphs: Sequence[Graph]) -> Graph:
-    """One graph whose view n is the nth of these, which have the same nodes."""
+    """Return one graph whose view n is the nth of these graphs, which have the same nodes."""
 
     def concatenated(*parts: tf.Tensor) -> tf.Tensor:
         return tf.concat(parts, axis=0)
@@ -58,29 +71,30 @@ def stacked(graphs: Sequence[Graph]) -> Graph:
         return tables[0] if tables[0] is tables[1] else concatenated(*tables)
 
     def side(*sides: Side) -> Side:
-        links, rated, recent, tables, means, overlaps, sent, likeness, new = zip(
-            *sides, strict=True
-        )
+        parts = Side(*zip(*sides, strict=True))  # type: ignore[arg-type]
         return Side(
-            Adjacency.stacked(links),
-            Adjacency.stacked(rated),
-            concatenated(*recent),
-            concatenated(*tables),
-            concatenated(*means),
-            each(adjacency.joined, *overlaps),
-            each(unless_shared, *sent),
-            each(adjacency.joined, *likeness),
-            each(concatenated, *new),
+            links=Adjacency.stacked(parts.links),
+            rated=Adjacency.stacked(parts.rated),
+            recent=concatenated(*parts.recent),
+            evidence=concatenated(*parts.evidence),
+            means=concatenated(*parts.means),
+            overlap=each(adjacency.joined, *parts.overlap),
+            sent=each(unless_shared, *parts.sent),
+            likeness=each(adjacency.joined, *parts.likeness),
+            newcomers=each(concatenated, *parts.newcomers),
         )
 
     if len(graphs) == 1:
         return graphs[0]
-    users, items, received, *_ = zip(*graphs, strict=True)
-    return as_tensors(Graph(side(*users), side(*items), each(concatenated, *received)))
+    user = side(*(graph.user for graph in graphs))
+    item = side(*(graph.item for graph in graphs))
+    return as_tensors(Graph(user, item, each(concatenated, *(graph.received for graph in graphs))))
 
 
 @on_host
 def as_tensors(structure: Any) -> Any:
+    """Return nested tuples of arrays as the same tuples of tensors in host memory."""
+
     def tensor(part: Any) -> tf.Tensor:
         # A conversion alone holds on to a second copy of an array until some op has run.
         return tf.identity(part) if isinstance(part, np.ndarray) else tf.convert_to_tensor(part)

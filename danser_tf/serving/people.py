@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from danser_tf import tasks
+from danser_tf import tasks, top_k
 from danser_tf.config import Settings
 from danser_tf.data.corpus import Corpus
-from danser_tf.graph import networks
+from danser_tf.graph import chunking
 
 STRANGER = 0.005  # the walks' weight for someone whom none reaches
 TASTE = 50.0
@@ -44,7 +44,7 @@ class People:
         work = self._tastes[users].sign() @ self._takers + 20 * REACH
         parts = [
             self._lists(ids[start:stop], users[start:stop], k, exclude_friends)
-            for start, stop in networks.blocks(work.astype(int), networks.BLOCK_WORK)
+            for start, stop in chunking.blocks(work.astype(int), chunking.BLOCK_WORK)
         ]
         return pd.concat(parts, ignore_index=True)
 
@@ -85,8 +85,7 @@ def _largest(matrix: sp.csr_array, most: int) -> sp.csr_array:
     matrix = matrix.copy()
     matrix.eliminate_zeros()
     matrix.sort_indices()
-    owners = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-    matrix.data *= networks.lowest(owners, -matrix.data, most)
+    matrix.data *= top_k.mask(matrix.indptr, matrix.data, most)
     matrix.eliminate_zeros()
     return matrix
 

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from danser_tf.features.overlap import FOLLOWS, NEAR
 from danser_tf.graph import networks, rows, sampling
-from danser_tf.graph.adjacency import Adjacency, take
+from danser_tf.graph.adjacency import Adjacency, take, transposed
 from danser_tf.graph.batch import Neighborhood
 from danser_tf.graph.sides import Graph, Side, as_tensors
 from danser_tf.model import Danser
@@ -91,7 +92,7 @@ def retrieval(graph: Graph) -> Retrieval:
     strengths, successors = graph.strengths.numpy()[links] * per_row, None
     if rated.values.ago is not None:
         overlap = side.overlap.numpy()
-        successors = (overlap[:, networks.NEAR] + overlap[:, networks.FOLLOWS])[links] * per_row
+        successors = (overlap[:, NEAR] + overlap[:, FOLLOWS])[links] * per_row
     if side.likeness is not None:
         alike = np.square(side.likeness.numpy()).sum(axis=1)[links]
         senders = np.repeat(np.arange(len(clicks)), np.diff(starts))
@@ -123,7 +124,7 @@ def _spoken_for(side: Side) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     No item hears one without rows. A visitor may still take it, so it speaks for those it hears.
     """
     sizes, members = np.diff(side.links.starts), side.links.members.numpy()[:-1]
-    turned = networks.transposed(sizes, members)
+    turned = transposed(sizes, members)
     if side.likeness is None:
         return turned.indptr, turned.indices, turned.data
     new = np.diff(side.rated.starts) == 0

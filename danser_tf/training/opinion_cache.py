@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from danser_tf.features import opinions
 from danser_tf.features.opinions import Pairs
-from danser_tf.graph import adjacency, networks
+from danser_tf.graph import adjacency, chunking
 from danser_tf.graph.adjacency import KEY_BASE, Adjacency, Found, take
 from danser_tf.graph.placement import in_parallel
 from danser_tf.graph.sides import Graph
@@ -62,7 +62,7 @@ def _search(search: tuple) -> _Side | None:
     links, nodes, rated, candidates = search
     work = np.minimum(np.diff(links.starts)[nodes], np.diff(rated.starts)[candidates])
     counts, found, total = np.zeros(len(nodes) + 1, np.int64), [], 0
-    for start, stop in networks.blocks(work, networks.BLOCK_WORK // 8):
+    for start, stop in chunking.blocks(work, chunking.BLOCK_WORK // 8):
         block = adjacency.intersect(links, nodes[start:stop], rated, candidates[start:stop])
         pair, link, entry = (part.numpy() for part in block)
         total += len(pair)

@@ -24,8 +24,8 @@ from danser_tf.data import baskets, splits
 from danser_tf.data.corpus import CLICK, Corpus
 from danser_tf.data.scale import Scale
 from danser_tf.features.building import build_graph
-from danser_tf.graph import networks
 from danser_tf.graph.placement import in_parallel
+from danser_tf.graph.rows import later_rows
 from danser_tf.graph.sides import Graph, stacked
 from danser_tf.reading.repeats import merged, oldest_first
 from danser_tf.reading.tables import as_text
@@ -89,7 +89,7 @@ def _targets(
     most = most_targets(settings, len(corpus.rows))
     if settings.user_targets and tasks.of(settings).draws_negatives:
         shuffled = np.random.default_rng([settings.seed, number, 2]).permutation(len(rows))
-        later = networks.later_rows(rows["user"].to_numpy()[shuffled])
+        later = later_rows(rows["user"].to_numpy()[shuffled])
         rows = rows.iloc[np.sort(shuffled[later < settings.user_targets])]
     if len(rows) > most:
         chosen = np.random.default_rng([settings.seed, number]).random(len(corpus.user_ids) + 1)

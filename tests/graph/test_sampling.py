@@ -10,9 +10,9 @@ import pytest
 import tensorflow as tf
 
 from danser_tf import config
-from danser_tf.features import opinions, taste
+from danser_tf.features import item_links, opinions, overlap, svd, taste
 from danser_tf.features.attributes.alike import Likeness
-from danser_tf.graph import adjacency, networks, noise, sampling
+from danser_tf.graph import adjacency, chunking, networks, noise, sampling
 from danser_tf.graph.adjacency import Adjacency
 from danser_tf.training import opinion_cache
 from danser_tf.training.negatives import Negatives
@@ -49,7 +49,7 @@ def test_intersections_are_those_of_sets(seed):
 
 @pytest.mark.parametrize(("seed", "tau"), [(0, 0), (1, 1), (2, 3)])
 def test_the_item_network_links_items_with_enough_common_users(monkeypatch, seed, tau):
-    monkeypatch.setattr(networks, "BLOCK_WORK", 100)
+    monkeypatch.setattr(chunking, "BLOCK_WORK", 100)
     users, items = random_pairs(seed)
     raters = [set(users[items == item]) for item in range(26)]
     wanted = [
@@ -116,7 +116,7 @@ def test_each_epoch_has_every_row_once_and_fresh_neighbours(tiny):
 
 @pytest.mark.parametrize("task", ["rating", "click"])
 def test_remembered_opinions_are_those_found_afresh(tiny, monkeypatch, task):
-    monkeypatch.setattr(networks, "BLOCK_WORK", 200_000)
+    monkeypatch.setattr(chunking, "BLOCK_WORK", 200_000)
     world = World(*tiny(task), "tuned", task, folds=2)
     remembering, searching = world.pipeline(), world.pipeline()
     assert remembering._cache
@@ -188,15 +188,19 @@ def test_the_step_is_compiled_by_default_and_once(tiny):
 def test_with_walks_an_item_chooses_those_that_it_is_related_to():
     users, items = random_pairs(0)
     settings = config.preset("tuned", "click", max_related=3)
-    network = networks.item_network(users, items, 26, settings)
+    network = item_links.network(users, items, 26, settings)
     raters, rows = [set(users[items == item]) for item in range(26)], np.bincount(users)
 
     def weight(i, j):
         return sum(1 / rows[user] for user in raters[i] & raters[j])
 
     links = list(zip(network.owners(), network.members, strict=False))
-    assert network.values[:-1, 0].tolist() == [len(raters[i] & raters[j]) for i, j in links]
-    np.testing.assert_allclose(network.values[:-1, 1], [weight(*link) for link in links], 1e-5)
+    assert network.values[:-1, networks.COMMON].tolist() == [
+        len(raters[i] & raters[j]) for i, j in links
+    ]
+    np.testing.assert_allclose(
+        network.values[:-1, networks.WEIGHT], [weight(*link) for link in links], 1e-5
+    )
     for j in range(1, 26):
         strength = {
             i: len(raters[i] & raters[j]) * weight(i, j) / len(raters[i])
@@ -229,7 +233,7 @@ def test_tastes_span_the_leading_singular_vectors(exact):
     users, items = np.unique(np.stack([users, items]), axis=1)
     nobody = Adjacency.of(users[:0], users[:0], np.zeros(0), 61)
     settings = config.Settings(taste_dim=3, exact_taste=exact)
-    vectors = taste.sent(
+    vectors = taste.singular_vectors(
         settings, Adjacency.of(users, items, None, 61), nobody, 31, Likeness(None, [], None)
     )[1][0][:, :-1]
     unit = vectors[1:] / np.linalg.norm(vectors[1:], axis=1, keepdims=True)
@@ -256,13 +260,13 @@ def test_tastes_are_the_same_by_either_solver_and_in_any_numbering(monkeypatch, 
 
     def nearness(user_ids, item_ids):
         rated = Adjacency.of(user_ids[ends[0]], item_ids[ends[1]], None, users + 1)
-        vectors = taste.sent(settings, rated, nobody, items + 1, Likeness(None, [], None))[1][0][
-            item_ids, :-1
-        ]
+        vectors = taste.singular_vectors(
+            settings, rated, nobody, items + 1, Likeness(None, [], None)
+        )[1][0][item_ids, :-1]
         return vectors @ vectors.T
 
     dense = nearness(np.arange(users + 1), np.arange(items + 1))
-    monkeypatch.setattr(taste, "DENSE_SIDE", 0)
+    monkeypatch.setattr(svd, "DENSE_SIDE", 0)
     shuffled = (np.append(0, 1 + np.random.default_rng(0).permutation(n)) for n in (users, items))
     np.testing.assert_allclose(nearness(*shuffled), dense, atol=0.03)
 
@@ -288,9 +292,9 @@ def test_too_many_opinions_are_not_remembered(tiny, monkeypatch):
 
 def test_nearness_is_read_for_each_link():
     users, items = np.array([1, 1, 1, 2, 2]), np.array([1, 2, 3, 3, 1])
-    network = networks.item_network(users, items, 4, config.preset("tuned", "click", recency=5))
+    network = item_links.network(users, items, 4, config.preset("tuned", "click", recency=5))
     assert network.members[:2].tolist() == [2, 3]
-    np.testing.assert_allclose(network.values[:2, 2], [1, 1 + 2**-0.5])
+    np.testing.assert_allclose(network.values[:2, overlap.NEAR], [1, 1 + 2**-0.5])
     ordered = config.preset("tuned", "click", recency=5, order=True)
-    follows = networks.item_network(users, items, 4, ordered).values[:-1, networks.FOLLOWS]
+    follows = item_links.network(users, items, 4, ordered).values[:-1, overlap.FOLLOWS]
     np.testing.assert_allclose(follows, [0, 1, 1, 0, 2**-0.5, 1])  # 1 after 2, 1 after 3, ...

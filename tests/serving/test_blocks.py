@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from danser_tf import Recommender, answers
-from danser_tf.graph import networks
+from danser_tf.graph import chunking
 from danser_tf.serving import queries, scorer, scores, tables, walks
 from danser_tf.training import views
 from tests.worlds import World
@@ -25,7 +25,7 @@ def small_blocks(monkeypatch):
             (scores, "TILE_PAIRS", BLOCK * (items + 1) // 2),
             (tables, "BLOCK", items + 1),
             (walks, "MOST_COLUMNS", 0),
-            (networks, "BLOCK_WORK", 20_000),
+            (chunking, "BLOCK_WORK", 20_000),
         ):
             monkeypatch.setattr(module, name, value)
 

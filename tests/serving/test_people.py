@@ -27,7 +27,7 @@ def test_people_are_found_by_friends_and_by_taste_with_both_as_reasons(monkeypat
     assert own.loc["c", "score"] == pytest.approx(0.25 + (0.25 + people.STRANGER) * taste)
     assert set(lists["similar_user"][lists["user"] == "g"]) == {"f", "h"}  # g follows nobody
     assert "b" in set(found.similar(np.array(["a"], object), 9, False)["similar_user"])
-    monkeypatch.setattr("danser_tf.graph.networks.BLOCK_WORK", 1)
+    monkeypatch.setattr("danser_tf.graph.chunking.BLOCK_WORK", 1)
     assert found.similar(np.array([*"ag"], object), 9, True)["score"].equals(lists["score"])
 
 

@@ -1,1 +1,1 @@
-"""What items and users are, as vectors and as links between alike items. No TensorFlow."""
+"""The attributes of items and users, as vectors and as links between similar items."""

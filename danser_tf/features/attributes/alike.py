@@ -1,6 +1,6 @@
-"""Links between items that are alike, and what an item borrows along them.
+"""Links between items with similar attributes, and the statistics that an item borrows along them.
 
-An item hears the most alike of those that have rows, so that a new one has links as any other does.
+An item receives messages from the most similar items that have rows, so a new one has links too.
 """
 
 from typing import NamedTuple
@@ -8,34 +8,44 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from danser_tf.features import evidence
+from danser_tf import top_k
 from danser_tf.features.attributes.groups import Described
+from danser_tf.features.evidence import MEAN_GAIN, RECENT_GAIN
+from danser_tf.features.scaling import Columns
 from danser_tf.graph import rows
-from danser_tf.graph.adjacency import KEY_BASE, Adjacency
+from danser_tf.graph.adjacency import Adjacency, pair_keys, split_keys
 from danser_tf.graph.rows import Details
 
 LINKS = 50  # of an item, in all groups together
-MOST_LISTENERS = 1000  # of one item in one group, which bounds the work that a row adds to a list
+FEWEST_LINKS = 20  # that a group may have, however many groups share the LINKS
+LEAST_LIKENESS = 1e-3
+MOST_RECEIVERS = 1000  # of one item in one group, which bounds the work that a row adds to a list
+REGRESSION_RIDGE = 5
 
 
 class Likeness(NamedTuple):
-    """The attributes as one graph sees them."""
+    """The similarity of items by their attributes, among the items of one graph."""
 
     described: Described
-    links: list[sp.csr_array]  # for each group [item, the item that it hears]
-    borrowing: sp.csr_array | None  # the same for all groups, with lines that add up to one
+    links: list[sp.csr_array]  # for each group [receiving item, sending item]
+    borrowing: sp.csr_array | None  # the same for all groups, with rows that add up to one
 
 
 def of(described: Described, has_rows: np.ndarray, listed: np.ndarray) -> Likeness:
-    """For a graph in which these items have rows, and those are in the catalogue."""
+    """Return the links from items that have rows to similar items in the catalogue.
+
+    `has_rows` and `listed` are masks [items] that say which those are.
+    """
     size, links = len(has_rows), []
     for nearest in described.alike:
-        heard, likeness = nearest.items[:size], nearest.likeness[:size]
-        kept = np.append(has_rows, False)[np.minimum(heard, size)] & (likeness > 1e-3)
-        kept &= listed[:, None] & (heard != np.arange(size)[:, None])
-        kept &= kept.cumsum(axis=1, dtype=np.int16) <= max(LINKS // len(described.alike), 20)
+        senders, likeness = nearest.items[:size], nearest.likeness[:size]
+        kept = np.append(has_rows, False)[np.minimum(senders, size)] & (likeness > LEAST_LIKENESS)
+        kept &= listed[:, None] & (senders != np.arange(size)[:, None])
+        kept &= kept.cumsum(axis=1, dtype=np.int16) <= max(
+            LINKS // len(described.alike), FEWEST_LINKS
+        )
         starts = np.append(0, kept.sum(axis=1).cumsum())
-        links.append(_bounded(sp.csr_array((likeness[kept], heard[kept], starts), (size, size))))
+        links.append(_bounded(sp.csr_array((likeness[kept], senders[kept], starts), (size, size))))
     if not links:
         return Likeness(described, [], None)
     weights = sum((group * group for group in links), sp.csr_array((size, size), dtype="f4"))
@@ -44,57 +54,61 @@ def of(described: Described, has_rows: np.ndarray, listed: np.ndarray) -> Likene
 
 
 def joined(related: Adjacency, likeness: Likeness) -> tuple[Adjacency, np.ndarray]:
-    """The item network with alike items too, and [links, groups] how alike each link's ends are.
+    """Return the item network with links between similar items too, and each link's likeness.
 
-    Where the rows do not relate the two, the link's values are zero.
+    The likeness is [links + 1, groups]. A link that only attributes make has values of zero.
     """
-    keys = [related.keys[:-1]]
-    for group in likeness.links:
-        owners = np.repeat(np.arange(group.shape[0], dtype=np.int64), np.diff(group.indptr))
-        keys.append(owners * KEY_BASE + group.indices)
-    every = np.sort(np.concatenate(keys), kind="stable")  # which merges sorted runs
-    every = every[np.diff(every, prepend=-1) > 0]
-    values = np.zeros((len(every) + 1, related.values.shape[1]), np.float32)
-    values[np.searchsorted(every, keys[0])] = related.values[:-1]
-    alike = np.zeros((len(every) + 1, len(likeness.links)), np.float32)
+    by_rows = related.keys[:-1]
+    by_group = [pair_keys(group.tocoo(copy=False).row, group.indices) for group in likeness.links]
+    keys = np.sort(np.concatenate([by_rows, *by_group]), kind="stable")  # which merges sorted runs
+    keys = keys[np.diff(keys, prepend=-1) > 0]
+    values = np.zeros((len(keys) + 1, related.values.shape[1]), np.float32)
+    values[np.searchsorted(keys, by_rows)] = related.values[:-1]
+    alike = np.zeros((len(keys) + 1, len(likeness.links)), np.float32)
     for column, group in enumerate(likeness.links):
-        alike[np.searchsorted(every, keys[1 + column]), column] = group.data
-    starts = np.searchsorted(every, np.arange(len(related.starts)) * KEY_BASE)
-    return Adjacency.indexed(starts, np.append(every % KEY_BASE, 0), values), alike
+        alike[np.searchsorted(keys, by_group[column]), column] = group.data
+    starts = np.searchsorted(keys, pair_keys(np.arange(len(related.starts)), 0))
+    _, members = split_keys(keys)
+    return Adjacency.indexed(starts, np.pad(members, (0, 1)), values), alike
 
 
 def borrowed_evidence(
-    likeness: Likeness, table: np.ndarray, items: np.ndarray, details: Details, rated: bool
-) -> list[np.ndarray]:
-    """Further columns of the items' evidence: how the alike items have done.
+    likeness: Likeness, evidence: Columns, items: np.ndarray, details: Details
+) -> dict[str, np.ndarray]:
+    """Return further columns [items] of evidence: how popular and well rated similar items are.
 
-    That is a mean over an item's links, and for each group a regression on its vectors.
+    Each statistic is estimated as a mean over an item's links, and for each group of attributes by
+    a regression on its vectors. `items` and `details` are those of the rows.
     """
     if likeness.borrowing is None:
-        return []
-    size, has_rows = len(table), table[:, evidence.COUNT] > 0
-    standings = [table[:, evidence.COUNT]]
-    if rated:
-        standings.append(table[:, evidence.OFFSET])
+        return {}
+    known = {"log_count": np.asarray(evidence["log_count"])}
+    if "offset" in evidence:
+        known["offset"] = np.asarray(evidence["offset"])
+    size, has_rows = len(known["log_count"]), known["log_count"] > 0
     if details.ages is not None:
-        heat = np.bincount(items, rows.decays(details.ages)[1], size)
-        standings.append(np.log1p(4 * heat, dtype=np.float32) / 2)
-    known = np.column_stack(standings)
-    known = (known - known[has_rows].mean(axis=0)) * has_rows[:, None] if len(items) else 0 * known
-    columns = list(2 * (likeness.borrowing @ known).T)
-    for group, vectors in zip(likeness.links, likeness.described.items, strict=True):
-        vectors = np.asarray(vectors)[:size, :-1]
+        _, middle_decay, _ = rows.decays(details.ages)
+        recent = np.bincount(items, middle_decay, size)
+        known["recent_count"] = np.log1p(RECENT_GAIN * recent, dtype=np.float32) / 2
+    table = np.column_stack(list(known.values()))
+    table = (table - table[has_rows].mean(axis=0)) * has_rows[:, None] if len(items) else 0 * table
+
+    def named(prefix: str, estimates: np.ndarray) -> dict[str, np.ndarray]:
+        return {f"{prefix}_{name}": MEAN_GAIN * estimates[:, n] for n, name in enumerate(known)}
+
+    columns = named("similar", likeness.borrowing @ table)
+    for group, links in enumerate(likeness.links):
+        vectors = np.asarray(likeness.described.items[group])[:size, :-1]  # which are uncorrelated
         spread = np.einsum("nd,nd,n->d", vectors, vectors, has_rows.astype(np.float32))
-        columns += list(2 * (vectors @ (vectors.T @ known / (spread[:, None] + 5))).T)
-        columns.append(np.sqrt((group * group).sum(axis=1) / LINKS))
+        slopes = vectors.T @ table / (spread[:, None] + REGRESSION_RIDGE)
+        columns |= named(f"group_{group}", vectors @ slopes)
+        columns[f"group_{group}_likeness"] = np.sqrt((links * links).sum(axis=1) / LINKS)
     return columns
 
 
 def _bounded(links: sp.csr_array) -> sp.csr_array:
-    """Without the weakest links to items that too many hear. Tied links stay or go together."""
+    """Return the links with each sender's MOST_RECEIVERS strongest. Tied ones go together."""
     by_sender = links.tocsc()
-    for sender in np.flatnonzero(np.diff(by_sender.indptr) > MOST_LISTENERS):
-        own = by_sender.data[by_sender.indptr[sender] : by_sender.indptr[sender + 1]]
-        own[own <= np.partition(own, -MOST_LISTENERS - 1)[-MOST_LISTENERS - 1]] = 0
+    by_sender.data *= top_k.mask(by_sender.indptr, by_sender.data, MOST_RECEIVERS, split_ties=False)
     by_sender.eliminate_zeros()
     return by_sender.tocsr()

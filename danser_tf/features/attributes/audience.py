@@ -1,4 +1,4 @@
-"""Who takes an item: how near a user's attributes lie to those of its takers."""
+"""Audiences: how near a user's attributes lie to the mean of those of an item's users."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,52 +10,60 @@ from danser_tf.features import taste
 from danser_tf.features.attributes.alike import Likeness
 from danser_tf.graph.adjacency import Adjacency, take
 from danser_tf.graph.rows import Links, Rows
+from danser_tf.graph.sides import PerSide
 
-PRIOR_TAKERS = 5.0  # imagined ones, who are like the takers of alike items
-
-
-def columns(settings: Settings) -> tuple[int, int]:
-    """Two for each audience: the takers, and those who rate the item above its mean."""
-    return 2 * (1 + (tasks.of(settings).has_ratings)) * settings.user_groups, 0
+PRIOR_USERS = 5.0  # imagined users of each item, who are like the users of similar items
 
 
-def sent(
+def columns(settings: Settings) -> PerSide[int]:
+    """Return how many columns `affinity` has: one `nearness` for each audience in each group.
+
+    The audiences are all of an item's users and, with ratings, those who rate it above its mean.
+    """
+    audiences = 2 if tasks.of(settings).has_ratings else 1
+    return PerSide(user=len(taste.NEARNESS) * audiences * settings.user_groups, item=0)
+
+
+def node_vectors(
     settings: Settings, rated: Adjacency, friends: Adjacency, items: int, likeness: Likeness
-) -> tuple[tuple, tuple]:
-    """The users' vectors for each group, and the items' audiences [items, dim + 1] in each."""
+) -> PerSide[tuple]:
+    """Return for each group the users' vectors, and the items' audiences as [items, dim + 1]."""
     members, ratings = rated.members[:-1], rated.values.ratings[:-1]
-    takers = np.bincount(members, minlength=items)[:, None] + PRIOR_TAKERS
+    counts = np.bincount(members, minlength=items)[:, None] + PRIOR_USERS
     weights = [np.ones_like(ratings)]
     if tasks.of(settings).has_ratings:
-        weights.append(ratings - (np.bincount(members, ratings, items) / takers[:, 0])[members])
+        weights.append(ratings - (np.bincount(members, ratings, items) / counts[:, 0])[members])
     shape = len(rated.starts) - 1, items
 
     def audience(vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
         by_user = sp.csr_array((weights.astype(np.float32), members, rated.starts), shape)
-        mean = by_user.T @ np.asarray(vectors)[: shape[0], :-1] / takers
+        mean = by_user.T @ np.asarray(vectors)[: shape[0], :-1] / counts
         if likeness.borrowing is not None:
-            mean += PRIOR_TAKERS / takers * (likeness.borrowing @ mean)
+            mean += PRIOR_USERS / counts * (likeness.borrowing @ mean)
         return taste.with_lengths(mean)
 
     groups = likeness.described.users
-    return groups, tuple(tuple(audience(vectors, each) for each in weights) for vectors in groups)
+    audiences = tuple(tuple(audience(vectors, each) for each in weights) for vectors in groups)
+    return PerSide(user=groups, item=audiences)
 
 
-def received(
+def own_directions(
     settings: Settings, by_users: tuple, by_items: tuple, rows: Rows, links: Links, users: tf.Tensor
 ) -> tuple[tf.Tensor, ...]:
-    """For each group [users, dim + 1]: the direction of the user's own vector."""
+    """Return for each group the direction of each user's own vector, as [users, dim + 1]."""
     return tuple(taste.directions([own])[:, 0] for own in take(by_users, users))
 
 
-def affinity(own: tuple, candidates: tuple) -> list[tf.Tensor]:
+def affinity(own: tuple, candidates: tuple) -> PerSide[tf.Tensor]:
+    """Return the users' `nearness` to each audience of the candidates, all of it for GAT II."""
     near = [
         taste.nearness(vector, audience)
         for vector, group in zip(own, candidates, strict=True)
         for audience in group
     ]
-    return [tf.concat(near, -1), near[0][..., :0]]
+    return PerSide(user=tf.concat(near, -1), item=near[0][..., :0])
 
 
-def leads(own: tuple, candidates: tuple) -> list[tuple[tf.Tensor, tf.Tensor]]:
-    return [(vector, group[0]) for vector, group in zip(own, candidates, strict=True)]
+def shortlist_vectors(own: tuple, candidates: tuple) -> list[PerSide[tf.Tensor]]:
+    """Return each group's user vectors with the audiences of all users, for `messages.leads`."""
+    return [PerSide(user, everyone) for user, (everyone, *_) in zip(own, candidates, strict=True)]

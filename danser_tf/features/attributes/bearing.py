@@ -1,7 +1,7 @@
-"""How far each column bears on a log. One that does not is left out, so noise costs nothing.
+"""How much each column of attributes says about a log. One that says nothing is left out.
 
-A column bears on the items if those that one user takes are more alike in it than chance would
-have them, or if alike items are rated alike, or are alike in popularity. Users mirror that.
+A column is relevant if the items of one user are more similar in it than by chance, or if similar
+items are rated alike or are equally popular. The same holds for users, with the sides swapped.
 """
 
 import re
@@ -27,7 +27,7 @@ _OUTCOME = re.compile(
 
 
 class _Test(NamedTuple):
-    """Distinct pairs of lines, and a signal that should go with how alike they are."""
+    """Distinct pairs of items or of users, and a signal that should rise with their similarity."""
 
     left: np.ndarray
     right: np.ndarray
@@ -37,7 +37,7 @@ class _Test(NamedTuple):
 def weigh(
     table: Attributes, rows: pd.DataFrame, side: str, by_time: bool
 ) -> tuple[dict[str, float], dict[str, str]]:
-    """The weights of the columns that bear on these rows, and why each other is left out."""
+    """Return the weight of each column that is relevant to the rows, and why each other is not."""
     lines, ids = pd.factorize(rows[side])
     table, tests = table.of_ids(pd.Index(ids, dtype=object)), _tests(rows, lines, side)
     firsts = rows["timestamp"].groupby(lines).min() if by_time else None
@@ -81,6 +81,7 @@ def warn_of_outcomes(table: Attributes, rows: pd.DataFrame, side: str) -> None:
 
 
 def _follows(values: np.ndarray, other: pd.Series | None) -> bool:
+    """Return whether two columns of numbers have a rank correlation beyond TELLTALE."""
     if other is None or values.dtype == object or values.ndim > 1:
         return False
     both = pd.DataFrame({"own": values, "other": other.to_numpy()}).dropna()
@@ -90,6 +91,7 @@ def _follows(values: np.ndarray, other: pd.Series | None) -> bool:
 
 
 def _tests(rows: pd.DataFrame, lines: np.ndarray, side: str) -> list[_Test]:
+    """Return the tests of relevance. `lines` is each row's place in the table of attributes."""
     rng, count = np.random.default_rng(0), lines.max() + 1
     others = pd.factorize(rows["item" if side == "user" else "user"])[0]
     ratings = rows["rating"].to_numpy(float)
@@ -97,11 +99,12 @@ def _tests(rows: pd.DataFrame, lines: np.ndarray, side: str) -> list[_Test]:
     leaning = ratings - pd.Series(ratings).groupby(others).transform("mean").to_numpy()
 
     def test(left: np.ndarray, right: np.ndarray, signal: np.ndarray) -> _Test:
-        keys = np.minimum(left, right).astype(np.int64) * count + np.maximum(left, right)
+        keys = np.ravel_multi_index(np.sort([left, right], axis=0), (count, count))
         keys, pair, times = np.unique(keys, return_inverse=True, return_counts=True)
-        apart = keys // count != keys % count
+        left, right = np.unravel_index(keys, (count, count))
+        apart = left != right
         signal = np.bincount(pair, signal, len(keys)) / np.sqrt(times)
-        return _Test(keys[apart] // count, keys[apart] % count, signal[apart])
+        return _Test(left[apart], right[apart], signal[apart])
 
     # Rows that share their other end, each with the next few in a random order.
     order = np.lexsort([rng.random(len(rows)), others])
@@ -122,7 +125,7 @@ def _tests(rows: pd.DataFrame, lines: np.ndarray, side: str) -> list[_Test]:
 
 
 def _effect(matrix: Matrix, test: _Test) -> float:
-    """The correlation of likeness with the signal, or zero if chance explains it.
+    """Return the correlation of likeness with the signal, or zero if chance explains it.
 
     Were a column noise, its centred products would have mean zero and be uncorrelated between
     distinct pairs, whatever the signal. That gives the standard error.

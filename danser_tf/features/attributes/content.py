@@ -8,26 +8,33 @@ from danser_tf.features import order, taste
 from danser_tf.features.attributes.alike import Likeness
 from danser_tf.graph.adjacency import Adjacency, take
 from danser_tf.graph.rows import Links, Rows
+from danser_tf.graph.sides import PerSide
 
 LATEST = 3.0  # the half-life, in own rows, of the taste of a user's latest rows
+LEAST_WEIGHT = 1e-3  # rows that have faded further are left out of that taste
 
 
-def columns(settings: Settings) -> tuple[int, int]:
-    """Two for each taste: of all rows, of the latest in order, and of the better rated ones."""
-    tastes = 1 + bool(settings.order) + (tasks.of(settings).has_ratings)
-    return 0, 2 * tastes * settings.item_groups
+def columns(settings: Settings) -> PerSide[int]:
+    """Return how many columns `affinity` has: one `nearness` for each of `tastes` in each group."""
+    count = 1 + int(bool(settings.order)) + int(tasks.of(settings).has_ratings)
+    return PerSide(user=0, item=len(taste.NEARNESS) * count * settings.item_groups)
 
 
-def sent(
+def item_vectors(
     settings: Settings, rated: Adjacency, friends: Adjacency, items: int, likeness: Likeness
-) -> tuple[tuple, tuple]:
-    return (), likeness.described.items
+) -> PerSide[tuple]:
+    """Return the items' vectors [items, dim + 1] for each group of attributes. Users have none."""
+    return PerSide(user=(), item=likeness.described.items)
 
 
-def received(
+def tastes(
     settings: Settings, by_users: tuple, by_items: tuple, rows: Rows, links: Links, users: tf.Tensor
 ) -> tuple[tf.Tensor, ...]:
-    """For each group [users, tastes, dim + 1]."""
+    """Return for each group the directions of each user's items, as [users, tastes, dim + 1].
+
+    The first taste is of all rows. With `order` one of the latest rows follows, and with ratings
+    one in which rows count as far as they are rated above the user's mean.
+    """
     count, details = tf.size(users), rows.details
     weights = [tf.ones_like(details.ratings)]
     if details.ago is not None:
@@ -44,27 +51,29 @@ def received(
     )
 
 
-def affinity(tastes: tuple, candidates: tuple) -> list[tf.Tensor]:
+def affinity(tastes: tuple, candidates: tuple) -> PerSide[tf.Tensor]:
+    """Return the candidates' `nearness` to each of the users' tastes, all of it for GAT IV."""
     near = [
         taste.nearness(one, rows)
         for group, rows in zip(tastes, candidates, strict=True)
         for one in tf.unstack(group, axis=1)
     ]
-    return [near[0][..., :0], tf.concat(near, -1)]
+    return PerSide(user=near[0][..., :0], item=tf.concat(near, -1))
 
 
-def leads(tastes: tuple, candidates: tuple) -> list[tuple[tf.Tensor, tf.Tensor]]:
-    return [(group[:, 0], rows) for group, rows in zip(tastes, candidates, strict=True)]
+def shortlist_vectors(tastes: tuple, candidates: tuple) -> list[PerSide[tf.Tensor]]:
+    """Return each group's taste of all rows with the items' vectors, for `messages.leads`."""
+    return [PerSide(group[:, 0], rows) for group, rows in zip(tastes, candidates, strict=True)]
 
 
 def _latest(ago: tf.Tensor) -> tf.Tensor:
-    """The rows' weights in a taste of the latest ones."""
+    """Return the rows' weights in a taste of the latest ones."""
     weights = order.fading(ago, LATEST)
-    return tf.where(weights > 1e-3, weights, 0.0)
+    return tf.where(weights > LEAST_WEIGHT, weights, 0.0)
 
 
 def _summed(table: tf.Tensor, rows: Rows, weights: tf.Tensor, count: tf.Tensor) -> tf.Tensor:
-    """[count, width]: the lines of each user's items, added up by these weights."""
+    """Return the weighted sum of the vectors of each user's items, as [count, width]."""
     owners, items, weights = take([rows.owners, rows.items, weights], tf.where(weights)[:, 0])
     sums = tf.raw_ops.SparseTensorDenseMatMul(
         a_indices=tf.stack([owners, items], axis=1),

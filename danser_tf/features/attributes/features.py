@@ -1,6 +1,6 @@
-"""Each column as a matrix whose lines have length one, or zero where a cell is missing.
+"""Each column of attributes as a matrix with a vector of length one for each item or user.
 
-The product of two lines says how alike two items, or two users, are in that column.
+The product of two vectors says how similar the two are in that column. A missing cell gets zeros.
 """
 
 import re
@@ -33,7 +33,10 @@ class Source(NamedTuple):
 
 
 def sources(table: Attributes) -> list[Source]:
-    """A text that was encoded counts by its vector. A lone latitude is a number."""
+    """Return the table's columns, each with its group.
+
+    A text that was encoded counts by its vector. A latitude without a longitude is a number.
+    """
     columns = table.columns | table.encoded
     ends = ([n for n, c in columns.items() if c.kind == kind] for kind in ("latitude", "longitude"))
     found, columns = [], dict(columns)
@@ -46,6 +49,7 @@ def sources(table: Attributes) -> list[Source]:
 
 
 def matrix(column: Column) -> Matrix:
+    """Return a vector of length one for each cell, as [cells, features]; zeros if it is empty."""
     if column.kind == "vector":
         return _centred(column)
     if column.kind == "place":
@@ -56,17 +60,19 @@ def matrix(column: Column) -> Matrix:
 
 
 def points(place: Column) -> np.ndarray:
-    """[lines, 3] in kilometres from the centre of the earth."""
+    """Return places as [cells, 3], in kilometres from the centre of the earth."""
     north, east = np.radians(place.values).T
     ring = np.cos(north)
     return EARTH_KM * np.column_stack([ring * np.cos(east), ring * np.sin(east), np.sin(north)])
 
 
 def is_filled(features: Matrix) -> np.ndarray:
+    """Return which rows of the matrix have any feature."""
     return np.diff(features.indptr) > 0 if sp.issparse(features) else features.any(axis=1)
 
 
 def _centred(column: Column) -> np.ndarray:
+    """Return a column's vectors less their median, at length one."""
     filled, vectors = ~column.missing(), np.nan_to_num(column.values)
     vectors /= max(np.abs(vectors).max(initial=0), 1e-30)
     centre = np.median(vectors[filled][:4096], axis=0) if filled.any() else 0
@@ -76,7 +82,7 @@ def _centred(column: Column) -> np.ndarray:
 
 
 def _terms(column: Column) -> sp.csr_array:
-    """How often each word, tag or category occurs in each cell."""
+    """Return how often each word, tag or category occurs in each cell."""
     cells, distinct = pd.factorize(column.values)
     split = _words if column.kind == "text" else lambda cell: filter(None, cell.split(TAG_MARK))
     numbers: dict[str, int] = {}
@@ -96,16 +102,19 @@ def _words(text: str) -> list[str]:
 
 
 def _map_cells(place: Column) -> sp.csr_array:
+    """Return which square of the map each place lies in, at each of the CELL_DEGREES."""
     lines = np.flatnonzero(~place.missing())
     corners = (place.values[lines, None] + [90, 0]) % 360 // CELL_DEGREES[:, None]
-    keys = (corners[..., 0] * 2**20 + corners[..., 1]) * 16 + np.arange(len(CELL_DEGREES))
+    north, east = np.moveaxis(corners.astype(np.int64), -1, 0)
+    across, sizes = int(360 / CELL_DEGREES.min()) + 1, len(CELL_DEGREES)
+    keys = np.ravel_multi_index((north, east, np.arange(sizes)), (across, across, sizes))
     cells, distinct = pd.factorize(keys.ravel())
     entries = np.ones(len(cells), np.float32), (lines.repeat(len(CELL_DEGREES)), cells)
     return sp.csr_array(entries, (len(place.values), max(len(distinct), 1)))
 
 
 def _quantiles(column: Column) -> sp.csr_array:
-    """Only a number's rank counts, so neither its unit nor an outlier matters."""
+    """Return each number's nearness to a few quantiles, which no unit and no outlier changes."""
     ranks = pd.Series(column.values).rank().to_numpy(np.float32)
     shares = (ranks - 0.5) / max(np.count_nonzero(~column.missing()), 1)
     near = [1 - np.abs(shares[:, None] * (n - 1) - np.arange(n, dtype=np.float32)) for n in KNOTS]
@@ -113,7 +122,7 @@ def _quantiles(column: Column) -> sp.csr_array:
 
 
 def _weighted(counts: sp.csr_array) -> sp.csr_array:
-    """TF-IDF, less the terms of one line alone, which make it like no other."""
+    """Return TF-IDF vectors without the terms that only one cell has, as they match no other."""
     lines = np.bincount(counts.indices, minlength=counts.shape[1])
     rarity = np.log((np.count_nonzero(is_filled(counts)) + 1) / np.maximum(lines, 1))
     counts.data = ((1 + np.log(counts.data)) * rarity[counts.indices]).astype(np.float32)

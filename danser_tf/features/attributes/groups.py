@@ -1,4 +1,4 @@
-"""What the model is given of attributes: for each group of columns, vectors and alike items."""
+"""What the model is given of attributes: for each group of columns, vectors and similar items."""
 
 from typing import Any, NamedTuple
 
@@ -14,11 +14,14 @@ from danser_tf.features.attributes.table import Attributes
 DIMS = {"words": 64, "facts": 128, "place": 64, "vectors": 256}
 COMMON_FEATURES = 512  # of a sparse group, which its vectors sum up; rarer ones only make links
 RIDGE = 1.0  # on whitening, in mean variances
-SEARCHED = 80  # alike items of each, of which a graph keeps the best that have rows in it
+SEARCHED = 80  # similar items of each, of which a graph keeps the best that have rows in it
 
 
 class Described(NamedTuple):
-    """Line 0 is the unknown node's. There may be more lines than a graph has nodes."""
+    """The vectors and the similar items that follow from attributes, for each group of columns.
+
+    Row 0 is the unknown node's. There may be more rows than a graph has nodes.
+    """
 
     users: tuple[Any, ...] = ()  # for each group [users, dim + 1]: vectors, then their lengths
     items: tuple[Any, ...] = ()
@@ -26,43 +29,46 @@ class Described(NamedTuple):
 
 
 def count(table: Attributes | None) -> int:
-    """How many groups of columns the model reads."""
+    """Return how many groups of columns the model reads."""
     return len(_grouped(table)) if table else 0
 
 
-def of_users(table: Attributes | None, ids: pd.Index) -> tuple[np.ndarray, ...]:
+def vectors(table: Attributes | None, ids: pd.Index) -> tuple[np.ndarray, ...]:
+    """Return for each group the vectors of node 0 and of these ids, as [ids + 1, dim + 1]."""
     return tuple(_vectors(matrix, group[0].group) for group, matrix in _matrices(table, ids))
 
 
 def of_items(
     table: Attributes | None, ids: pd.Index, has_rows: np.ndarray
 ) -> tuple[tuple[np.ndarray, ...], tuple[Nearest, ...]]:
-    vectors, alike = [], []
+    """Return for each group the items' `vectors`, and their most similar items that have rows."""
+    tables, alike = [], []
     for (first, *_), matrix in _matrices(table, ids):
-        vectors.append(_vectors(matrix, first.group))
+        tables.append(_vectors(matrix, first.group))
         filled = ~first.column.missing() if first.group == "place" else features.is_filled(matrix)
         senders = np.flatnonzero(has_rows & filled).astype(np.int32)
         if first.group == "place":
             found = nearest.of_points(features.points(first.column), senders, SEARCHED)
         elif first.group == "vectors":
-            directions = vectors[-1][:, :-1] / (vectors[-1][:, -1:] + 1e-12)
+            directions = tables[-1][:, :-1] / (tables[-1][:, -1:] + 1e-12)
             found = nearest.of_vectors(directions, senders, SEARCHED)
         elif first.group == "facts" and matrix.shape[1] <= DIMS["vectors"]:
             found = nearest.of_vectors(matrix.toarray(), senders, SEARCHED)
         else:
             found = nearest.of_terms(matrix, senders, SEARCHED)
         alike.append(found)
-    return tuple(vectors), tuple(alike)
+    return tuple(tables), tuple(alike)
 
 
 def _grouped(table: Attributes) -> list[list[Source]]:
+    """Return the columns that the model reads, by group. Empty groups are left out."""
     read = [source for source in features.sources(table) if source.name in table.weights]
     groups = ([source for source in read if source.group == name] for name in GROUPS)
     return [group for group in groups if group]
 
 
 def _matrices(table: Attributes | None, ids: pd.Index) -> list[tuple[list[Source], Matrix]]:
-    """Each group's columns side by side, by their weights, with a line for each node."""
+    """Return each group's columns with their weighted features, as [ids + 1, features]."""
     if not (table and table.weights):
         return []
     found = []
@@ -79,8 +85,9 @@ def _matrices(table: Attributes | None, ids: pd.Index) -> list[tuple[list[Source
 
 
 def _vectors(matrix: Matrix, group: str) -> np.ndarray:
-    """The leading principal components, whitened, with a typical length of one.
+    """Return the leading principal components, whitened, with a typical length of one.
 
+    The result is [nodes, dim + 1], and its last column holds each vector's length.
     A sum of such vectors is a ridge regression of a user's rows on the features.
     """
     filled = features.is_filled(matrix)

@@ -1,4 +1,7 @@
-"""Each item's most alike ones among some senders, in bounded memory."""
+"""Each item's most similar items, found in bounded memory.
+
+The `senders` are the indices of the items that may be found, and `count` is how many are kept.
+"""
 
 from typing import NamedTuple
 
@@ -6,24 +9,25 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
+from danser_tf import top_k
 from danser_tf.machine import in_parallel
 
 BLOCK = 2_000_000  # similarities held at once by a thread
 EXACT_PAIRS = 1_000_000_000  # with more, items that lie together share a pool of senders
 POOL, CLUSTERS = 4096, 1024
-TERMS, HOLDERS = 24, 800  # an item's weightiest terms are searched, in their weightiest holders
+TERMS, HOLDERS = 24, 800  # an item's top terms are searched, each in the items it weighs most in
 NEAR_KM = 0.3
 
 
 class Nearest(NamedTuple):
-    """[items, count], the most alike first. A likeness of zero marks an empty place."""
+    """Similar items as [items, count], the most similar first. Likeness 0 marks an empty place."""
 
     items: np.ndarray
     likeness: np.ndarray
 
 
 def of_points(points: np.ndarray, senders: np.ndarray, count: int) -> Nearest:
-    """By distance. Likeness falls as one over its root."""
+    """Return the nearest senders to [items, 3] points in km. Likeness is about 1 / sqrt(km)."""
     found, asking = _empty(len(points), count), np.flatnonzero(~np.isnan(points[:, 0]))
     if len(senders):
         km, places = KDTree(points[senders]).query(points[asking], count, workers=-1)
@@ -33,7 +37,7 @@ def of_points(points: np.ndarray, senders: np.ndarray, count: int) -> Nearest:
 
 
 def of_vectors(vectors: np.ndarray, senders: np.ndarray, count: int) -> Nearest:
-    """By the product of lines of length one."""
+    """Return the most similar senders by the product of [items, dim] vectors of length one."""
     found, theirs = _empty(len(vectors), count), vectors[senders]
     exact = len(vectors) * len(senders) <= EXACT_PAIRS or len(senders) <= POOL
 
@@ -51,9 +55,9 @@ def of_vectors(vectors: np.ndarray, senders: np.ndarray, count: int) -> Nearest:
 
 
 def of_terms(features: sp.csr_array, senders: np.ndarray, count: int) -> Nearest:
-    """The same for sparse lines."""
-    found, asking = _empty(features.shape[0], count), _weightiest(features, TERMS)
-    holders = _weightiest(features[senders].T.tocsr(), HOLDERS)
+    """Return the most similar senders by the product of sparse [items, terms] of length one."""
+    found, asking = _empty(features.shape[0], count), top_k.of_sparse_rows(features, TERMS)
+    holders = top_k.of_sparse_rows(features[senders].T.tocsr(), HOLDERS)
 
     def search(part: np.ndarray) -> None:
         products = asking[part] @ holders
@@ -63,7 +67,9 @@ def of_terms(features: sp.csr_array, senders: np.ndarray, count: int) -> Nearest
         likeness[filled], places[filled] = products.data, senders[products.indices]
         _keep(found, part, likeness, places)
 
-    work = np.bincount(asking.tocoo().row, np.diff(holders.indptr)[asking.indices], len(found[0]))
+    work = np.bincount(
+        asking.tocoo().row, np.diff(holders.indptr)[asking.indices], len(found.items)
+    )
     in_parallel(search, _parts(np.argsort(work, kind="stable"), BLOCK // (TERMS * HOLDERS // 4)))
     return found
 
@@ -77,27 +83,17 @@ def _parts(values: np.ndarray, size: int) -> list[np.ndarray]:
 
 
 def _keep(found: Nearest, asking: np.ndarray, likeness: np.ndarray, items: np.ndarray) -> None:
-    """Note the best in each line of `likeness`, whose columns are these `items`."""
+    """Write into `found` the best of each row of `likeness`, whose columns are these `items`."""
     count = min(found.items.shape[1], likeness.shape[1])
-    best = np.argpartition(likeness, -count, axis=1)[:, -count:]
+    best = top_k.of_dense_rows(likeness, count)
     items, likeness = (np.take_along_axis(part, best, 1) for part in (items, likeness))
     order = np.lexsort([items, -likeness])
     found.items[asking, :count] = np.take_along_axis(items, order, 1)
     found.likeness[asking, :count] = np.take_along_axis(likeness, order, 1).clip(0, 1)
 
 
-def _weightiest(matrix: sp.csr_array, most: int) -> sp.csr_array:
-    """Each line's `most` largest entries; of equal ones, the first."""
-    matrix = matrix.sorted_indices()
-    for line in np.flatnonzero(np.diff(matrix.indptr) > most):
-        entries = matrix.data[matrix.indptr[line] : matrix.indptr[line + 1]]
-        entries[np.argsort(-entries, kind="stable")[most:]] = 0
-    matrix.eliminate_zeros()
-    return matrix
-
-
 def _clusters(vectors: np.ndarray) -> list[np.ndarray]:
-    """The lines in groups that lie together, by a few rounds of k-means on a sample."""
+    """Return the items in groups that lie together, by a few rounds of k-means on a sample."""
 
     def assigned(lines: np.ndarray) -> np.ndarray:
         parts = _parts(lines, BLOCK // CLUSTERS)

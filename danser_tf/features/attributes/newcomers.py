@@ -1,4 +1,4 @@
-"""What the items without rows are worth together, and so what each of them is."""
+"""How many rows the items without any will get together, and so how each of them is scored."""
 
 from typing import NamedTuple
 
@@ -17,10 +17,14 @@ class Newcomers(NamedTuple):
 
 
 def of(items: np.ndarray, listed: np.ndarray, settings: Settings) -> Newcomers:
-    """For a graph whose rows, oldest first, are on these items.
+    """Return the expected rows and the shift of the logit for each item without rows.
 
-    The model learns the worth of a new item among as many as a view has. If a catalogue has more,
-    as with a long tail that nobody takes, they share what those would get.
+    The model learns to score a new item among as many as a view has. If a catalogue has more, as
+    with a long tail that nobody clicks, they share the rows that those would get.
+
+    Args:
+        items: [rows] the item of each row of the graph, oldest first.
+        listed: [items] which items are in the catalogue.
     """
     assert settings.folds
     has_rows = np.bincount(items, minlength=len(listed)) > 0
@@ -33,5 +37,6 @@ def of(items: np.ndarray, listed: np.ndarray, settings: Settings) -> Newcomers:
     usual = max(usual, 1)
     sharing = max(new.sum(), usual)
     expected = new * max(len(items), 1) * share / (1 - share) / sharing
-    shifts = ~has_rows * np.log(usual / sharing) * tasks.of(settings).draws_negatives
+    shift = np.log(usual / sharing) if tasks.of(settings).draws_negatives else 0.0
+    shifts = np.where(has_rows, 0.0, shift)
     return Newcomers(expected.astype(np.float32), shifts.astype(np.float32))

@@ -1,0 +1,137 @@
+"""The item network of a list model (`walks`), which takes the place of the paper's.
+
+In the paper's network an item chooses the items that it receives messages from, so a popular item
+may send to the whole catalogue. Here an item chooses those that it sends to. One row of a user then
+reaches at most `max_related` candidates, which bounds the work of a list.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from danser_tf.config import Settings
+from danser_tf.features.overlap import Walks
+from danser_tf.graph import adjacency, common_users, paired
+from danser_tf.graph.adjacency import Adjacency
+from danser_tf.graph.common_users import CommonUsers, ItemPairs
+from danser_tf.graph.rows import grouped
+
+NEAR_ROWS = 10  # two rows of a user are a transition if they are at most this far apart
+NEAR_WEIGHT = 0.05  # of a transition in a link's weight, if order is not read
+FOLLOW_WEIGHT = {"period": 0.05, "next": 0.25}  # and if it is, for each horizon
+FORWARD_FACTOR = 2  # a transition from the sender to the receiver counts this many times
+
+DROPPED_BITS = 11  # of a strength's 23 binary digits, so that about four decimal ones are left
+TIE_BITS = 20  # the tie-break tells apart any items whose indices differ by less than 2**20
+TIE_SHUFFLE = 40503  # it is odd, so multiplying by it permutes the numbers of TIE_BITS bits
+
+
+def network(users: np.ndarray, items: np.ndarray, nodes: int, settings: Settings) -> Adjacency:
+    """Return for each item the items that send it messages. Rows come oldest first.
+
+    The values are [links, columns]: the fields of `overlap.Walks` that the settings ask for.
+    """
+    common = CommonUsers(users, items, nodes, settings)
+    transitions = Transitions(common.users, common.items, nodes) if settings.recency else None
+
+    def links_from(start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        nearby = transitions.of(start, stop) if transitions else None
+        bonus = None if nearby is None else transition_bonus(nearby, settings)
+        pairs = common.pairs(start, stop, with_itself=settings.repeats, bonus=bonus)
+        if settings.max_related:
+            pairs = pairs.best(_strength_order(pairs, common.counts), settings.max_related)
+        values = Walks(pairs.common, pairs.weight)
+        if nearby is not None:
+            before, after = paired.unpack(_cells(nearby, pairs.owners - start, pairs.members))
+            values = values._replace(near=before + after, follows=after if settings.order else None)
+        if settings.repeats:
+            values = values._replace(itself=pairs.owners == pairs.members)
+        columns = [column for column in values if column is not None]
+        return pairs.owners, pairs.members, np.column_stack(columns)
+
+    work = common.work + transitions.work if transitions else common.work
+    senders, receivers, values = common_users.in_blocks(links_from, work)
+    by_receiver = adjacency.transposed(np.bincount(senders, minlength=nodes), receivers).data
+    senders, receivers, values = senders[by_receiver], receivers[by_receiver], values[by_receiver]
+    return Adjacency.of(receivers, senders, values, nodes)
+
+
+class Transitions:
+    """Counts how often users have two items within NEAR_ROWS rows. Rows come oldest first.
+
+    Attributes:
+        work: [nodes] how many entries are read to count each item's transitions.
+    """
+
+    def __init__(self, users: np.ndarray, items: np.ndarray, nodes: int) -> None:
+        by_user = grouped(users, users.max(initial=0) + 1).indices
+        users, items = users[by_user], items[by_user]
+        window = 2 * NEAR_ROWS + 1
+
+        def around_each_row(column: np.ndarray, padding: int) -> np.ndarray:
+            # A whole window of padding at the end lets a log be empty.
+            padded = np.pad(column, (NEAR_ROWS, window), constant_values=padding)
+            return np.lib.stride_tricks.sliding_window_view(padded, window)
+
+        self._users, self._items = around_each_row(users, -1), around_each_row(items, 0)
+        self._rows_of_item = grouped(items, nodes)
+        self.work = window * np.diff(self._rows_of_item.indptr).astype(np.int64)
+
+    def of(self, start: int, stop: int) -> sp.csr_array:
+        """Return the transitions of the items from `start` up to `stop`, as [these items, nodes].
+
+        A cell has two sums, packed by `paired`: for the users who had the column's item before the
+        row's, and for those who had it after. A user adds 1 / sqrt(how many rows apart they are).
+        """
+        rows = self._rows_of_item[start:stop]
+        closeness = np.arange(1, NEAR_ROWS + 1) ** -0.5
+        before, after = paired.pack(closeness[::-1], 0), paired.pack(0, closeness)
+        by_place = np.concatenate([before, np.zeros(1, before.dtype), after])
+        users = self._users[rows.indices]  # [rows, window]
+        terms = (users == users[:, NEAR_ROWS, None]) * by_place
+        entries = terms.ravel(), self._items[rows.indices].ravel(), len(by_place) * rows.indptr
+        sums = sp.csr_array(entries, (stop - start, len(self.work))).tocsc()  # which sorts it
+        sums.sum_duplicates()
+        sums.eliminate_zeros()
+        return sums.tocsr()
+
+
+def transition_bonus(transitions: sp.csr_array, settings: Settings) -> sp.csr_array:
+    """Return what is added to the weight of links whose items users have one after the other.
+
+    `transitions` comes from `Transitions.of`, and the result has its shape: [senders, receivers].
+    """
+    before, after = paired.unpack(transitions.data)
+    if settings.order:
+        bonus = FOLLOW_WEIGHT[settings.horizon] * (before + FORWARD_FACTOR * after)
+    else:
+        bonus = NEAR_WEIGHT * (before + after)
+    return sp.csr_array((bonus, transitions.indices, transitions.indptr), transitions.shape)
+
+
+def rounded_order(strengths: np.ndarray, items: np.ndarray) -> np.ndarray:
+    """Return int64 scores that order by rounded strength, and then by a hash of the item.
+
+    The index itself must not break ties: indices follow popularity, hidden rows included.
+
+    The bits of a float32 that is not negative rise with its value, so a shift rounds it down and
+    leaves room for the hash. With `np.frexp` instead, Yelp's item links take a third longer.
+    A model is trained on the links that win, so neither the rounding nor the hash may change.
+    """
+    if strengths.dtype != np.float32 or strengths.min(initial=0) < 0:
+        raise ValueError("Strengths must be float32 and not negative.")
+    rounded = strengths.view(np.int32) >> DROPPED_BITS
+    tie_break = (items * TIE_SHUFFLE) & (2**TIE_BITS - 1)
+    return (rounded.astype(np.int64) << TIE_BITS) - tie_break
+
+
+def _strength_order(pairs: ItemPairs, counts: np.ndarray) -> np.ndarray:
+    """Return scores that order a sender's links by a cosine in which active users count less."""
+    receivers_users = np.maximum(counts, 1).astype(np.float32)[pairs.members]
+    scores = rounded_order(np.sqrt(pairs.common * pairs.weight / receivers_users), pairs.members)
+    scores[pairs.owners == pairs.members] = np.iinfo(np.int64).max  # a self-link always stays
+    return scores
+
+
+def _cells(matrix: sp.csr_array, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return `matrix[rows, columns]` as an array, which scipy does not if there are no cells."""
+    return matrix[rows, columns] if len(rows) else matrix.data[:0]
