@@ -17,6 +17,7 @@ from danser_tf.errors import DanserError
 from danser_tf.evaluation import breakdown, measuring, report, sample
 from danser_tf.explaining.values import Explanation, of_pair
 from danser_tf.export import exports
+from danser_tf.features import vectors
 from danser_tf.model import Danser
 from danser_tf.progress import Progress
 from danser_tf.reading.memory import Remembering
@@ -300,6 +301,16 @@ class Recommender:
         >>> model.audience(["i0"], k=20)
         """
         return self._answers.audience(items, k, include_seen)
+
+    def vectors(self, side: str) -> pd.DataFrame:
+        """A vector for every known "item" or "user", indexed by its id. Near means alike.
+
+        Each has length one, so cosine and Euclidean distance agree. Compare only vectors of one
+        side and one recommender: an update may turn the axes.
+
+        >>> model.vectors("item").loc["i0"]
+        """
+        return vectors.table(self._scorer.graph, self._corpus, self.settings, side)
 
     def report(self) -> str:
         """A self-contained HTML page: the test's figures, whom they hold for, and some lists.

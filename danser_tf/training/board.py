@@ -3,7 +3,6 @@
 import dataclasses
 import io
 import time
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -19,16 +18,15 @@ from danser_tf import files
 from danser_tf.config import PRESETS, Settings
 from danser_tf.data.corpus import Corpus
 from danser_tf.data.splits import SPLITS
-from danser_tf.graph import sampling
 from danser_tf.layers.dual import real
 from danser_tf.layers.towers import INTERACTIONS
 from danser_tf.runs.training_folder import TrainingFolder
 from danser_tf.serving import queries
 from danser_tf.serving.scorer import Scorer
+from danser_tf.training import projector
 from danser_tf.training.plan import Job
 
 PROBE_PAIRS = 256
-PROJECTOR_ROWS = 5000
 GATS = ("social_homophily", "social_influence", "item_homophily", "item_influence")
 # TensorBoard sorts charts by tag and opens the first groups, so the curves' group sorts first.
 CURVES = ("mae", "rmse", "auc", "ndcg@10")
@@ -97,21 +95,7 @@ class Board:
         }
         self._add(0, {"result": final}, [])
         self._write()
-        contents, config = {}, ""
-        sides = {"users": self._corpus.user_ids, "items": self._corpus.item_ids}
-        for (name, ids), vectors in zip(sides.items(), _vectors(scorer), strict=True):
-            if len(vectors := vectors[: len(ids)]):
-                labels = (
-                    i if i.isprintable() and i.strip() else repr(i) for i in ids[: len(vectors)]
-                )
-                np.savetxt(text := io.BytesIO(), vectors, "%.5g", "\t")
-                contents[f"{name}.tsv"] = text.getvalue()
-                contents[f"{name}_ids.tsv"] = "".join(f"{label}\n" for label in labels).encode()
-                config += (
-                    f'embeddings {{ tensor_name: "{name}" tensor_path: "{name}.tsv" '
-                    f'metadata_path: "{name}_ids.tsv" tensor_shape: {list(vectors.shape)} }}\n'
-                )
-        files.write(self._folder.logs, contents | {"projector_config.pbtxt": config.encode()})
+        files.write(self._folder.logs, projector.files(scorer.model, scorer.graph, self._corpus))
 
     def _add(self, step: int, scalars: dict[str, dict], summaries: list) -> None:
         for group, values in scalars.items():
@@ -129,20 +113,6 @@ class Board:
         files.make_folder(logs)
         files.write(logs, {f"events.out.tfevents.{time.time_ns()}": stream.getvalue()})
         self._events, self._written = [], time.monotonic()
-
-
-def _vectors(scorer: Scorer) -> Iterator[np.ndarray]:
-    """The first users' and then items' embeddings P and Q, or without any their static factors."""
-    model, slots = scorer.model, sampling.slot_counts(scorer.model.settings)
-    domains, sides = (model.user_domain, model.item_domain), (scorer.graph.user, scorer.graph.item)
-    for domain, side, count in zip(domains, sides, slots, strict=True):
-        if domain.embedding.nodes:
-            yield domain.embedding.table.numpy()[1 : 1 + PROJECTOR_ROWS]
-        else:
-            nodes = tf.range(1, min(len(side.means), 1 + PROJECTOR_ROWS))
-            yield domain.static(sampling.neighborhood(side, nodes, count, 0 * nodes))[
-                1
-            ].factor.numpy()
 
 
 def _schema() -> Any:

@@ -12,11 +12,9 @@ from danser_tf import Recommender
 from danser_tf.evaluation import measuring
 from danser_tf.progress import Progress
 from danser_tf.runs import weights
-from danser_tf.serving.scorer import Scorer
 from danser_tf.training import board
 from tests import tiny_job
 from tests.tiny_job import EPOCHS, RATINGS, STEPS, fit, weights_of
-from tests.worlds import World, awkward
 
 
 def test_the_job_learns_and_reports_its_figures(reference):
@@ -107,16 +105,19 @@ def test_tensorboard_gets_curves_histograms_and_hyper_parameters(reference):
         assert types[name] == f"DATA_TYPE_{kinds[value.WhichOneof('kind')]}", name
 
 
-def test_the_projector_pairs_each_vector_with_its_own_id(reference):
+@pytest.mark.parametrize(("side", "embeddings"), [("user", "P"), ("item", "Q")])
+def test_the_projector_pairs_each_vector_with_its_own_id(reference, side, embeddings):
     folder, model = reference[0] / "tensorboard", reference[1]
-    ids = np.array((folder / "items_ids.tsv").read_text().splitlines(), dtype=object)
-    assert len(set(ids)) > 70 and set(ids) <= set(RATINGS["item"])
-    expected = model.model.item_domain.embedding(tf.constant(model._corpus.items(ids)))
-    np.testing.assert_allclose(np.loadtxt(folder / "items.tsv"), expected, atol=1e-4)
 
+    def shown(name):
+        assert f'tensor_name: "{name}"' in (folder / "projector_config.pbtxt").read_text()
+        ids = np.array((folder / f"{name}_ids.tsv").read_text().splitlines(), dtype=object)
+        assert len(set(ids)) > 70 and set(ids) <= set(RATINGS[side])
+        return ids, np.loadtxt(folder / f"{name}.tsv")
 
-def test_without_id_embeddings_the_projector_shows_the_static_factors():
-    world = World(*awkward(), "tuned", folds=2)
-    users, items = board._vectors(scorer := Scorer(world.model, world.graph))
-    assert len(users) == len(world.corpus.user_ids) and np.ptp(users, axis=0).all()
-    np.testing.assert_allclose(items, scorer.tables().catalogue.static[1:], atol=1e-6)
+    ids, points = shown(f"{side}s")
+    np.testing.assert_allclose(points, model.vectors(side).loc[ids], atol=1e-4)
+    ids, points = shown(f"{side}_embeddings_{embeddings}")
+    nodes = tf.constant(getattr(model._corpus, f"{side}s")(ids))
+    expected = getattr(model.model, f"{side}_domain").embedding(nodes)
+    np.testing.assert_allclose(points, expected, atol=1e-4)

@@ -33,6 +33,12 @@ def count(table: Attributes | None) -> int:
     return len(_grouped(table)) if table else 0
 
 
+def weights(table: Attributes) -> np.ndarray:
+    """Return for each group that the model reads the sum of its columns' weights."""
+    sums = [sum(table.weights[source.name] for source in group) for group in _grouped(table)]
+    return np.array(sums, np.float32)
+
+
 def vectors(table: Attributes | None, ids: pd.Index) -> tuple[np.ndarray, ...]:
     """Return for each group the vectors of node 0 and of these ids, as [ids + 1, dim + 1]."""
     return tuple(_vectors(matrix, group[0].group) for group, matrix in _matrices(table, ids))
@@ -73,8 +79,8 @@ def _matrices(table: Attributes | None, ids: pd.Index) -> list[tuple[list[Source
         return []
     found = []
     for group in _grouped(table.of_ids(ids.insert(0, ""))):
-        weights = np.array([table.weights[source.name] for source in group], np.float32)
-        factors = np.sqrt(weights / weights.sum())
+        shares = np.array([table.weights[source.name] for source in group], np.float32)
+        factors = np.sqrt(shares / shares.sum())
         parts = [
             features.matrix(s.column) * factor for s, factor in zip(group, factors, strict=True)
         ]
