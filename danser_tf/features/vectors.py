@@ -29,7 +29,7 @@ from danser_tf.graph.adjacency import Adjacency, each
 from danser_tf.graph.sides import Graph, PerSide
 
 DIM = 32  # of each SVD that the model does not have already
-MOST_EXACT_ENTRIES = 200_000  # a larger matrix is sketched, in about a quarter of the time
+MOST_EXACT_ENTRIES = 200_000  # a larger matrix is sketched, which is several times as fast
 NOISE_SHARE = 0.8  # of the weakest direction's weight, which is taken off every direction's
 ATTRIBUTE_SHARE = 0.4  # of the squared length of a vector that has both rows and attributes
 NEGLIGIBLE = 1e-4  # a vector that is so much shorter than the longest is rounding noise
@@ -102,8 +102,10 @@ def _of_ratings(rated: Adjacency, items: int) -> PerSide[np.ndarray]:
 
 def _singular_vectors(matrix: sp.csr_matrix) -> np.ndarray:
     """Return the leading right ones as [columns, DIM]. For a large matrix they are rough."""
-    solve = svd.exact if matrix.nnz <= MOST_EXACT_ENTRIES else svd.sketched
-    return solve(matrix, DIM)
+    if matrix.nnz <= MOST_EXACT_ENTRIES:
+        return svd.exact(matrix, DIM)
+    basis = matrix.T @ svd.sketched(matrix.T.tocsr(), DIM)  # its dense steps are then on the users
+    return basis / (np.linalg.norm(basis, axis=0) + 1e-30)
 
 
 def _weighted(
