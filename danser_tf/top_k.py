@@ -8,7 +8,7 @@ def mask(starts: np.ndarray, scores: np.ndarray, k: int, split_ties: bool = True
     """Return which scores are among the `k` highest of their list.
 
     Each list that is too long is partitioned by itself. With one sort of all entries instead,
-    Yelp's item links take about five times as long.
+    Yelp's item links take about four times as long.
 
     Args:
         starts: [lists + 1] where each list starts in `scores`, as in a CSR matrix.
@@ -43,7 +43,7 @@ def of_sparse_rows(matrix: sp.csr_array, k: int, split_ties: bool = True) -> sp.
 def of_dense_rows(scores: np.ndarray, k: int) -> np.ndarray:
     """Return the columns of the `k` highest scores of each row, as [rows, k] in no order.
 
-    Rows of one length need no loop, which makes this about twice as fast as `mask`. numpy chooses
-    among equal scores.
+    It is no faster than `mask`, but numpy chooses among equal scores. Models with attributes are
+    trained on the similar items that win such ties, so `mask` cannot take its place.
     """
     return np.argpartition(scores, -k, axis=1)[:, -k:]

@@ -20,9 +20,9 @@ NEAR_WEIGHT = 0.05  # of a transition in a link's weight, if order is not read
 FOLLOW_WEIGHT = {"period": 0.05, "next": 0.25}  # and if it is, for each horizon
 FORWARD_FACTOR = 2  # a transition from the sender to the receiver counts this many times
 
-DROPPED_BITS = 11  # of a strength's 23 binary digits, so that about four decimal ones are left
-TIE_BITS = 20  # the tie-break tells apart any items whose indices differ by less than 2**20
-TIE_SHUFFLE = 40503  # it is odd, so multiplying by it permutes the numbers of TIE_BITS bits
+STRENGTH_STEPS = 2**13  # strengths that agree to about four digits are tied
+TIE_BREAKS = 2**20  # the hash tells apart any items whose indices differ by less than this
+TIE_SHUFFLE = 40503  # it is odd, so multiplying by it permutes the numbers below TIE_BREAKS
 
 
 def network(users: np.ndarray, items: np.ndarray, nodes: int, settings: Settings) -> Adjacency:
@@ -109,26 +109,23 @@ def transition_bonus(transitions: sp.csr_array, settings: Settings) -> sp.csr_ar
 
 
 def rounded_order(strengths: np.ndarray, items: np.ndarray) -> np.ndarray:
-    """Return int64 scores that order by rounded strength, and then by a hash of the item.
+    """Return scores that order by strength, rounded down, and then by a hash of the item.
 
-    The index itself must not break ties: indices follow popularity, hidden rows included.
-
-    The bits of a float32 that is not negative rise with its value, so a shift rounds it down and
-    leaves room for the hash. With `np.frexp` instead, Yelp's item links take a third longer.
-    A model is trained on the links that win, so neither the rounding nor the hash may change.
+    The strengths must be above zero. The index itself must not break ties, as indices follow
+    popularity, hidden rows included. A model is trained on the links that win, so neither the
+    rounding nor the hash may change.
     """
-    if strengths.dtype != np.float32 or strengths.min(initial=0) < 0:
-        raise ValueError("Strengths must be float32 and not negative.")
-    rounded = strengths.view(np.int32) >> DROPPED_BITS
-    tie_break = (items * TIE_SHUFFLE) & (2**TIE_BITS - 1)
-    return (rounded.astype(np.int64) << TIE_BITS) - tie_break
+    fractions, exponents = np.frexp(strengths)
+    hashes = (items * TIE_SHUFFLE) & (TIE_BREAKS - 1)  # the remainder, even after an overflow
+    within_step = (TIE_BREAKS - 1 - hashes) / TIE_BREAKS  # the lowest hash comes first
+    return np.ldexp(np.floor(fractions * STRENGTH_STEPS) + within_step, exponents)
 
 
 def _strength_order(pairs: ItemPairs, counts: np.ndarray) -> np.ndarray:
     """Return scores that order a sender's links by a cosine in which active users count less."""
     receivers_users = np.maximum(counts, 1).astype(np.float32)[pairs.members]
     scores = rounded_order(np.sqrt(pairs.common * pairs.weight / receivers_users), pairs.members)
-    scores[pairs.owners == pairs.members] = np.iinfo(np.int64).max  # a self-link always stays
+    scores[pairs.owners == pairs.members] = np.inf  # a self-link always stays
     return scores
 
 

@@ -76,7 +76,8 @@ def features(
 ) -> tf.Tensor:
     """Return the features of opinions as [opinions, features]. See `named_features`."""
     columns = list(named_features(settings, link, row, candidate).values())
-    # Stacking whole columns is a plain copy. The layer transposes again, and the two cancel out.
+    # The layer transposes again and the two cancel out, which is several times as fast as
+    # stacking along the second axis.
     return tf.transpose(tf.stack(columns))
 
 

@@ -101,7 +101,7 @@ def transposed(sizes: np.ndarray, members: np.ndarray) -> sp.csc_matrix:
 def _ascending(owners: np.ndarray, members: np.ndarray) -> np.ndarray:
     """Return the order of distinct pairs by owner, then member.
 
-    scipy's counting sort takes about half the time of `argsort` on millions of pairs.
+    scipy's counting sort takes a half to three quarters of `argsort`'s time on millions of pairs.
     """
     shape = tuple(int(ends.max(initial=0)) + 1 for ends in (owners, members))
     return sp.csr_array((np.arange(len(owners)), (owners, members)), shape).data

@@ -84,17 +84,13 @@ def test_paired_counts_are_exact_up_to_their_limit_and_refused_beyond(monkeypatc
 
 def test_links_are_ordered_by_their_rounded_strength_and_then_by_a_hash():
     rng = np.random.default_rng(0)
-    strengths = np.float32(10.0 ** rng.integers(-30, 30, 2000) * rng.uniform(1, 1.001, 2000))
-    strengths[:5], items = 0, rng.choice(2**20, 2000, replace=False).astype(np.int32)
-    fractions, exponents = np.frexp(strengths)
-    rounded = np.ldexp(np.floor(fractions * 2**13), exponents)
+    strengths = np.float32(10.0 ** rng.integers(-30, 30, 2000) * rng.uniform(0.9995, 1.0005, 2000))
+    items = rng.choice(2**20, 2000, replace=False).astype(np.int32)
+    rounded = strengths.view(np.int32) >> 11  # the exponent and 12 binary digits
     hashes = items.astype(np.int64) * 40503 % 2**20
     scores = item_links.rounded_order(strengths, items)
     assert len(set(scores)) == 2000 > 4 * len(set(rounded))
     np.testing.assert_array_equal(np.argsort(-scores), np.lexsort([hashes, -rounded]))
-    for unfit in (strengths.astype(float), -strengths):
-        with pytest.raises(ValueError, match="float32 and not negative"):
-            item_links.rounded_order(unfit, items)
 
 
 def test_noise_is_uniform_below_one_and_follows_both_parts_of_its_seed():
