@@ -18,6 +18,7 @@ from danser_tf.evaluation import breakdown, measuring, report, sample
 from danser_tf.explaining import weights as attention_weights
 from danser_tf.explaining.values import Explanation, of_pair
 from danser_tf.export import exports
+from danser_tf.features import vectors
 from danser_tf.model import Danser
 from danser_tf.parts import Parts
 from danser_tf.progress import Progress
@@ -333,6 +334,16 @@ class Recommender:
         >>> model.audience(["i0"], k=20)
         """
         return self._answers.audience(items, k, include_seen)
+
+    def vectors(self, side: str) -> pd.DataFrame:
+        """A vector for every known "item" or "user", indexed by its id. Near means alike.
+
+        Each has length one, so cosine and Euclidean distance agree. Compare only vectors of one
+        side and one recommender: an update may turn the axes.
+
+        >>> model.vectors("item").loc["i0"]
+        """
+        return vectors.table(self._scorer.graph, self._corpus, self.settings, side)
 
     def report(self) -> str:
         """Return a self-contained HTML page with the test's figures and some users' lists.

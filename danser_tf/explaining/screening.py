@@ -10,6 +10,7 @@ from danser_tf import tasks
 from danser_tf.config import Settings
 from danser_tf.explaining.effects import Nodes, Pairs
 from danser_tf.features import messages
+from danser_tf.features.overlap import COMMON
 from danser_tf.graph import adjacency
 from danser_tf.graph.adjacency import take
 from danser_tf.graph.rows import Rows
@@ -53,7 +54,7 @@ def friends_with_rows(graph: Graph, asked: Pairs, most: int) -> Nodes:
     links = take(asked.who.links, link)
     if links.overlap is None:  # without opinions, only the few that have a slot are read
         return Nodes(pairs, links.friends)
-    kept = flat.ranks(pairs, -links.overlap[:, 0]) < most
+    kept = flat.ranks(pairs, -links.overlap[:, COMMON]) < most
     return take(Nodes(pairs, links.friends), tf.where(kept)[:, 0])
 
 
