@@ -110,7 +110,9 @@ def settings_page():
         "The flags for reading files are in [data.md](data.md#flags).",
         "",
     ]
-    return "\n".join([*lines, "`make surface` generates this page from `danser_tf/config.py`.", ""])
+    return "\n".join(
+        [*lines, "`make surface` generates this page from the settings' declarations.", ""]
+    )
 
 
 def test_python_names_are_as_checked_in():

@@ -87,10 +87,7 @@ def _largest(matrix: sp.csr_array, most: int) -> sp.csr_array:
     """Return the matrix with only each row's `most` largest entries above zero."""
     matrix = matrix.copy()
     matrix.eliminate_zeros()
-    matrix.sort_indices()
-    matrix.data *= top_k.mask(matrix.indptr, matrix.data, most)
-    matrix.eliminate_zeros()
-    return matrix
+    return top_k.of_sparse_rows(matrix, most)
 
 
 def _in_common(
