@@ -58,12 +58,20 @@ class GraphAttention(Layer):
         self.score = AttentionScore(name="score") if attend else None
 
     def build(self, nodes_shape: tuple, edges_shape: tuple | None = None) -> None:
-        if self.has_edges != (edges_shape is not None):
-            rule = "needs" if self.has_edges else "takes no"
-            raise ValueError(f"{type(self).__name__} {rule} `edges`; got shape {edges_shape}.")
+        self._add_projection(nodes_shape)
+        self._add_attention(edges_shape)
+
+    def _add_projection(self, nodes_shape: tuple) -> None:
+        """Add W and b."""
         self.kernel = self.add_weight(shape=(nodes_shape[-1], self.width), name="kernel")
         start = keras.initializers.Constant(self.bias_start)
         self.bias = self.add_weight(shape=(self.width,), initializer=start, name="bias")
+
+    def _add_attention(self, edges_shape: tuple | None) -> None:
+        """Add w and W_E, unless the other GAT of the domain has done so."""
+        if self.has_edges != (edges_shape is not None):
+            rule = "needs" if self.has_edges else "takes no"
+            raise ValueError(f"{type(self).__name__} {rule} `edges`; got shape {edges_shape}.")
         if self.score is not None and not self.score.built:
             self.score.create(self.width, edges_shape[-1] if edges_shape else None)
 

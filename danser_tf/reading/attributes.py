@@ -13,7 +13,7 @@ import pandas as pd
 
 from danser_tf.errors import DanserError
 from danser_tf.reading import amounts, headings, identifiers, kinds, placeholders, tags, variants
-from danser_tf.reading.columns import ATTRIBUTES, matches, plain
+from danser_tf.reading.columns import ATTRIBUTES, RATINGS, matches, plain
 from danser_tf.reading.errors import NeedsFlags, NoRows
 from danser_tf.reading.formats import MOST_ATTRIBUTES
 from danser_tf.reading.kinds import KINDS, TAG_MARK, Column, Reading
@@ -23,6 +23,7 @@ from danser_tf.reading.options import ReadOptions
 from danser_tf.reading.table import Table
 
 MANY_VALUES = 0.2  # of the ids; if more have several categories, the table lists a tag a row
+ROWS_OF_A_LOG = 2  # for each id, on average
 DROP, REPLACE = "_", "replace"  # what a flag may say of a column, besides its kind
 NO_IDS = pd.Index([], dtype=object)
 
@@ -34,6 +35,7 @@ class AttributeRows(NamedTuple):
     notes: tuple[str, ...] = ()
     additive: tuple[str, ...] = ()  # the columns whose tags add to those that a run has
     id_column: str = ""
+    of_rows: tuple[str, ...] = ()  # in a log, the columns that describe its rows and not its ids
 
 
 def read_attributes(
@@ -116,7 +118,28 @@ class _Catalogue:
         notes = _notes(table, self.side, len(distinct), columns, self.skipped)
         self._check_currency_column(columns)
         title, id_column = self._title(columns), table.labels[table.place(self.side)]
-        return AttributeRows(distinct, columns, title, notes, tuple(additive), id_column)
+        of_rows = self._of_rows([place for place in found if place not in chosen], ids)
+        return AttributeRows(distinct, columns, title, notes, tuple(additive), id_column, of_rows)
+
+    def _of_rows(self, places: list[int], ids: pd.Series) -> tuple[str, ...]:
+        """Return the names of those of these columns that describe the rows of a log.
+
+        A log may serve as the catalogue, for the titles in it. It is told by a column of the other
+        side's ids, and by ids that repeat. Its buyers, dates and quantities would give away the
+        rows that a model is tested on. Unlike a title, they differ between the rows of most ids.
+        """
+        other_side = RATINGS.roles["user" if self.side == "item" else "item"]
+        codes = pd.Series(ids.array.codes, self.table.frame.index)
+        is_log = len(codes) >= ROWS_OF_A_LOG * len(ids.cat.categories)
+        if self.known is not None or not (is_log and matches(self.names, other_side)):
+            return ()
+
+        def varies(place: int) -> bool:
+            filled = kinds.present(self.table.column(place))
+            by_id = filled.astype(str).groupby(codes[filled.index])
+            return bool((by_id.nunique()[by_id.size() > 1] > 1).mean() > 0.5)
+
+        return tuple(self.names[place] for place in places if varies(place))
 
     def _ids(self, log_ids: pd.Index) -> pd.Series:
         """Settle the id column, leave out the rows without an id, and return the others' ids."""

@@ -16,7 +16,7 @@ from danser_tf.graph.sides import Graph, Side, as_tensors
 from danser_tf.model import Danser
 from danser_tf.runs import archives
 
-LAYOUT = 6  # raise it whenever `build_graph` comes to give something else
+LAYOUT = 7  # raise it whenever `build_graph` comes to give something else
 _PARTS: dict[str, Any] = {
     "Graph": Graph,
     "Side": Side,

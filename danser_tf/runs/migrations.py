@@ -93,15 +93,13 @@ def resumed_features(
 ) -> Features:
     """Return the attributes to go on with: those that are `asked` for, or the `stored` ones.
 
-    Before format 3 there were none, even in a named set. Format 3 pooled a text encoder's output
-    in another way, so such a run keeps its own vectors.
+    Before format 3 there were none, even in a named set. Format 3 weighed the columns of a log and
+    pooled a text encoder's output in other ways, so such a run keeps its own weights and vectors.
     """
     if record["format"] < 3:
         return NO_FEATURES
-    if record["format"] == 3 and any(table.encoder_version for table in asked.given().values()):
-        own = stored()
-        return own if any(table.encoded for table in own.given().values()) else asked
-    return asked
+    changed = any(table.encoder_version or table.of_rows for table in asked.given().values())
+    return stored() if record["format"] == 3 and changed else asked
 
 
 def upgrade_checkpoint(state: Any, settings: Settings, items: int) -> None:

@@ -12,7 +12,7 @@ from danser_tf import DanserError
 from danser_tf.features.attributes import bearing, groups, nearest
 from danser_tf.features.attributes.table import Attributes
 from danser_tf.reading.attributes import read_attributes
-from danser_tf.reading.options import DETECT
+from danser_tf.reading.options import DETECT, ReadOptions
 from tests.attributes import planted
 
 NAMES = {kind: " and ".join(columns) for kind, columns in planted.KINDS.items()}
@@ -118,3 +118,18 @@ def test_a_table_survives_storage_and_takes_later_rows():
     assert both["title"].values.tolist() == [items["title"][2], "", items["title"][3]]
     with pytest.raises(DanserError, match="have 3 numbers, and the model's have 6"):
         table.followed_by(attributes(later.assign(image=[[0.5, 1, 2]] * 2)))
+
+
+@pytest.mark.parametrize("stated", [None, "price=number"])
+def test_the_model_reads_no_column_that_describes_the_rows_of_a_log(stated):
+    """The buyers of an item would tell the model who takes it in the test."""
+    rng, users = np.random.default_rng(0), np.arange(200).repeat(8)
+    items = 10 * (users % 4) + rng.integers(10, size=len(users))
+    log = pd.DataFrame({"customer_id": users, "item": items}, dtype=str)
+    log = log.assign(shelf=np.array(list("abcd"))[items // 10], price=items + rng.random(len(log)))
+    table = Attributes.of(read_attributes(log, "item", ReadOptions(item_columns=stated)))
+    rows = log.rename(columns={"customer_id": "user"}).drop_duplicates(["user", "item"])
+    weights, left_out = bearing.weigh(table, rows.assign(rating=1.0), "item", by_time=False)
+    assert set(weights) == ({"shelf", "price"} if stated else {"shelf"})
+    assert all("rows of a log" in cause for cause in left_out.values())
+    assert set(table.columns) == {"customer_id", "shelf", "price"}  # for rules and titles

@@ -18,8 +18,8 @@ from tests.tiny_job import RATINGS, assert_same_weights, fit, hooked
 
 # The layout, the number of arrays, and a sum over their values.
 GRAPHS = {
-    "format_2/tuned": (6, 20, 171.756),
-    "format_2/timed_clicks": (6, 26, 239.879),
+    "format_2/tuned": (7, 21, 179.645),
+    "format_2/timed_clicks": (7, 26, 239.879),
 }
 
 
@@ -46,10 +46,10 @@ def test_a_run_folder_holds_the_whole_run(run, reference):
 
 def test_no_weight_is_stored_under_a_name_that_keras_numbered(run):
     names = list(np.load(run / "weights.npz"))
-    assert [name for name in names if "score/vector" in name] == [
+    assert {name for name in names if "score/vector" in name} == {
         "user_domain/homophily/score/vector",
         "item_domain/homophily/score/vector",
-    ]
+    }
     assert not [name for name in names if re.search(r"\d/|variable", name)]
 
 

@@ -43,6 +43,9 @@ def weigh(
     firsts = rows["timestamp"].groupby(lines).min() if by_time else None
     weights, left_out = {}, {}
     for name, _, column in features.sources(table):
+        if name in table.of_rows:
+            left_out[name] = "it describes the rows of a log, and would give held-out rows away"
+            continue
         matrix = features.matrix(column)
         if not features.is_filled(matrix).any():
             left_out[name] = f"no two {side}s with rows share a value"
@@ -60,6 +63,8 @@ def warn_of_outcomes(table: Attributes, rows: pd.DataFrame, side: str) -> None:
     lines, ids = pd.factorize(rows[side])
     by_line = rows["rating"].groupby(lines)
     for name, column in table.of_ids(pd.Index(ids, dtype=object)).columns.items():
+        if name in table.of_rows:  # which the model does not read
+            continue
         if column.kind == "tags" and matches(
             [name], RATINGS.roles["item" if side == "user" else "user"]
         ):

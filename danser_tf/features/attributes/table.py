@@ -30,10 +30,11 @@ class Attributes:
     encoder: str | None = None
     encoded: dict[str, Column] = field(default_factory=dict)  # its vectors, for each text column
     encoder_version: sentences.Version | None = None  # None if it is not known
+    of_rows: tuple[str, ...] = ()  # see `AttributeRows`; only the weighing of columns reads it
 
     @classmethod
     def of(cls, rows: AttributeRows) -> "Attributes":
-        return cls(rows.ids, rows.columns, rows.title)._sorted()
+        return cls(rows.ids, rows.columns, rows.title, of_rows=rows.of_rows)._sorted()
 
     @property
     def kinds(self) -> dict[str, str]:

@@ -13,9 +13,10 @@ class SkipAttention(gats.GraphAttention):
     def build(
         self, nodes_shape: tuple, edges_shape: tuple | None = None, own_shape: tuple | None = None
     ) -> None:
-        super().build(nodes_shape, edges_shape)
+        self._add_projection(nodes_shape)
         if own_shape is not None:
             self.own_kernel = self.add_weight(shape=(own_shape[-1], self.width), name="own_kernel")
+        self._add_attention(edges_shape)
 
     def call(
         self,
