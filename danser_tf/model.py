@@ -17,6 +17,7 @@ from danser_tf.errors import DanserError
 from danser_tf.graph.batch import Batch, Factors, Forward, Neighborhood, Targets, real
 from danser_tf.layers.base import register
 from danser_tf.layers.dual import DualGAT
+from danser_tf.layers.policy import Bandit
 from danser_tf.optimizers import Groups, Optimizers
 from danser_tf.parts import Blueprint, Parts, Sizes
 
@@ -56,7 +57,6 @@ class Danser(keras.Model):
         self.towers = make.towers()
         self.fusion = make.fusion()
         self.head = make.output(self.fusion)
-        self._bandit = make.bandit(self.fusion, self.head)
         self.built = True
 
     # Figure 2.
@@ -120,9 +120,9 @@ class Danser(keras.Model):
             sample_weight: [pairs]; by default, the targets' weights.
         """
         added = [tf.reduce_sum(loss) for loss in self.losses]
-        forward = self.intermediates(y_pred)
-        if training and self._bandit is not None:
-            losses = self._bandit.pair_losses(forward, y)
+        forward, bandit = self.intermediates(y_pred), self._bandit()
+        if training and bandit is not None:
+            losses = bandit.pair_losses(forward, y)
         else:
             losses = self.head.loss(forward.logits + y.shifts[:, None], y.ratings)
         weights = _normalized(y.weights if sample_weight is None else sample_weight)
@@ -163,10 +163,8 @@ class Danser(keras.Model):
         batch = self._sampler(batch) if self._sampler else batch
         batch = Batch(*(side._replace(seed=targets.seed) for side in batch))
         network, tables, policy = self._optimizers.weights
-        weights, replicas = (
-            _normalized(targets.weights),
-            self.distribute_strategy.num_replicas_in_sync,
-        )
+        weights = _normalized(targets.weights)
+        replicas = self.distribute_strategy.num_replicas_in_sync
 
         with tf.GradientTape() as tape:  # equation 2
             prediction = self(batch, training=True)
@@ -178,7 +176,7 @@ class Danser(keras.Model):
             objective = self.optimizer.scale_loss((loss + penalty) / replicas)
         of_network, of_tables = tape.gradient(objective, [network, tables])
 
-        of_policy, bandit, forward = [], self._bandit, self.intermediates(prediction)
+        of_policy, bandit, forward = [], self._bandit(), self.intermediates(prediction)
         if bandit is not None and policy:  # equation 3
             of_policy = tf.cond(
                 policy_is_due,
@@ -188,6 +186,10 @@ class Danser(keras.Model):
         losses = {"loss": loss, "regularization": penalty}
         return prediction, losses, Groups(of_network, of_tables, of_policy)
 
+    def _bandit(self) -> Bandit | None:
+        """Return what draws the arms and rewards the policy heads, if the fusion has any."""
+        return self._blueprint.bandit(self.fusion, self.head)
+
     # The rest is Keras's protocol.
 
     def test_step(self, data: tuple[Batch, Targets]) -> dict[str, tf.Tensor]:
@@ -196,9 +198,8 @@ class Danser(keras.Model):
         batch = self._sampler(batch) if self._sampler and not isinstance(batch, Batch) else batch
         prediction = self(batch, training=False)
         loss = self._compute_loss(batch, targets, prediction, targets.weights, training=False)
-        logs = self._logged(
-            batch, targets, prediction, {"loss": loss}, tf.reduce_sum(targets.weights)
-        )
+        weight = tf.reduce_sum(targets.weights)
+        logs = self._logged(batch, targets, prediction, {"loss": loss}, weight)
         return {name: value for name, value in logs.items() if name != "regularization"}
 
     def compile(  # type: ignore[override]
@@ -225,11 +226,13 @@ class Danser(keras.Model):
             optimizer, total_steps = total_steps, None  # Keras takes it in the first place
         _check_compiling(optimizer, total_steps, options)
         tables = self.user_domain.tables() + self.item_domain.tables()
-        policy = self._bandit.heads.trainable_weights if self._bandit else []
+        bandit = self._bandit()
+        policy = bandit.heads.trainable_weights if bandit else []
         self._optimizers = Optimizers(self, self.settings, tables, policy, total_steps, optimizer)
         self._sampler, self._step_gradients = sampler, self._gradients
         xla = options.pop("jit_compile", "auto")
-        xla = self.settings.xla and not options.get("run_eagerly") if xla == "auto" else xla
+        if xla == "auto":
+            xla = self.settings.xla and not options.get("run_eagerly")
         if xla and self.distribute_strategy.num_replicas_in_sync > 1:
             # XLA cannot compile an exchange between replicas, so it gets the gradients alone.
             self._step_gradients = tf.function(self._gradients, jit_compile=True, autograph=False)
@@ -269,9 +272,8 @@ class Danser(keras.Model):
         """Return the layer that fills one of the seven places, such as "item_influence"."""
         users, items = self.user_domain, self.item_domain
         gats = users.homophily, users.influence, items.homophily, items.influence
-        layers = dict(
-            zip(blueprints.NAMES, (*gats, self.towers, self.fusion, self.head), strict=True)
-        )
+        others = self.towers, self.fusion, self.head
+        layers = dict(zip(blueprints.NAMES, (*gats, *others), strict=True))
         if name not in layers:
             raise DanserError(f"There is no part {name!r}. The parts are {', '.join(layers)}.")
         return layers[name]

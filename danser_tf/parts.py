@@ -143,7 +143,14 @@ class Blueprint:
         if type(fusion).call is not layers.Fusion.call:
             with self._making("fusion"):
                 contexts = (tf.zeros((PROBE_PAIRS, *shape)) for shape in self._inherent_shapes)
-                fused, _ = fusion(tf.zeros((ARMS, PROBE_PAIRS, width)), *contexts)
+                result = fusion(tf.zeros((ARMS, PROBE_PAIRS, width)), *contexts)
+            shapes = [part.shape for part in result] if isinstance(result, tuple | list) else []
+            if len(shapes) != 2 or shapes[1] != (ARMS, PROBE_PAIRS):
+                raise DanserError(
+                    f"{type(fusion).__name__}.call must return two tensors: the fused vectors, "
+                    "[pairs, width], and each tower's share of them, [4, pairs]."
+                )
+            fused = result[0]
             if isinstance(fusion, layers.PolicyFusion) and fused.shape[-1] != width:
                 raise DanserError(
                     f"{type(fusion).__name__} must give vectors as wide as a tower's, as a policy "

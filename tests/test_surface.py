@@ -42,7 +42,8 @@ def members(path, cls):
     for name in sorted({name for base in ours for name in vars(base)} - set(fields)):
         if not name.startswith("_"):
             member = getattr(cls, name)
-            yield f"{path}.{name}{shape(member) if inspect.isroutine(member) else ''}"
+            is_method = inspect.isroutine(member) and callable(member)  # unlike a cached property
+            yield f"{path}.{name}{shape(member) if is_method else ''}"
 
 
 def shape(function):
@@ -117,6 +118,16 @@ def settings_page():
 
 def test_python_names_are_as_checked_in():
     assert list(python_lines()) == checked_in("python"), STALE
+
+
+def test_prepare_takes_the_arguments_of_fit_but_for_those_of_a_run():
+    of_fit, of_prepare = (
+        {name: parameter.default for name, parameter in inspect.signature(f).parameters.items()}
+        for f in (danser_tf.Recommender.fit, danser_tf.prepare)
+    )
+    for name in ("out", "resume", "overwrite", "strategy", "callbacks"):
+        del of_fit[name]
+    assert of_prepare == of_fit
 
 
 def test_flags_are_as_checked_in():

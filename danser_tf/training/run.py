@@ -136,7 +136,9 @@ class _Run:
             sampler = pipeline.sampler() if strategies.samples_in_step(self.strategy) else None
             learner = assembly.new_model(prepared.blueprint, self.design)
             steps = pipeline.steps * (settings.epochs or 0)
-            learner.compile(steps, pipeline.steps_per_execution, sampler)
+            learner.compile(
+                total_steps=steps, steps_per_execution=pipeline.steps_per_execution, sampler=sampler
+            )
         self.record["model"] = learner.get_config()
         model = weights.twin(learner)
 

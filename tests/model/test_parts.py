@@ -121,6 +121,20 @@ def test_a_weight_after_the_fusion_trains_though_the_loss_is_on_drawn_arms():
     assert all((weight.numpy() != old).any() for weight, old in zip(watched, before, strict=True))
 
 
+def test_a_layer_that_a_subclass_puts_in_place_of_another_is_the_one_that_trains():
+    class Swapped(danser_tf.Danser):
+        def __init__(self, *args, **kwargs):
+            super().__init__(*args, **kwargs)
+            self.fusion = layers.PolicyFusion(heads=1, hidden=2)
+
+    world = World(*awkward(), "paper", network=Swapped, policy_period=1)
+    kernel = world.model.part("fusion").policy.kernel_2
+    before = kernel.numpy().copy()
+    world.model.compile()
+    world.model.train_step(next(iter(world.pipeline().dataset())))
+    assert (kernel.numpy() != before).any()
+
+
 def test_layers_without_names_are_found_again_and_no_module_is_imported(tmp_path, monkeypatch):
     model, _, _ = recommender("tuned", "click", parts={"item_influence": own.Layered})
     model._trained.record["state"] = "finished"
@@ -188,6 +202,11 @@ class Bare(layers.ItemHomophily):
         return super().call(*args).factor
 
 
+class Shareless(layers.Fusion):
+    def call(self, features, user, item):
+        return features[0]
+
+
 class Wide(layers.PolicyFusion):
     def call(self, features, user, item):
         fused, shares = super().call(features, user, item)
@@ -206,6 +225,7 @@ class Wide(layers.PolicyFusion):
         ({"parts": {"social_influence": Rescored}}, "attention over slots is never run"),
         ({"parts": {"towers": Demanding}}, "Demanding cannot be made as the part towers.*depth"),
         ({"parts": {"item_homophily": Bare}}, "Bare.call must return an `Attended`"),
+        ({"parts": {"fusion": Shareless}}, "Shareless.call must return two tensors"),
         ({"parts": {"fusion": Wide}}, "as wide as a tower's"),
         ({"network": keras.Model}, "must be a subclass of Danser"),
         ({"network": Doubled}, "Doubled.call must return the result of `super"),
