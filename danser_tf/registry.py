@@ -3,8 +3,6 @@
 A name is only ever looked up among the classes that are registered with Keras. Nothing is imported.
 """
 
-from typing import Any
-
 import keras
 
 from danser_tf.errors import DanserError
@@ -41,14 +39,15 @@ def warning_if_unregistered(own: type) -> str:
     )
 
 
-def is_built_in(kind: Any) -> bool:
-    """Whether this class or function is the package's own."""
+def is_built_in(kind: type) -> bool:
+    """Whether this class is the package's own."""
     return kind.__module__.partition(".")[0] == "danser_tf"
 
 
 def overrides(kind: type, *methods: str) -> bool:
-    """Whether a user's class has its own version of any of these methods."""
-    return not all(is_built_in(getattr(kind, method)) for method in methods)
+    """Whether a user's class, or a base of their own, has its own version of any of these."""
+    definers = (next(base for base in kind.__mro__ if name in vars(base)) for name in methods)
+    return not all(map(is_built_in, definers))
 
 
 def _in_scope(name: str) -> str:

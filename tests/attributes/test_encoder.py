@@ -18,7 +18,7 @@ from danser_tf.features.attributes import sentences
 from danser_tf.features.attributes.table import Attributes
 from danser_tf.progress import Progress
 from danser_tf.reading.kinds import Column
-from danser_tf.runs import checkpoint, store
+from danser_tf.runs import migrations, store
 from tests.attributes import encoders
 from tests.attributes.encoders import rows, table, write
 
@@ -294,8 +294,11 @@ def test_training_records_the_encoder_and_neither_resumes_nor_updates_with_anoth
     del record["text_encoder"]
     corpus = model._corpus.with_features(old)
     store.save(store.Trained(model.model, corpus, record, {}), out, overwrite=True, graph=False)
-    kept = checkpoint.inherited_features(out, record, model._corpus.features).item
+    asked, stored = model._corpus.features, lambda: store.read_features(out)
+    kept = migrations.resumed_features(record | {"format": 3}, asked, stored).item
     np.testing.assert_equal(kept.encoded["title"].values, old.item.encoded["title"].values)
+    written = json.loads((out / "run.json").read_text())
+    (out / "run.json").write_text(json.dumps(written | {"format": 3}))
     assert Recommender.fit(log, resume=True, **job).metrics == {}
 
 

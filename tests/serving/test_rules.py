@@ -152,7 +152,7 @@ def for_everyone(rules):
 
 @pytest.mark.slow
 def test_the_saved_model_follows_the_same_rules(model, tmp_path, monkeypatch):
-    monkeypatch.setattr("danser_tf.export.signatures.SIGNATURES", ("recommend", "lists"))
+    monkeypatch.setattr("danser_tf.export.signatures.SIGNATURES", ("recommend", "predict", "lists"))
     served = tf.saved_model.load(model.export(tmp_path / "export")).signatures
     specs = served["lists"].structured_input_signature[1]
 
