@@ -222,3 +222,18 @@ def test_a_hiding_event_keeps_an_item_from_its_user_for_good():
     ):
         assert len(listed) > 5 and not {first, returned} & set(listed["item"])
     assert user not in set(model.audience([first], 99, include_seen=True)["user"])
+
+
+@pytest.mark.filterwarnings("ignore:The (model was trained without|item attribute)")
+@pytest.mark.parametrize("kind", ["tags", "category", "number"])
+def test_a_forgotten_user_leaves_a_catalogue_that_names_them(kind):
+    log = pd.DataFrame({"customer_id": ["990017.0", "990042.0"], "item": ["i1", "i2"]})
+    read = ReadOptions(item_columns=f"customer_id={kind}")
+    known = untrained().update(log, item_features=log, read=read)
+
+    def cells(model):
+        return str(model._corpus.features.item.columns["customer_id"].values.tolist())
+
+    assert "990017" in cells(known)
+    rest = cells(known.update(forget_users=["990017"]))
+    assert "990017" not in rest and "990042" in rest

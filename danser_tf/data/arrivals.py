@@ -51,7 +51,8 @@ def updated(
                 added = corpus.sizes()["clicks"] - before.sizes()["clicks"]
                 if again := int((rows["rating"] > 0).sum()) - added:
                     notes += (
-                        f"Ratings: {again:,} click(s) had been sent already, and count once.",
+                        f"Ratings: {again:,} click(s) have the user, item and time of another, and "
+                        "count once.",
                     )
         if hidden is not None:
             corpus = corpus.hiding(spelling.matched(hidden, _ids(corpus)))

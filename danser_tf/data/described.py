@@ -112,10 +112,21 @@ def weighed(
             listing = ", ".join(f"{name} ({weight:g})" for name, weight in weights.items())
             progress.say(f"The model reads these {side} attributes, by weight: {listing}.")
         if left_out:
-            listing = "; ".join(f"{name}, as {cause}" for name, cause in left_out.items())
+            listing = "; ".join(_by_cause(left_out))
             progress.insist(f"The model leaves out these {side} attributes: {listing}.")
         tables[side] = dataclasses.replace(table, weights=weights)
     return Features(**tables)
+
+
+def _by_cause(left_out: dict[str, str]) -> list[str]:
+    """Return a clause for each cause, with the names of all the columns that it holds for."""
+    clauses = []
+    for cause in dict.fromkeys(left_out.values()):
+        names = [name for name, own in left_out.items() if own == cause]
+        if len(names) > 1 and cause.startswith("it "):
+            cause = "each " + cause.removeprefix("it ")
+        clauses.append(f"{', '.join(names)}, as {cause}")
+    return clauses
 
 
 def updated(

@@ -10,6 +10,8 @@ import pandas as pd
 from danser_tf.data.corpus import UNKNOWN, Corpus, user_hashes
 from danser_tf.data.numbering import renumbered
 from danser_tf.errors import DanserError
+from danser_tf.features.attributes.table import Attributes
+from danser_tf.reading.columns import RATINGS, matches
 from danser_tf.reading.links import ENDS
 
 
@@ -51,6 +53,8 @@ def without(
     if features.user:
         kept = features.user.ids[~features.user.ids.isin(names)]
         features = features._replace(user=features.user.of_ids(kept))
+    if features.item and names:
+        features = features._replace(item=_without_mentions(features.item, corpus, names, gone))
     less = dataclasses.replace(
         _without_test_pairs(corpus, names, bool(gone.any())),
         rows=rows,
@@ -71,6 +75,21 @@ def without(
     )
     less = renumbered(less, np.flatnonzero(kept_users), np.flatnonzero(kept_items))
     return Remainder(less, kept_users, kept_items, note)
+
+
+def _without_mentions(
+    catalogue: Attributes, corpus: Corpus, names: set[str], gone: np.ndarray
+) -> Attributes:
+    """Return the item attributes without these users, in each column that is named like a user's.
+
+    A log that serves as the catalogue has such a column. `gone` marks the users by index.
+    """
+    for name in catalogue.columns:
+        if matches([name], RATINGS.roles["user"]):
+            catalogue = catalogue.without_values(
+                name, lambda ids: gone[corpus.users(ids)] | pd.Index(ids).isin(names)
+            )
+    return catalogue
 
 
 def _without_test_pairs(corpus: Corpus, users: set[str], any_known: bool) -> Corpus:

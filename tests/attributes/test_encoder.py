@@ -299,7 +299,7 @@ def test_training_records_the_encoder_and_neither_resumes_nor_updates_with_anoth
     np.testing.assert_equal(kept.encoded["title"].values, old.item.encoded["title"].values)
     written = json.loads((out / "run.json").read_text())
     (out / "run.json").write_text(json.dumps(written | {"format": 3}))
-    assert Recommender.fit(log, resume=True, **job).metrics == {}
+    assert Recommender.fit(log, resume=True, ordered_baskets=False, **job).metrics == {}
 
 
 @pytest.mark.parametrize("own, seen", [(None, "1"), ("0", "0")])

@@ -21,8 +21,9 @@ from tests.worlds import World, awkward
 
 pytestmark = pytest.mark.slow
 
-TASKS = {"paper": "rating", "tuned": "click"}
-PARTS = {"paper": own.FOR_RATINGS, "tuned": own.FOR_CLICKS}
+# A similar item's score is a difference, from which GAT I cancels where `paper` predicts ratings.
+TASKS = {"paper": "click", "tuned": "rating"}
+PARTS = {"paper": own.FOR_CLICKS, "tuned": own.FOR_RATINGS}
 USERS = ["u3", "u10"]
 PAIRS = pd.DataFrame({"user": USERS * 3, "item": ["i1", "i2", "i3", "i5", "i8", "i13"]})
 each_preset = pytest.mark.parametrize("preset", TASKS)

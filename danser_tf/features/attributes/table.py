@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from danser_tf.errors import DanserError
 from danser_tf.features.attributes import sentences
 from danser_tf.progress import Progress
 from danser_tf.reading.attributes import AttributeRows
-from danser_tf.reading.kinds import KINDS, WORDY, Column
+from danser_tf.reading.kinds import KINDS, TAG_MARK, WORDY, Column
 
 CHECKED_TEXTS = 32  # of each column, where a run did not record its encoder's version
 
@@ -95,6 +96,23 @@ class Attributes:
                 _check_width(name, own[name], column)
                 own[name].values[rows] = column.values
         return both._sorted()
+
+    def without_values(
+        self, name: str, unwanted: Callable[[np.ndarray], np.ndarray]
+    ) -> "Attributes":
+        """Return the table without some values or tags of one column.
+
+        `unwanted` gets the column's values as text, and says which of them go.
+        """
+        kind, values = self.columns[name]
+        if kind == "number":
+            gone = unwanted(np.array([f"{number:.0f}" for number in values], object))
+            values = np.where(gone, np.nan, values)
+        elif kind in ("category", "tags"):
+            terms = pd.Series(values, dtype=object).str.split(TAG_MARK).explode()
+            kept = terms[~unwanted(terms.to_numpy(object))].groupby(level=0).agg(TAG_MARK.join)
+            values = kept.reindex(range(len(values)), fill_value="").to_numpy(object)
+        return replace(self, columns=self.columns | {name: Column(kind, values)})._sorted()
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256(json.dumps([self.ids.tolist(), self.kinds, self.encoder]).encode())
