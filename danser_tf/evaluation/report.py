@@ -39,10 +39,13 @@ _SLICES = {
 def render(kept: dict[str, Any], today: dict[str, Any], updated: bool) -> str:
     """Return the report's page, from what `breakdown` has `kept` and a `sample` of the lists."""
     sizes = ", ".join(f"{count:,} {name}" for name, count in today["sizes"].items())
+    slices = dict(kept.get("slices", {}))
+    if not today["sizes"]["links"]:
+        slices.pop("friends", None)
     body = f"""<header><h1>How good is this model?</h1><p>{today["task"]}s: {sizes}</p></header>
 <section><div class="verdict">{verdict(kept)}</div><p>{_basis(kept, updated)}</p></section>
 <main>{"".join(_overall(*both) for both in kept.get("overall", {}).items())}
-{"".join(_slice(*both) for both in kept.get("slices", {}).items())}
+{"".join(_slice(*both) for both in slices.items())}
 {_coverage(today)}</main>
 <h2 class="part">Some users, from light to heavy</h2>
 <p>A reason names the friend or item that adds most to the score, and how much of it that is.</p>

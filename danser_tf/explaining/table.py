@@ -82,7 +82,7 @@ def _reason(kind: str, entry: dict[str, Any], why: dict[str, Any]) -> str:
         times = _TIMES.get(entry["times"], f"{entry['times']} times")
         return f"habit (took it {times}, last on {day(entry)}, {effect(entry, why)})"
     if entry.get("followed") and entry["ago"] < LATELY and entry["effect"] > 0:
-        when = {0: "just now", 1: "one row ago"}.get(entry["ago"], f"{entry['ago']} rows ago")
+        when = {0: "last", 1: "one row ago"}.get(entry["ago"], f"{entry['ago']} rows ago")
         return f"order (follows {name}, taken {when}, {effect(entry, why)})"
     did = opinion(entry, why["task"])
     did = f"rated {did}" if did and why["task"] != "click" else did

@@ -83,7 +83,7 @@ class HistoryPooling(NodeEmbedding):
         return differences + tf.where(first > 0, self.start, 0.0) if self.start else differences
 
     def _read(self, histories: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        # Padding repeats the first entry, which cannot change a maximum.
+        # Padding is read as the first entry, which cannot change a maximum.
         rows = self._rows(tf.where(histories > 0, histories, histories[..., :1]))
         if self.dim * (rows.shape.num_elements() or self.nodes) < self.nodes:
             values = tf.stop_gradient(self._elements(rows[..., None]))

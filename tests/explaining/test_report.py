@@ -50,6 +50,9 @@ def test_the_page_outlives_an_update_and_shows_users_from_light_to_heavy(
     model = Recommender.load(tmp_path)
     page = model.report()
     assert "has been updated since" in page and "By the user's number of friends" in page
+    today = sample.of(model._answers)
+    today["sizes"]["links"] = 0
+    assert "number of friends" not in report.render(model._trained.report, today, True)
     sizes = [int(size) for size in re.findall(r"(\d+) row\(s\)", page)]
     assert sizes[0] == 1 < sizes[1] < sizes[2] == model._corpus.rows["user"].value_counts().max()
     assert f"{model.recommend(shortlist=500)['item'].nunique()} of 80 items" in page

@@ -166,7 +166,7 @@ def test_a_repeat_sent_to_update_counts(shop, tmp_path):
 @pytest.mark.slow
 def test_explain_names_the_item_that_was_just_taken(chained):
     model = chained.update(pd.DataFrame({"user": "ann", "item": ["c1-0", "c7-3"]}))
-    assert "order (follows c7-3, taken just now, +" in str(model.explain("ann", "c7-4"))
+    assert "order (follows c7-3, taken last, +" in str(model.explain("ann", "c7-4"))
     assert "follows" not in str(model.explain("ann", "c7-2"))
 
 
