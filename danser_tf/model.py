@@ -202,6 +202,12 @@ class Danser(keras.Model):
         logs = self._logged(batch, targets, prediction, {"loss": loss}, weight)
         return {name: value for name, value in logs.items() if name != "regularization"}
 
+    def evaluate(self, *args: Any, **kwargs: Any) -> Any:
+        """Return the loss and any metrics on these batches, as `keras.Model.evaluate` does."""
+        # Keras 3.8 leaves them as tensors, because `test_step` does not log every metric.
+        found = super().evaluate(*args, **kwargs)
+        return tf.nest.map_structure(lambda v: v.numpy().tolist() if tf.is_tensor(v) else v, found)
+
     def compile(  # type: ignore[override]
         self,
         total_steps: int | None = None,
