@@ -4,7 +4,6 @@ from typing import Any
 
 import tensorflow as tf
 
-from danser_tf.layers.argmax import packed_argmax
 from danser_tf.layers.base import project, register
 from danser_tf.layers.embedding import NodeEmbedding
 
@@ -41,7 +40,9 @@ class HistoryPooling(NodeEmbedding):
     def call(self, histories: tf.Tensor, candidates: tf.Tensor) -> tf.Tensor:  # type: ignore[override]
         candidate = self.embed(candidates)[:, None]  # [pairs, 1, dim]
         rows, values = self._read(histories)
-        best = packed_argmax(values * tf.stop_gradient(candidate)[:, None])
+        best = tf.argmax(
+            values * tf.stop_gradient(candidate)[:, None], axis=2, output_type=tf.int32
+        )
         first = tf.reshape(tf.range(0, tf.size(rows), rows.shape[2]), tf.shape(rows[..., :1]))
         winners = self._elements(tf.gather(tf.reshape(rows, [-1]), first + best))
         return self._started(winners, histories[..., :1]) * candidate

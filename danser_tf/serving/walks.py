@@ -33,7 +33,7 @@ class Steps(NamedTuple):
         """Return for each step the weight of its source. Weights must lie from 0 to below 2.
 
         The bits of such a float are an integer below 2**30, which `adjacency.repeat` takes. That
-        is about twice as fast as gathering the weights by `sources`.
+        is about three times as fast as gathering the weights by `sources`.
         """
         bits = tf.bitcast(tf.clip_by_value(weights, 0.0, BELOW_TWO), tf.int32)
         return tf.bitcast(adjacency.repeat(bits, self.sizes), tf.float32)

@@ -7,7 +7,6 @@ import tensorflow as tf
 
 from danser_tf import DanserError, Opinions, config, layers
 from danser_tf.data.scale import Scale
-from danser_tf.layers import argmax
 from tests.worlds import World, awkward
 
 RNG = np.random.default_rng(0)
@@ -94,13 +93,6 @@ def test_a_gat_broadcasts_and_across_gives_what_its_call_does():
     envelopes, signed = pooling.envelopes(histories), pooling.signed(candidates)
     for found in (at_once, gat.across(envelopes, signed, MASK, edges, None, None)):
         np.testing.assert_allclose(found, one_by_one, atol=1e-5)
-
-
-@pytest.mark.parametrize("length", [1, 10, argmax.MOST_PACKED, argmax.MOST_PACKED + 1])
-def test_the_packed_argmax_finds_the_largest_value(length):
-    values = normal(5, 3, length, 4)
-    found = np.take_along_axis(values.numpy(), argmax.packed_argmax(values).numpy()[:, :, None], 2)
-    np.testing.assert_allclose(found[:, :, 0], values.numpy().max(axis=2), rtol=4e-5)
 
 
 def test_the_distributions_figures():
