@@ -11,6 +11,11 @@ _THING = "movie|product|artist|book|song|track|business|article|game|film|video|
 TIMES = """(unix|event)?timestamp(s|ms|utc)?|unix(review)?time|ts|epoch
     (event|review|rating|creation)?(date|time|datetime)|(created|rated)(at|on)?|since|when"""
 QUANTITY = "(line)?(items?|products?|order)?(quantity|qty)(ordered|purchased|sold)?"
+VISIT = """visit_id  visit  session_id  session
+    (ga|user|web|browser|client|amplitude|domain)?(session|sess|visit)(_id|key|token|uuid|guid|hash)
+    (ga|user|web|browser)session|sid"""
+ORDER = """order(_id|number|nr|key)  (basket|cart|invoice|receipt)(_id|number|nr|key|token)?
+    (transaction|checkout)(_id|number|nr|key)?  order"""
 
 
 class Layout(NamedTuple):
@@ -20,6 +25,7 @@ class Layout(NamedTuple):
     prefix: str  # of this table's flags
     ids: tuple[str, ...]
     roles: dict[str, str]
+    optional_ids: tuple[str, ...] = ()  # roles that hold ids too, if the table has them
 
     @property
     def describes(self) -> bool:
@@ -61,6 +67,9 @@ _LINKS = {
 }
 RATINGS = Layout("Ratings", "", ("user", "item"), _RATINGS)
 PAIRS = RATINGS._replace(title="Pairs", roles={role: RATINGS.roles[role] for role in RATINGS.ids})
+VISITS = Layout(
+    "Visits", "", ("visit", "item"), {"visit": f"{VISIT} {ORDER}"} | _RATINGS, ("user",)
+)
 LINKS = Layout("Links", "social_", ("user", "friend"), _LINKS)
 _DESCRIBED = {
     "item": f"item_id|iid  items?  id  ({_THING})_id|asin|isbn|sku  parentasin|stockcode",
@@ -107,7 +116,7 @@ def find_columns(
     found = _stated(file, header or [], width, layout, spec) if spec else {}
     if spec and "=" not in spec:
         found = dict.fromkeys(layout.roles) | found
-    if layout is RATINGS and found.keys() & {"rating", "label"}:  # naming one rules out the other
+    if "label" in layout.roles and found.keys() & {"rating", "label"}:  # one rules out the other
         found = {"rating": None, "label": None} | found
     for role, column in (trained or {}).items():
         if column is None or column not in found.values():
@@ -164,8 +173,9 @@ def _stated(
         if role in ("_", "-", ""):
             continue
         free = layout is LINKS or layout.describes  # links name their features freely
-        if role not in RATINGS.roles and not free:
-            raise DanserError(f"{problem}: {role!r} is not one of {', '.join(RATINGS.roles)}, _.")
+        known = RATINGS.roles if layout is PAIRS else layout.roles
+        if role not in known and not free:
+            raise DanserError(f"{problem}: {role!r} is not one of {', '.join(known)}, _.")
         if role not in layout.roles and layout is PAIRS:
             continue
         if named and column in ("", "_"):

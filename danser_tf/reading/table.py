@@ -144,7 +144,7 @@ class Table:
         if self.text:
             local = self.semicolons or self.options.decimal == "comma"  # 1.234 may be a thousand
             as_text = local or layout.describes
-            ids = [self.place(role) for role in layout.ids]
+            ids = [self.place(role) for role in layout.ids + layout.optional_ids if self.has(role)]
             self.frame = self.text.parse(list(range(width)) if as_text else ids, self.path)
 
     def _remember_roles(self) -> None:

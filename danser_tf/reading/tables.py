@@ -95,7 +95,10 @@ def read_log(source: Source, options: ReadOptions, task: str | None) -> Ratings:
         empty.hidden = hidden
         raise
     values, found = targets.targets(table, asked if clicked is None else "click")
-    more = {"rating": values if clicked is None else values * clicked[~no_item], **_times(table)}
+    more = {
+        "rating": values if clicked is None else values * clicked[~no_item],
+        **timestamps(table),
+    }
     log = table.ids()
     placeholders.doubt_guest_number(table, log["user"])
     more["count"] = np.ones(len(log), np.float32)
@@ -166,7 +169,7 @@ def _stand_in(table: Table, role: str) -> int | None:
     return unused[fits[0]] if fits else None
 
 
-def _times(table: Table) -> dict[str, np.ndarray]:
+def timestamps(table: Table) -> dict[str, np.ndarray]:
     """The timestamps, if any. A column that only may hold them is left out if it does not."""
     if not table.has("timestamp"):
         return {}
