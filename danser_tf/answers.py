@@ -3,7 +3,7 @@
 import functools
 import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,16 +17,17 @@ from danser_tf.errors import DanserError
 from danser_tf.explaining import reasons, sentences
 from danser_tf.graph import chunking
 from danser_tf.graph.adjacency import each
+from danser_tf.graph.sequences import Log
 from danser_tf.graph.sides import as_tensors
 from danser_tf.progress import Progress
 from danser_tf.reading.tables import as_ids
 from danser_tf.serving import audience, facts, queries
 from danser_tf.serving.facts import ItemFacts
 from danser_tf.serving.people import People
-from danser_tf.serving.profiles import Visitor
 from danser_tf.serving.returning import UserLogs
 from danser_tf.serving.rules import ListRequest, Personal
 from danser_tf.serving.scorer import Scorer
+from danser_tf.serving.visits import Visitor, Visits
 
 LIST_USERS = 1024  # users in one frame of lists
 REASON_PAIRS = 2048  # whose reasons are found in one call, if their users have few rows
@@ -118,14 +119,17 @@ class Answers:
         if len(users):
             requests.check_social(model.settings)
         visitor = Visitor(corpus.items(items), values, moments, users, users[:0])
-        for value in visitor.off_scale(model.scale).numpy():
-            low, *_, high = model.scale.levels
-            raise DanserError(
-                f"The rating {value:g} is off the model's scale, {low:g} to {high:g}."
-            )
+        self._check_scale(values)
         if user is None:
             return visitor
         return self.logs.followed_by(*as_tensors((corpus.users(as_ids([user])), visitor)))
+
+    def _check_scale(self, ratings: np.ndarray) -> None:
+        low, *_, high = self.scorer.model.scale.levels
+        for value in ratings[~((ratings >= low) & (ratings <= high))]:
+            raise DanserError(
+                f"The rating {value:g} is off the model's scale, {low:g} to {high:g}."
+            )
 
     def predictions(self, pairs: pd.DataFrame) -> pd.DataFrame:
         """Return the table of `Recommender.predict` for these pairs of raw ids."""
@@ -148,31 +152,81 @@ class Answers:
         request, known = order.request, self.corpus.user_ids
         everyone = (order.offered.users if order.offered else known).to_numpy()
         everyone = everyone if users is None else requests.ids(users, "users", known)
-        # Users stay in the groups in which they are scored, so shards agree to the last digit.
-        group = int(queries.group_size(self.scorer.tables(), request, bool(request.shortlist)))
-        own = everyone[np.arange(len(everyone)) // group % shard[1] == shard[0]]
-        pairs = len(own) * len(request.allowed)
-        if not request.shortlist and pairs > SLOW_PAIRS:
-            warnings.warn(
-                f"Exact lists score {pairs:,} pairs, which takes a while. --shortlist=500 "
-                "(shortlist=500) gives nearly the same lists many times as fast.",
-                stacklevel=3,
-            )
-        step = group * max(1, min(LIST_USERS, queries.GRID_PAIRS // max(request.k, 1)) // group)
+        own = everyone[self._of_shard(len(everyone), request, shard)]
 
-        def frame(ids: np.ndarray) -> pd.DataFrame:
+        def frame(places: slice) -> pd.DataFrame:
+            ids = own[places]
             indices = self.corpus.users(ids)
             items, scores = self.scorer.lists(indices, order.for_users(ids), len(everyone))
             owner, listed = self._listed(items, scores, indices == UNKNOWN)
             listed.insert(0, "user", ids[owner])
-            listed = self._marked(listed, indices, items)
-            return self._with_reasons(listed, order, indices[owner], items[items > 0])
+            return self._with_reasons(self._marked(listed, indices, items), order, indices, items)
+
+        return self._frames(frame, len(own), request, progress, "users")
+
+    def visit_lists(
+        self, table: pd.DataFrame, order: Order, shard: tuple[int, int], progress: Progress
+    ) -> Iterator[pd.DataFrame]:
+        """Return the lists of the visits in a table from `read_visits`, a few visits at a time."""
+        corpus, rows = self.corpus, table["item"].to_numpy() != ""
+        self._check_scale(table["rating"].to_numpy(np.float32)[rows])
+        numbers, ids = pd.factorize(table["visit"].to_numpy())
+        users = table["user"].groupby(numbers).first().to_numpy(object)
+        if order.offered and (users == "").any():
+            raise DanserError("Candidates by user need a user for every visit; pass only items.")
+        own = self._of_shard(len(ids), order.request, shard)
+        place = np.full(len(ids), -1, np.int32)
+        place[own] = np.arange(len(own))
+        fresh = table[rows].assign(place=place[numbers[rows]]).sort_values("place", kind="stable")
+        fresh["item"] = corpus.items(fresh["item"])
+
+        def frame(places: slice) -> pd.DataFrame:
+            some = fresh[slice(*fresh["place"].searchsorted([places.start, places.stop]))]
+            owners = (some["place"] - places.start).to_numpy(np.int32)
+            log = Log(owners, some["item"].to_numpy(np.int32), some["timestamp"].to_numpy(float))
+            names, ratings = users[own[places]], some["rating"].to_numpy(np.float32)
+            visits = as_tensors(self.logs.before_visits(corpus.users(names), log, ratings))
+            items, scores = self.scorer.lists(visits, order.for_users(names), len(ids))
+            owner, listed = self._listed(items, scores, visits.are_strangers().numpy())
+            listed.insert(0, "visit", ids[own[places]][owner])
+            return self._with_reasons(self._marked(listed, visits, items), order, visits, items)
+
+        return self._frames(frame, len(own), order.request, progress, "visits")
+
+    def _group(self, request: ListRequest) -> int:
+        """Return how many users or visits are scored together."""
+        return int(queries.group_size(self.scorer.tables(), request, bool(request.shortlist)))
+
+    def _of_shard(self, count: int, request: ListRequest, shard: tuple[int, int]) -> np.ndarray:
+        """Return which of so many lists belong to a shard.
+
+        They stay in the groups in which they are scored, so shards agree to the last digit.
+        """
+        return np.flatnonzero(np.arange(count) // self._group(request) % shard[1] == shard[0])
+
+    def _frames(
+        self,
+        frame: Callable[[slice], pd.DataFrame],
+        count: int,
+        request: ListRequest,
+        progress: Progress,
+        unit: str,
+    ) -> Iterator[pd.DataFrame]:
+        """Return the `frame` of one stretch after another of so many lists."""
+        pairs, group = count * len(request.allowed), self._group(request)
+        if not request.shortlist and pairs > SLOW_PAIRS:
+            warnings.warn(
+                f"Exact lists score {pairs:,} pairs, which takes a while. --shortlist=500 "
+                "(shortlist=500) gives nearly the same lists many times as fast.",
+                stacklevel=4,
+            )
+        step = group * max(1, min(LIST_USERS, queries.GRID_PAIRS // max(request.k, 1)) // group)
 
         def frames() -> Iterator[pd.DataFrame]:
-            for at in range(0, max(len(own), 1), step):
-                if len(own) > step:
-                    progress.bar("Listing", at / len(own), f"{at:,} of {len(own):,} users")
-                listed = frame(own[at : at + step])
+            for at in range(0, max(count, 1), step):
+                if count > step:
+                    progress.bar("Listing", at / count, f"{at:,} of {count:,} {unit}")
+                listed = frame(slice(at, at + step))
                 progress.clear()  # the frame may go to the same terminal
                 yield listed
 
@@ -184,7 +238,7 @@ class Answers:
         items, scores = self.scorer.lists(visitor, request)
         _, listed = self._listed(items, scores, np.array([visitor.is_stranger()]))
         listed = self._marked(listed, visitor, items)
-        return self._with_reasons(listed, order, visitor, items[items > 0])
+        return self._with_reasons(listed, order, visitor, items)
 
     def similar(self, items: Any, order: Order) -> pd.DataFrame:
         """Return the table of `Recommender.similar`."""
@@ -252,25 +306,30 @@ class Answers:
         return listed.assign(taken=self.scorer.call(queries.taken, whom, items, calls=0)[items > 0])
 
     def _with_reasons(
-        self, listed: pd.DataFrame, order: Order, whom: np.ndarray | Visitor, items: np.ndarray
+        self, listed: pd.DataFrame, order: Order, whom: Any, lists: np.ndarray
     ) -> pd.DataFrame:
         """Return the lists with `friend`, `related_item` and `reason`, if those are asked for.
 
-        `whom` is a visitor, or the stored user of each of the listed `items`.
+        `whom` is a visitor, or the stored users or the visits whose `lists` of items these are.
         """
         if not order.reasons:
             return listed
-        if isinstance(whom, Visitor):
-            sizes = np.full(len(items), len(whom.items) + len(whom.friends))
+        owners, items = np.nonzero(lists)[0].astype(np.int32), lists[lists > 0]
+        whom = as_tensors(whom).as_visits() if isinstance(whom, Visitor) else whom
+        if isinstance(whom, Visits):
+            sizes = np.bincount(np.append(whom.log.owners, whom.friend_owners), None, len(lists))
         else:
             side = self.scorer.graph.user
             sizes = (np.diff(side.rated.starts) + np.diff(side.links.starts))[whom]
-        blocks = list(chunking.blocks(sizes + PAIR_COST, REASON_PAIRS * PAIR_COST))
+        blocks = list(chunking.blocks(sizes[owners] + PAIR_COST, REASON_PAIRS * PAIR_COST))
 
         def block(start: int, stop: int) -> reasons.Reasons:
-            if isinstance(whom, Visitor):
-                return self.scorer.call(reasons.of_visitor, whom, items[start:stop])
-            pairs = whom[start:stop], items[start:stop]
+            theirs, some = owners[start:stop], items[start:stop]
+            if isinstance(whom, Visits):
+                first, last = (theirs[0], theirs[-1]) if len(theirs) else np.zeros(2, np.int32)
+                pairs: tuple = whom.between(first, last + np.int32(1)), theirs - first, some
+                return self.scorer.call(reasons.of_visits, *pairs, calls=len(blocks))
+            pairs = whom[theirs], some
             return self.scorer.call(reasons.of_users, *pairs, whole=False, calls=len(blocks))
 
         found = each(lambda *parts: np.concatenate(parts), *itertools.starmap(block, blocks))

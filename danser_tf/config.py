@@ -26,7 +26,9 @@ SHORTLIST = 500  # for the figures of lists
 MOST_CLICKS = 150_000  # targets of a view, each of which gets negatives
 SMALL_LOG_DECAY = 0.15  # a large log needs none
 FEW_RATINGS = 100_000  # their views must leave out little, and are cheap
-NEXT_ROWS = 2  # of each user, which a view hides to learn the very next one
+NEXT_SHARE = 0.2  # of the rows, which all views together hide to learn the very next one
+MOST_NEXT_ROWS = 60_000  # of those, each of which needs a shortlist of its own
+ENCODER_PASSES, ENCODER_STEP_ROWS, ENCODER_STEPS = 10, 2048, (200, 1200)
 VIEW_PAIRS = 500_000  # a small network learns no more from further views
 DENSE_ROWS, DENSE_ROWS_AN_ITEM = 500_000, 20  # a log with more of both is dense
 HELD_OUT_WHOLE = 0.1  # of the items or users with attributes, by a view of a log without times
@@ -67,10 +69,13 @@ class Settings(TrainingSettings, FeatureSettings, GraphSettings, ModelSettings, 
             raise DanserError("On ratings, --walks needs --views.")
         if self.repeats and (tasks.of(self).has_ratings or self.impressions):
             raise DanserError("--repeats needs --task=click, without --impressions.")
+        if self.encoder_dim % 4:
+            raise DanserError(f"--encoder_dim must be a multiple of 4; got {self.encoder_dim}.")
         needs_order = {
             "repeats": self.repeats,
             "horizon=next": self.horizon == "next",
             "order": self.order,
+            "history_encoder": self.history_encoder,
         }
         for flag, asked in needs_order.items():
             if asked and not (self.walks and self.recency != 0 and self.order is not False):
@@ -93,13 +98,18 @@ class Settings(TrainingSettings, FeatureSettings, GraphSettings, ModelSettings, 
         views, folds = self.views, self.folds
         if folds is None:
             of_ratings, of_lists = 10 if rows < FEW_RATINGS else 5, 12 if self.recency else 6
+            of_lists = 10 if self.horizon == "next" else of_lists
             folds = max(of_ratings if tasks.of(self).predicts_ratings else of_lists, views or 0)
-        targets = NEXT_ROWS * users if self.horizon == "next" else rows / folds  # of a view
+        targets = rows / folds  # of a view
         if views is None and tasks.of(self).predicts_ratings and not self.evidence:
             views = 0
         elif views is None:  # without evidence, the id embeddings need every row
             enough = round(VIEW_PAIRS * rows / pairs / targets) if self.evidence else folds
             views = min(max(enough, 1), folds // 2 if self.recency else folds)
+            if self.horizon == "next":
+                views = min(views, max(round(NEXT_SHARE * folds), 1))
+        if self.horizon == "next":
+            targets = next_targets(dataclasses.replace(self, views=views, folds=folds), rows)
         if self.user_targets and tasks.of(self).draws_negatives:
             targets = min(targets, self.user_targets * users)
         if views:
@@ -128,6 +138,14 @@ class Settings(TrainingSettings, FeatureSettings, GraphSettings, ModelSettings, 
             "epochs": min(max(round(total / steps), fewest), 12),
             "policy_period": max(1, steps // 64),
         }
+        tried = self.horizon == "next" if self.history_encoder is None else self.history_encoder
+        if tried:  # validation rows then decide on a `history_encoder` that is None
+            fewest, most = ENCODER_STEPS
+            derived["encoder_steps"] = min(
+                max(ENCODER_PASSES * rows // ENCODER_STEP_ROWS, fewest), most
+            )
+        else:
+            derived["history_encoder"] = False
         missing = {name: value for name, value in derived.items() if getattr(self, name) is None}
         return dataclasses.replace(self, **missing)
 
@@ -206,6 +224,7 @@ _FOR_LISTS: dict[str, dict[str, Any]] = {
         "exact_taste": True,
         "recency": None,
         "order": None,
+        "history_encoder": None,
         "factor_dim": 12,
         "heads": 2,
         "neighbors": 2,
@@ -248,6 +267,8 @@ def preset(name: str = DEFAULT_PRESET, task: str = "rating", **overrides: Any) -
         values |= _WITHOUT_OPINIONS
     if name == "tuned" and overrides.get("repeats"):
         values |= _FOR_REPEATS
+        if overrides.get("horizon") == "next":  # whose views lack only some users' rows
+            values["folds"] = None
     if "min_rows" in overrides or overrides.get("history") or overrides.get("regularization"):
         values["id_embeddings"] = True
     values["task"] = task
@@ -265,9 +286,8 @@ def for_density(settings: Settings, rows: int, items: int, given: Container[str]
 
 def check(name: str, task: str | None, overrides: dict[str, Any]) -> None:
     """Refuse bad settings before the data has said what the task is."""
-    for_clicks = (
-        overrides.get("repeats") or overrides.get("order") or overrides.get("horizon") == "next"
-    )
+    flags = "repeats", "order", "history_encoder"
+    for_clicks = any(map(overrides.get, flags)) or overrides.get("horizon") == "next"
     preset(name, task or ("click" if for_clicks else "rating"), **overrides)
 
 
@@ -277,6 +297,12 @@ def view_count(settings: Settings) -> int:
     Evidence would give a target away in that graph, so with evidence `views=0` means every fold.
     """
     return settings.views or (settings.evidence and settings.folds) or 0
+
+
+def next_targets(settings: Settings, rows: int) -> int:
+    """Return how many of so many rows one view hides, to learn each user's very next row."""
+    assert settings.folds
+    return min(math.ceil(rows / settings.folds), MOST_NEXT_ROWS // view_count(settings))
 
 
 def has_embeddings(settings: Settings, rows: int) -> bool:

@@ -57,6 +57,10 @@ class Danser(keras.Model):
         self.towers = make.towers()
         self.fusion = make.fusion()
         self.head = make.output(self.fusion)
+        # It is trained first and by itself. A batch brings its results, as `expectations`.
+        self.history_encoder = make.history_encoder() if settings.history_encoder else None
+        if self.history_encoder is not None:
+            self.history_encoder.trainable = False
         self.built = True
 
     # Figure 2.
@@ -275,14 +279,15 @@ class Danser(keras.Model):
         return dict(self._blueprint.node_counts)
 
     def part(self, name: str) -> keras.layers.Layer:
-        """Return the layer that fills one of the seven places, such as "item_influence"."""
+        """Return the layer that fills one of the model's places, such as "item_influence"."""
+        blueprints.check_name(name)
         users, items = self.user_domain, self.item_domain
         gats = users.homophily, users.influence, items.homophily, items.influence
-        others = self.towers, self.fusion, self.head
-        layers = dict(zip(blueprints.NAMES, (*gats, *others), strict=True))
-        if name not in layers:
-            raise DanserError(f"There is no part {name!r}. The parts are {', '.join(layers)}.")
-        return layers[name]
+        layers = *gats, self.towers, self.fusion, self.head, self.history_encoder
+        layer = layers[blueprints.NAMES.index(name)]
+        if layer is None:
+            raise DanserError("This model was trained without a history encoder.")
+        return layer
 
     def get_compile_config(self) -> None:
         """A loaded model starts uncompiled; the settings say all that `compile` needs."""

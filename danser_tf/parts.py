@@ -1,4 +1,4 @@
-"""The seven parts of the model: which class fills each place, and how a model is made of them."""
+"""The parts of the model: which class fills each place, and how a model is made of them."""
 
 import contextlib
 import dataclasses
@@ -12,7 +12,7 @@ from danser_tf import layers, registry, tasks
 from danser_tf.config import Settings
 from danser_tf.data.scale import Scale
 from danser_tf.errors import DanserError
-from danser_tf.features import messages
+from danser_tf.features import expectations, messages
 from danser_tf.graph import sampling
 from danser_tf.graph.batch import Batch, Neighborhood, Opinions
 from danser_tf.layers import ablations, dual, gats
@@ -43,7 +43,8 @@ FUSIONS = {
     "max": ablations.MaxFusion,
     "concat": ablations.ConcatFusion,
 }
-NAMES = (*PAPER_GATS, "towers", "fusion", "output")
+ENCODER = "history_encoder"
+NAMES = (*PAPER_GATS, "towers", "fusion", "output", ENCODER)
 PROBE_PAIRS = 3  # in the blank batch that builds layers of a user's own
 
 Parts = Mapping[str, type[keras.layers.Layer]]
@@ -56,6 +57,7 @@ class Sizes(NamedTuple):
     edges: int = 0
     evidence: int = 0
     opinions: int = 0
+    encoded: int = 0  # the highest index of a node that the history encoder has a vector for
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,10 +83,12 @@ class Blueprint:
         """Whether the GATs get more than the paper gives them."""
         features = self.users.evidence, self.items.evidence, self.users.opinions
         tastes = messages.columns(self.settings, True), messages.columns(self.settings, False)
-        return any((*features, *tastes, self.settings.skip, not self.settings.history))
+        settings = self.settings
+        others = settings.skip, settings.history_encoder, not settings.history
+        return any((*features, *tastes, *others))
 
     def classes(self) -> dict[str, Any]:
-        """Return the class of each of the seven parts."""
+        """Return the class of each part."""
         task = tasks.of(self.settings)
         output = getattr(layers, task.output_layer)
         if task.predicts_ratings and self.settings.distribution:
@@ -94,6 +98,7 @@ class Blueprint:
             "towers": layers.InteractionTowers,
             "fusion": FUSIONS[self.settings.fusion],
             "output": output,
+            ENCODER: layers.HistoryEncoder,
             **self.replaced,
         }
 
@@ -117,9 +122,25 @@ class Blueprint:
         both, name = self._gats(social, own), f"{side}_domain"
         if not self.extended:
             return dual.DualGAT(tables, *both, name=name)
-        return extended.DualGAT(
-            tables, *both, skip=settings.skip, reads_histories=settings.history > 0, name=name
-        )
+        inputs = {"skip": settings.skip, "reads_histories": settings.history > 0, "social": social}
+        return extended.DualGAT(tables, *both, **inputs, name=name)
+
+    def history_encoder(self) -> layers.HistoryEncoder:
+        """Make the history encoder."""
+        settings = self.settings
+        with self._making(ENCODER) as kind:
+            sizes = self.items.encoded, settings.encoder_dim, settings.encoder_dropout
+            encoder = kind(*sizes, name=ENCODER)
+            rows = tf.zeros((PROBE_PAIRS, settings.encoder_rows, settings.encoder_dim))
+            encoder.build(rows.shape, rows.shape[:2])
+            if ENCODER in self.replaced:  # a user's layers get their weights at the first call
+                shape = encoder(rows, rows[..., 0], seed=tf.zeros([2], tf.int64)).shape
+                if shape != rows.shape:
+                    raise DanserError(
+                        f"{kind.__name__}.call must return an encoding for each row, as wide as "
+                        f"the rows: {tuple(rows.shape)} here; got {tuple(shape)}."
+                    )
+        return encoder
 
     def towers(self) -> layers.InteractionTowers:
         """Make the four towers."""
@@ -186,6 +207,11 @@ class Blueprint:
             shared = min(sizes.evidence, extended.SHARED_EVIDENCE)
             static_shapes = [(settings.dim + shared,), edges, own]
             tastes = messages.columns(settings, social)
+            expected = len(expectations.COLUMNS) if settings.history_encoder else 0
+            if expected and social:
+                dynamic_shapes[0] = (expected + (settings.dim if settings.history else 0),)
+            else:
+                tastes += expected
             opinions = [(sizes.opinions,)] if sizes.opinions else None
             dynamic_shapes += [own, opinions, (tastes,) if tastes else None]
         repeats = {"repeats": True} if settings.repeats and not social else {}
@@ -229,10 +255,13 @@ class Blueprint:
         elif name == "fusion" and settings.fusion != "policy":
             if not issubclass(own, FUSIONS[settings.fusion]):
                 problem = f"the setting fusion={settings.fusion!r} chooses another; give only one"
+        elif name == ENCODER and not settings.history_encoder:
+            problem = "these settings have no history encoder"
         elif name in EXTENDED_GATS and self.extended and not issubclass(own, SkipAttention):
             problem = f"these settings need a subclass of layers.{EXTENDED_GATS[name].__name__}"
         elif issubclass(own, OpinionAttention) and not registry.overrides(own, "call"):
-            if not settings.history and registry.overrides(own, "attention_scores", "pool"):
+            has_slots = settings.history or (settings.history_encoder and own.has_edges)
+            if not has_slots and registry.overrides(own, "attention_scores", "pool"):
                 problem = (
                     "with history=0 this GAT attends to opinions alone, so its attention over "
                     "slots is never run. Override `weigh` or `call`, or give a history"
@@ -265,6 +294,7 @@ class Blueprint:
         def side(sizes: Sizes, slots: int, social: bool) -> Neighborhood:
             nodes = tf.zeros((PROBE_PAIRS, slots), tf.int32)
             opinions = Opinions(tf.range(PROBE_PAIRS), nodes[:, 0], zeros(sizes.opinions))
+            expected = len(expectations.COLUMNS) if settings.history_encoder else 0
             return Neighborhood(
                 nodes,
                 tf.zeros((PROBE_PAIRS, slots, settings.history), tf.int32),
@@ -273,6 +303,7 @@ class Blueprint:
                 evidence=zeros(slots, sizes.evidence),
                 opinions=opinions if sizes.opinions else None,
                 affinity=zeros(messages.columns(settings, social)),
+                expectations=zeros(slots if social else 1, expected),
             )
 
         return Batch(
@@ -300,15 +331,20 @@ def arguments(config: Mapping[str, Any]) -> tuple[tuple, dict[str, Any]]:
     return positional, named
 
 
+def check_name(name: str) -> None:
+    """Refuse a name that no part has."""
+    if name not in NAMES:
+        raise DanserError(f"There is no part {name!r}. The parts are {', '.join(NAMES)}.")
+
+
 def check(replaced: Any) -> None:
     """Refuse a mapping of parts that no settings could use."""
     if not isinstance(replaced, Mapping):
         raise DanserError(f"`parts` must map names of parts to classes; got {replaced!r}.")
     others = {"towers": layers.InteractionTowers, "fusion": layers.Fusion}
-    bases = {**PAPER_GATS, **others, "output": layers.RatingOutput}
+    bases = {**PAPER_GATS, **others, "output": layers.RatingOutput, ENCODER: layers.HistoryEncoder}
     for name, own in replaced.items():
-        if name not in bases:
-            raise DanserError(f"There is no part {name!r}. The parts are {', '.join(NAMES)}.")
+        check_name(name)
         if not (isinstance(own, type) and issubclass(own, bases[name])):
             public = EXTENDED_GATS.get(name, bases[name]).__name__
             raise DanserError(

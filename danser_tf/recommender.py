@@ -472,6 +472,12 @@ class Recommender:
         )
         return answers.visitor_list(answers.visitor(ratings, friends, times, user), order, user)
 
+    def recommend_visits(self, visits, k=10, *, shortlist=None):
+        from danser_tf.reading.visits import read_visits
+        table = read_visits(visits, self._reading(DETECT), self.settings.task)
+        order = self._answers.order(k, shortlist)
+        return pd.concat(self._answers.visit_lists(table, order, (0, 1), Progress(False)), ignore_index=True)
+
     def with_titles(self, result: pd.DataFrame) -> pd.DataFrame:
         """Return a result with a `title` for each item, from the item features.
 

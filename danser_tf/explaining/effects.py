@@ -9,13 +9,14 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from danser_tf.explaining import lookups, omissions
+from danser_tf.features.expectations import Encodings
 from danser_tf.graph import adjacency
 from danser_tf.graph.adjacency import each, take
 from danser_tf.graph.batch import Neighborhood
 from danser_tf.graph.sides import Graph
 from danser_tf.model import Danser
-from danser_tf.serving import flat, profiles, scores, tracing
-from danser_tf.serving.profiles import Activity
+from danser_tf.serving import encodings, flat, profiles, scores, tracing
+from danser_tf.serving.profiles import Activity, Profiles
 from danser_tf.serving.tables import Tables
 
 BLOCK_ROWS = 400_000  # rows and links in the profiles that are held at once
@@ -114,6 +115,8 @@ def _in_blocks(model: Danser, tables: Tables, asked: Pairs, trials: _Trials) -> 
     users = tf.gather(asked.owners, trials.pairs)
     rows, links = (flat.sizes(part.owners, users) for part in (who.rows, who.links))
     is_first = tf.searchsorted(profile, profile) == tf.range(tf.size(profile))
+    if who.log is not None:  # each profile is encoded, which scores every item
+        rows += flat.sizes(who.log.owners, users) + tables.graph.encoded.items.vectors.shape[0] // 8
     costs = tf.where(is_first, rows, 0) + links + TRIAL_COST
     numbers, block = tf.unique(tf.cumsum(tf.cast(costs, tf.int64)) // BLOCK_ROWS)
 
@@ -132,10 +135,23 @@ def _in_blocks(model: Danser, tables: Tables, asked: Pairs, trials: _Trials) -> 
 def _predictions(model: Danser, tables: Tables, pairs: Pairs, raters: tf.Tensor) -> tf.Tensor:
     """Return the pairs' predictions, each without that friend's row with its item."""
     who = profiles.of(model, tables, pairs.who)
-    batch = lookups.of_profiles(model.settings, tables.graph, who, pairs.owners, pairs.items)
+    slots = None if who.encodings is None else _encodings(model, tables.graph, who, pairs, raters)
+    batch = lookups.of_profiles(model.settings, tables.graph, who, pairs.owners, pairs.items, slots)
     batch = batch._replace(user=_without_raters(tables.graph, batch.user, raters, pairs.items))
-    batch = batch._replace(item=scores.with_envelopes(tables, "item", batch.item))
+    batch = batch._replace(item=scores.with_envelopes(batch.item, tables.envelopes.item))
     return model.outputs(scores.forward(model, batch).logits)["prediction"]
+
+
+def _encodings(
+    model: Danser, graph: Graph, who: Profiles, pairs: Pairs, raters: tf.Tensor
+) -> Encodings:
+    """Return the encodings of each pair's slots, where that of its rater lacks the pair's item."""
+    nodes, slots = take((who.around.nodes, who.encodings), pairs.owners)
+    cells = tf.where((nodes == raters[:, None]) & (nodes > 0))
+    raters, items = take([raters, pairs.items], cells[:, 0])
+    log = omissions.log_without(graph.sequences.log(raters), tf.range(tf.size(raters)), items)
+    shorter = encodings.of_log(model.history_encoder, model.settings, graph, log, tf.size(raters))
+    return each(lambda old, new: tf.tensor_scatter_nd_update(old, cells, new), slots, shorter)
 
 
 def _without_raters(

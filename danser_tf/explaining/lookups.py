@@ -3,7 +3,8 @@
 import tensorflow as tf
 
 from danser_tf.config import Settings
-from danser_tf.features import messages, opinions
+from danser_tf.features import expectations, messages, opinions
+from danser_tf.features.expectations import Encodings
 from danser_tf.graph import adjacency, sampling
 from danser_tf.graph.adjacency import each, take
 from danser_tf.graph.batch import Batch, Opinions
@@ -13,13 +14,14 @@ from danser_tf.serving.profiles import Profiles
 
 
 def of_profiles(
-    settings: Settings, graph: Graph, who: Profiles, owners: tf.Tensor, items: tf.Tensor
+    settings: Settings, graph: Graph, who: Profiles, owners: tf.Tensor, items: tf.Tensor, slots: Encodings | None
 ) -> Batch:
     """Return what `queries.stored_batch` would if the graph held these profiles.
 
     Args:
         owners: [pairs] the place of each pair's user in `who`, whose rows ascend by item.
         items: [pairs] each pair's item.
+        slots: [pairs, slots] the encodings of each pair's user and friends, if there are any.
     """
     user, received = take((who.around, who.received), owners)
     count = sampling.slot_counts(settings).item
@@ -30,10 +32,12 @@ def of_profiles(
     if settings.opinions:
         by_friends = _opinions_of_friends(settings, graph, who, owners, items)
         by_rows = _opinions_of_rows(settings, graph, who, owners, items)
-    return Batch(
-        user._replace(opinions=by_friends, affinity=social),
-        item._replace(opinions=by_rows, affinity=related),
-    )
+    expected = None
+    if slots is not None:
+        expected = expectations.of_candidates(slots, graph.encoded.items, items[:, None])[:, 0]
+    user = user._replace(opinions=by_friends, affinity=social)
+    item = item._replace(opinions=by_rows, affinity=related)
+    return Batch(*expectations.attached(user, item, expected))
 
 
 def _opinions_of_friends(

@@ -11,6 +11,7 @@ from danser_tf.features import order, overlap
 from danser_tf.graph import adjacency
 from danser_tf.graph.adjacency import take
 from danser_tf.graph.rows import Links, Rows
+from danser_tf.graph.sequences import Log
 from danser_tf.graph.sides import Graph
 from danser_tf.serving import flat
 from danser_tf.serving.profiles import Activity
@@ -36,7 +37,15 @@ def without(
         _rows_without(settings, whole.rows, owners, items),
         _links_without(settings, graph, whole, owners, items, friends),
         latest_without(tf.gather(whole.latest, owners), items),
+        None if whole.log is None else log_without(whole.log, owners, items),
     )
+
+
+def log_without(whole: Log, owners: tf.Tensor, items: tf.Tensor) -> Log:
+    """Return a copy of each owner's log, without any row that has that item."""
+    copy, row = flat.entries(whole.owners, owners)
+    rest = take(whole, row)._replace(owners=copy)
+    return take(rest, tf.where(rest.items != tf.gather(items, copy))[:, 0])
 
 
 def latest_without(latest: tf.Tensor, items: tf.Tensor) -> tf.Tensor:

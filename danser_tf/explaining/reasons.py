@@ -10,8 +10,8 @@ from danser_tf.graph import adjacency, networks
 from danser_tf.graph.adjacency import take
 from danser_tf.model import Danser
 from danser_tf.serving import flat, profiles
-from danser_tf.serving.profiles import Visitor
 from danser_tf.serving.tables import Tables
+from danser_tf.serving.visits import Visits
 
 EVERY_ROW = 30  # up to so many of a user's rows are all measured, and so many of their friends'
 LEADING_ROWS = 4  # of a longer log, by each measure of `screening.own_rows`
@@ -38,10 +38,12 @@ def of_users(model: Danser, tables: Tables, users: tf.Tensor, items: tf.Tensor) 
     return _reasons(model, tables, Pairs.stored(tables.graph, users, items))
 
 
-def of_visitor(model: Danser, tables: Tables, visitor: Visitor, items: tf.Tensor) -> Reasons:
-    """Return the reasons for listing these items to one visitor."""
-    who = profiles.visitor_activity(model, tables, visitor)
-    return _reasons(model, tables, Pairs(who, tf.zeros_like(items), items))
+def of_visits(
+    model: Danser, tables: Tables, visits: Visits, owners: tf.Tensor, items: tf.Tensor
+) -> Reasons:
+    """Return the reasons for listing each item to its owner, who is one of these visits."""
+    who = profiles.visit_activity(model, tables, visits)
+    return _reasons(model, tables, Pairs(who, owners, items))
 
 
 def _reasons(model: Danser, tables: Tables, asked: Pairs) -> Reasons:

@@ -1,7 +1,7 @@
 """Which rows are worth an effect.
 
 To measure every row of a user takes time in the square of their number. So a long log is first
-narrowed to the rows that the data ties most closely to the item. That reads no trained weight.
+narrowed to the rows that the data ties most closely to the item. That runs no part of the model.
 """
 
 import tensorflow as tf
@@ -64,7 +64,8 @@ def _closeness(
     """Measures of how close each row is to its candidate.
 
     They are the share of its item's users who took the candidate too, the product of the two items'
-    vectors in each kind of taste, the same weighed by the rating, and how recent the row is.
+    vectors in each kind of taste, the same weighed by the rating, the product of their vectors in
+    the history encoder, and how recent the row is.
     """
     side = graph.item
     linked, link = adjacency.find(side.links, candidates, rows.items)
@@ -75,6 +76,10 @@ def _closeness(
         measures.append(tf.reduce_sum(own * theirs, axis=1))
     if tasks.of(settings).has_ratings:
         measures += [measure * rows.details.ratings for measure in measures]
+    if graph.encoded is not None:
+        known = graph.encoded.items
+        own, theirs = (tf.gather(known.vectors, known.places(i)) for i in (rows.items, candidates))
+        measures.append(tf.reduce_sum(own * theirs, axis=1))
     if rows.details.ages is not None:
         measures.append(-(rows.details.ages if rows.details.ago is None else rows.details.ago))
     return measures

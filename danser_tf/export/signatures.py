@@ -15,10 +15,10 @@ from danser_tf.graph.adjacency import span, take
 from danser_tf.graph.placement import Resident, on_host
 from danser_tf.serving import facts, queries, rules, scorer, tracing
 from danser_tf.serving.facts import ItemFacts
-from danser_tf.serving.profiles import Visitor
 from danser_tf.serving.returning import UserLogs
 from danser_tf.serving.rules import ListRequest, Personal
 from danser_tf.serving.tables import Tables
+from danser_tf.serving.visits import Visitor
 
 SIGNATURES = (  # lists for many users first, as a visitor's can share their more general traces
     "recommend",

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from danser_tf.config import Settings
-from danser_tf.features import messages
+from danser_tf.features import expectations, messages
 from danser_tf.features.opinions import Pairs
 from danser_tf.graph import adjacency, noise, sampling
 from danser_tf.graph.adjacency import take
@@ -35,10 +35,16 @@ def sample(graph: Graph, settings: Settings, request: Request) -> Batch:
     items, places = pairs.items[:, None], graph.item.place(pairs.views, pairs.items)[:, None]
     affinities = messages.affinities(settings, received, graph.item.sent, items, places)
     social, related = adjacency.each(lambda columns: columns[:, 0], affinities)
-    return Batch(
-        user._replace(opinions=asked[0], affinity=social),
-        item._replace(opinions=asked[1], affinity=related),
-    )
+    expected = None
+    if graph.encoded is not None:
+        slots = take(graph.encoded.users, graph.user.place(pairs.views[:, None], user.nodes))
+        expected = expectations.of_candidates(slots, graph.encoded.items, items)[:, 0]
+    if graph.originals is not None:
+        nodes = take(graph.originals, graph.user.place(pairs.views[:, None], user.nodes))
+        user = user._replace(nodes=nodes)
+    user = user._replace(opinions=asked[0], affinity=social)
+    item = item._replace(opinions=asked[1], affinity=related)
+    return Batch(*expectations.attached(user, item, expected))
 
 
 def needed(graph: Graph) -> Graph:
@@ -48,4 +54,5 @@ def needed(graph: Graph) -> Graph:
         links = whole.links._replace(keys=None, sieve=None)
         return whole._replace(links=links, rated=None, means=None, overlap=None, likeness=None)  # type: ignore[arg-type]
 
-    return Graph(side(graph.user)._replace(sent=()), side(graph.item), graph.received)
+    user, item = side(graph.user)._replace(sent=()), side(graph.item)
+    return Graph(user, item, graph.received, encoded=graph.encoded, originals=graph.originals)

@@ -20,6 +20,7 @@ from danser_tf.graph import networks, rows
 from danser_tf.graph.adjacency import Adjacency, each
 from danser_tf.graph.placement import in_parallel, on_host
 from danser_tf.graph.rows import Details, Links, Rows
+from danser_tf.graph.sequences import Sequences
 from danser_tf.graph.sides import Graph, PerSide, Side, as_tensors
 
 
@@ -66,6 +67,8 @@ def build_graph(
     graph = _with_attribute_links(graph, likeness, settings)
     graph = _with_newcomers(graph, log, listed, settings)
     graph = _with_refusals(graph, corpus, settings)
+    if settings.history_encoder:
+        graph = graph._replace(sequences=sequences(corpus, settings))
     graph = as_tensors(_with_link_values_apart(graph, settings))
     graph = _with_overlaps(graph, settings)
     return _with_messages(graph, as_tensors(vectors), settings)
@@ -80,6 +83,17 @@ def describe(corpus: Corpus) -> Described:
     items, nearest = groups.of_items(corpus.features.item, corpus.item_ids, corpus.has_rows)
     users = groups.vectors(corpus.features.user, corpus.user_ids)
     return Described(as_tensors(users), as_tensors(items), nearest)
+
+
+@on_host
+def sequences(corpus: Corpus, settings: Settings) -> Sequences:
+    """Return each user's rows in order. They have repeats only if the model learns those."""
+    table = corpus.clicks
+    if table is None:
+        table = corpus.rows[tasks.of(settings).is_interaction(corpus.rows["rating"].to_numpy())]
+    users, items = table["user"].to_numpy(), table["item"].to_numpy()
+    times = table["timestamp"].to_numpy(float)
+    return as_tensors(Sequences.of(users, items, times, len(corpus.user_ids) + 1))
 
 
 def _at_once(*steps: Callable[[], Any]) -> list:

@@ -44,6 +44,9 @@ class Neighborhood(NamedTuple):
     shift: tf.Tensor | None = None  # [pairs] added to the logit of an item without rows
     static: Static | None = None  # if the model has already worked it out for these nodes
     seed: tf.Tensor | None = None  # [2] in a training step: the seed of its dropout
+    # How likely the history encoder finds the item, [pairs, people, columns]: after the rows of
+    # each slot on the user's side, and after the user's alone on the item's side.
+    expectations: tf.Tensor | None = None
 
 
 class Batch(NamedTuple):

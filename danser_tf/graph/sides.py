@@ -59,6 +59,9 @@ class Graph(NamedTuple):
     clock: Any = None  # the rows' times, sorted, if the model reads them
     refused: Any = None  # `Adjacency` of the items that each user returned or disliked, if any
     overflow: Any = None  # [users] the latest item that a history has no room for, if it is read
+    sequences: Any = None  # every user's `Sequences`, if there is a history encoder
+    encoded: Any = None  # what the encoder makes of those: see `features.expectations.Encoded`
+    originals: Any = None  # [users] in a view with prefixes, the stored user whom each node is
 
 
 def stacked(graphs: Sequence[Graph]) -> Graph:
@@ -88,7 +91,12 @@ def stacked(graphs: Sequence[Graph]) -> Graph:
         return graphs[0]
     user = side(*(graph.user for graph in graphs))
     item = side(*(graph.item for graph in graphs))
-    return as_tensors(Graph(user, item, each(concatenated, *(graph.received for graph in graphs))))
+    by_user = each(concatenated, *((graph.received, graph.originals) for graph in graphs))
+    encoded = graphs[0].encoded
+    if encoded is not None:  # all views share the encoder's items
+        users = each(concatenated, *(graph.encoded.users for graph in graphs))
+        encoded = encoded._replace(users=users)
+    return as_tensors(Graph(user, item, by_user[0], encoded=encoded, originals=by_user[1]))
 
 
 @on_host

@@ -4,6 +4,7 @@ The files of this folder are the paper's. Those in `extensions/` add what the pa
 """
 
 from danser_tf.layers.extensions.distribution import DistributionOutput
+from danser_tf.layers.extensions.history_encoder import HistoryEncoder
 from danser_tf.layers.extensions.opinions import ItemInfluence, SocialInfluence
 from danser_tf.layers.extensions.other_graph import OtherGraph
 from danser_tf.layers.extensions.skip import ItemHomophily, SocialHomophily
@@ -16,6 +17,7 @@ __all__ = [
     "ClickOutput",
     "DistributionOutput",
     "Fusion",
+    "HistoryEncoder",
     "HistoryPooling",
     "InteractionTowers",
     "ItemHomophily",

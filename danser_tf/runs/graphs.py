@@ -12,16 +12,18 @@ from danser_tf.data.corpus import Corpus
 from danser_tf.features.attributes.newcomers import Newcomers
 from danser_tf.graph.adjacency import Adjacency
 from danser_tf.graph.rows import Details
+from danser_tf.graph.sequences import Sequences
 from danser_tf.graph.sides import Graph, Side, as_tensors
 from danser_tf.model import Danser
 from danser_tf.runs import archives
 
-LAYOUT = 7  # raise it whenever `build_graph` comes to give something else
+LAYOUT = 8  # raise it whenever `build_graph` comes to give something else
 _PARTS: dict[str, Any] = {
     "Graph": Graph,
     "Side": Side,
     "Details": Details,
     "Newcomers": Newcomers,
+    "Sequences": Sequences,
     "Adjacency": Adjacency.indexed,
     "tuple": lambda *parts: parts,
 }

@@ -10,11 +10,12 @@ import numpy as np
 from danser_tf.errors import DanserError
 from danser_tf.layers import OtherGraph
 from danser_tf.model import Danser
+from danser_tf.parts import Sizes
 
 Arrays = dict[str, np.ndarray]
 
 
-def named(model: Danser) -> dict[str, keras.Variable]:
+def named(model: keras.Layer) -> dict[str, keras.Variable]:
     """Return each variable under its path, such as "user_domain/homophily/kernel".
 
     Keras numbers the layers and weights that have no name in the order in which a process makes
@@ -89,9 +90,13 @@ def without_nodes(model: Danser, users: np.ndarray, items: np.ndarray) -> Danser
         return model
     changes: dict[str, Any] = {"node_counts": {s: int(k.sum()) - 1 for s, k in known.items()}}
     for side, other in (("user", "item"), ("item", "user")):
-        embedded, *widths = config[f"{side}s"]
-        kept = staying[side][: embedded + 1]
-        changes[f"{side}s"] = [int(kept.sum()) - 1, *widths]
+        sizes = Sizes(*config[f"{side}s"])
+        kept, encoded = (staying[side][: count + 1] for count in (sizes.nodes, sizes.encoded))
+        sizes = sizes._replace(nodes=int(kept.sum()) - 1, encoded=int(encoded.sum()) - 1)
+        changes[f"{side}s"] = list(sizes)
+        if side == "item" and model.history_encoder is not None:
+            for name in ("history_encoder/embedding/table", "history_encoder/counts"):
+                arrays[name] = arrays[name][encoded]
         for name in (f"{side}_domain/embedding/table", f"{side}_domain/offset/table"):
             if name in arrays:
                 arrays[name] = arrays[name][kept]

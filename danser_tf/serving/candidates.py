@@ -5,13 +5,13 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from danser_tf.config import Settings
-from danser_tf.features import messages, order
+from danser_tf.features import expectations, messages, order
 from danser_tf.graph import rows
-from danser_tf.graph.adjacency import take
+from danser_tf.graph.adjacency import each, take
 from danser_tf.serving import rules, tracing, walks
 from danser_tf.serving.profiles import Profiles
 from danser_tf.serving.rules import ListRequest
-from danser_tf.serving.tables import Tables
+from danser_tf.serving.tables import POPULARITY, Tables
 from danser_tf.serving.walks import Walks
 
 LATEST = 3.0  # own rows in which the weight of what follows a row halves
@@ -19,6 +19,8 @@ HABIT = 2.0  # the weight of each time that the user took the item itself
 SUCCESSORS = {"period": 0.02, "next": 0.2}  # the weight of what follows those rows
 POOL = 4096  # popular and new items, among which attributes can point to one without a walk
 LEAD = 1.5
+FAVOURITES = 200  # of the history encoder, for each user
+EXPECTED = 1.0  # the weight of their chances, where all of a user's walks together have 1
 REACH = 500  # rows of one friend in the cheap score; each of a busier friend's says little
 
 
@@ -62,16 +64,26 @@ def shortlist(
     described = settings.item_groups or settings.user_groups
     pool = tf.maximum(count + rules.most_hidden(who), POOL if described else 0)
     fillers = tf.pad(popular[:pool], [[0, 1]])
-    found = walks.walk(tables, who, fillers, REACH)
+    expected = chances = None
+    if who.encodings is not None:
+        own, known = each(lambda slots: slots[:, 0], who.encodings), tables.graph.encoded.items
+        most = tf.minimum(count + rules.most_hidden(who), FAVOURITES)
+        expected, chances = expectations.favourites(own, known, boost > 0, most)
+    found = walks.walk(tables, who, fillers, REACH, expected)
     boost, floor = take([boost, index.floor], found.items)
-    scores = _cheap_scores(settings, tables, who, found) + floor
+    walked = _cheap_scores(settings, tables, who, found)
+    scores = walked + floor
     if described:
         scores += _attribute_bonus(settings, tables, who, found, fillers)
     scores *= boost
-    flat, width = rules.hide(tf.reshape(scores, [-1]), found, request), tf.shape(scores)[1]
+    flat, width = tf.reshape(scores, [-1]), tf.shape(scores)[1]
     if index.recurring is not None:
         again = tf.gather(flat, found.taken) * tf.gather(index.recurring, who.rows.items)
         flat = tf.tensor_scatter_nd_update(flat, found.taken[:, None], again)
+    if chances is not None:
+        gains = EXPECTED * chances * (POPULARITY + tf.reduce_sum(walked, axis=1, keepdims=True))
+        flat = tf.tensor_scatter_nd_add(flat, found.expected[:, None], tf.reshape(gains, [-1]))
+    flat = rules.hide(flat, found, request)
     best, columns = tf.math.top_k(tf.reshape(flat, (users, width)), tf.minimum(count, width))
     cells = tf.range(users)[:, None] * width + columns
     items = tf.gather(tf.reshape(found.items, [-1]), cells % tf.size(found.items))

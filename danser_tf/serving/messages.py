@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from danser_tf.config import Settings
-from danser_tf.features import messages, opinions
+from danser_tf.features import expectations, messages, opinions
 from danser_tf.graph import adjacency
 from danser_tf.graph.adjacency import Adjacency, each, take
 from danser_tf.graph.batch import Opinions
@@ -38,6 +38,7 @@ class ListedPairs(NamedTuple):
     items: tf.Tensor  # [pairs]
     social_affinity: tf.Tensor | None  # [pairs, columns] for GAT II
     item_affinity: tf.Tensor | None  # and for GAT IV
+    expectations: tf.Tensor | None  # [pairs, slots, columns]
     by_friends: Arrivals | None
     by_rows: Arrivals | None
 
@@ -58,15 +59,15 @@ class ListedPairs(NamedTuple):
             )
             return kept._replace(pairs=kept.pairs - start)
 
-        by_pair = self.owners, self.items, self.social_affinity, self.item_affinity
-        by_pair = each(lambda column: column[start:stop], by_pair)
+        messages = self.social_affinity, self.item_affinity, self.expectations
+        by_pair = each(lambda column: column[start:stop], (self.owners, self.items, *messages))
         return ListedPairs._make([*by_pair, inside(self.by_friends), inside(self.by_rows)])
 
     def muted(self) -> "ListedPairs":
-        """Return the same pairs without any opinion, and with affinities of zero."""
-        affinities = each(tf.zeros_like, (self.social_affinity, self.item_affinity))
+        """Return the same pairs without any opinion, and with other messages of zero."""
+        zeros = each(tf.zeros_like, (self.social_affinity, self.item_affinity, self.expectations))
         arrivals = each(lambda column: column[:0], (self.by_friends, self.by_rows))
-        return ListedPairs._make([self.owners, self.items, *affinities, *arrivals])
+        return ListedPairs._make([self.owners, self.items, *zeros, *arrivals])
 
 
 @tracing.shared
@@ -75,12 +76,17 @@ def pushed(settings: Settings, tables: Tables, who: Profiles, chosen: Candidates
     users, width = tf.unstack(tf.shape(chosen.cells), 2)
     owners = tf.reshape(tf.broadcast_to(tf.range(users)[:, None], (users, width)), [-1])
     items = tf.reshape(tf.broadcast_to(chosen.items, (users, width)), [-1])
-    social, related = each(
-        lambda columns: tf.reshape(columns, (users * width, columns.shape[-1])),
-        messages.affinities(settings, who.received, tables.graph.item.sent, chosen.items),
+    affinities = messages.affinities(settings, who.received, tables.graph.item.sent, chosen.items)
+    expected = None
+    if who.encodings is not None:
+        vocabulary = tables.graph.encoded.items
+        expected = expectations.of_candidates(who.encodings, vocabulary, chosen.items)
+    social, related, expected = each(
+        lambda columns: tf.reshape(columns, (users * width, *columns.shape[2:])),
+        (*affinities, expected),
     )
     if not settings.opinions:
-        return ListedPairs(owners, items, social, related, None, None)
+        return ListedPairs(owners, items, social, related, expected, None, None)
     cells = tf.reshape(chosen.cells, [-1])
     grid = users * tf.shape(chosen.walks.items)[1]
     pair_at = tf.math.unsorted_segment_sum(tf.range(1, tf.size(cells) + 1), cells, grid)
@@ -90,7 +96,7 @@ def pushed(settings: Settings, tables: Tables, who: Profiles, chosen: Candidates
         _unwalked(tables.graph.user.rated, who.links, chosen),
     )
     by_rows = _arriving(chosen.walks.related, pair_at)
-    return ListedPairs(owners, items, social, related, by_friends, by_rows)
+    return ListedPairs(owners, items, social, related, expected, by_friends, by_rows)
 
 
 def of_friends(

@@ -12,16 +12,19 @@ from danser_tf.graph.batch import Batch, Forward
 from danser_tf.graph.sides import Graph
 from danser_tf.layers.output import on_scale
 from danser_tf.model import Danser
-from danser_tf.serving import candidates, messages, profiles, rules, scores, tracing, walks
+from danser_tf.serving import candidates, flat, messages, profiles, rules, scores, tracing, visits, walks
 from danser_tf.serving.candidates import Candidates
-from danser_tf.serving.profiles import Profiles, Visitor
+from danser_tf.serving.profiles import Profiles
 from danser_tf.serving.rules import ListRequest, Lists
 from danser_tf.serving.tables import Tables
+from danser_tf.serving.visits import Visitor, Visits
 
 GRID_PAIRS = 1_000_000  # scores held at once, unless one user's alone are more
 SHORTLIST_COST = 60  # the memory of a shortlisted pair, in scores
 SIMILAR_SHORTLIST = 200
 WIDENING = 4  # of a shortlist that a cap has left too short
+
+Whom = tf.Tensor | Visitor | Visits  # stored users, one visitor, or several
 
 
 def stored_batch(model: Danser, graph: Graph, users: tf.Tensor, items: tf.Tensor) -> Batch:
@@ -38,8 +41,8 @@ def pairs(
     """Return the model's input for pairs of stored nodes, and all that it computes from that."""
     batch = stored_batch(model, tables.graph, users, items)
     batch = Batch(
-        scores.with_envelopes(tables, "user", batch.user),
-        scores.with_envelopes(tables, "item", batch.item),
+        scores.with_envelopes(batch.user, tables.envelopes.user),
+        scores.with_envelopes(batch.item, tables.envelopes.item),
     )
     return batch, scores.forward(model, batch)
 
@@ -53,15 +56,15 @@ def predict(model: Danser, tables: Tables, users: tf.Tensor, items: tf.Tensor) -
 def predict_visitor(model: Danser, tables: Tables, visitor: Visitor, items: tf.Tensor) -> dict:
     """Return `predict`'s columns for one visitor and each of these items."""
     distinct, place = tf.unique(tf.pad(items, [[1, 0]]))
-    who = scores.prepared(model, profiles.visiting(model, tables, visitor))
+    who = scores.prepared(model, profiles.visiting(model, tables, visitor.as_visits()))
     listed = messages.pushed(model.settings, tables, who, candidates.given(tables, who, distinct))
     return model.outputs(tf.gather(scores.tiled_logits(model, tables, who, listed), place[1:]))
 
 
 def exact_lists(
-    model: Danser, tables: Tables, whom: tf.Tensor | Visitor, request: ListRequest
+    model: Danser, tables: Tables, whom: Whom, request: ListRequest
 ) -> Lists:
-    """Return the best of all allowed items, for stored users or one visitor."""
+    """Return the best of all allowed items."""
 
     def lists(who: Profiles) -> Lists:
         chosen = candidates.given(tables, who, tf.pad(request.allowed, [[0, 1]]))  # never empty
@@ -74,9 +77,9 @@ def exact_lists(
 
 
 def short_lists(
-    model: Danser, tables: Tables, whom: tf.Tensor | Visitor, request: ListRequest
+    model: Danser, tables: Tables, whom: Whom, request: ListRequest
 ) -> Lists:
-    """Return the best of a shortlist of the allowed items, for stored users or one visitor."""
+    """Return the best of a shortlist of the allowed items."""
 
     def lists(who: Profiles) -> Lists:
         def ranked(chosen: Candidates) -> Lists:
@@ -141,11 +144,16 @@ def _best(model: Danser, logits: tf.Tensor, listable: tf.Tensor, request: ListRe
     return items, best
 
 
-def taken(model: Danser, tables: Tables, whom: tf.Tensor | Visitor, items: tf.Tensor) -> tf.Tensor:
+def taken(model: Danser, tables: Tables, whom: Whom, items: tf.Tensor) -> tf.Tensor:
     """Return which of the items in these lists their user has a row with."""
     if isinstance(whom, Visitor):
         own = whom.items[tasks.of(model.settings).is_interaction(whom.ratings)]
         return profiles.among(items, own) & (items > 0)
+    if isinstance(whom, Visits):
+        mine = visits.own_rows(model.settings, model.scale, tables.graph, whom).rows
+        places = tf.reshape(tf.range(tf.size(whom.users))[:, None] + 0 * items, [-1])
+        found, _ = flat.find((mine.owners, mine.items), (places, tf.reshape(items, [-1])))
+        return tf.reshape(found, tf.shape(items))
     owners = tf.reshape(whom[:, None] + 0 * items, [-1])
     found, _ = adjacency.find(tables.graph.user.rated, owners, tf.reshape(items, [-1]))
     return tf.reshape(found, tf.shape(items))
@@ -167,7 +175,8 @@ def similar(model: Danser, tables: Tables, items: tf.Tensor, request: ListReques
 
     def part(n: tf.Tensor) -> Lists:
         item = tf.pad(items, [[0, 1]])[n : n + 1]
-        who = profiles.visiting(model, tables, Visitor(item, top, untimed, nobody, nobody))
+        visitor = Visitor(item, top, untimed, nobody, nobody)
+        who = profiles.visiting(model, tables, visitor.as_visits())
         blank = who.around._replace(histories=tf.zeros_like(who.around.histories))
         who, muted = (scores.prepared(model, one) for one in (who, who._replace(around=blank)))
 
@@ -189,20 +198,30 @@ def similar(model: Danser, tables: Tables, items: tf.Tensor, request: ListReques
 def _in_groups(
     model: Danser,
     tables: Tables,
-    whom: tf.Tensor | Visitor,
+    whom: Whom,
     request: ListRequest,
     lists: Callable,
     step: tf.Tensor,
 ) -> Lists:
-    """Return `lists` for a visitor, or for `step` users at a time."""
+    """Return `lists` for a visitor, or for `step` users or visits at a time."""
+
+    def of(who: Profiles, first: tf.Tensor | int) -> Lists:
+        return lists(rules.with_personal(scores.prepared(model, who), request, first))
+
     if isinstance(whom, Visitor):
-        who = scores.prepared(model, profiles.visiting(model, tables, whom))
-        return lists(rules.with_personal(who, request, 0))
+        return of(profiles.visiting(model, tables, whom.as_visits()), 0)
+    if isinstance(whom, Visits):
+
+        def of_visits(n: tf.Tensor) -> Lists:
+            some = whom.between(n * step, (n + 1) * step)
+            return of(profiles.visiting(model, tables, some), n * step)
+
+        return _looped(of_visits, tf.size(whom.users), step)
     padded = tf.pad(whom, [[0, 1 - tf.minimum(tf.size(whom), 1)]])
 
     def part(n: tf.Tensor) -> Lists:
         who = profiles.stored(model.settings, tables, padded[n * step : (n + 1) * step])
-        return lists(rules.with_personal(scores.prepared(model, who), request, n * step))
+        return of(who, n * step)
 
     return _looped(part, tf.size(whom), step)
 

@@ -10,8 +10,9 @@ from danser_tf.data.corpus import Corpus
 from danser_tf.data.scale import Scale
 from danser_tf.graph import adjacency
 from danser_tf.graph.adjacency import take
+from danser_tf.graph.sequences import Log
 from danser_tf.graph.sides import as_tensors
-from danser_tf.serving.profiles import Visitor
+from danser_tf.serving.visits import Visitor, Visits
 
 
 class _ByUser(NamedTuple):
@@ -56,3 +57,22 @@ class UserLogs(NamedTuple):
             fresh._replace(times=fresh.all_times()),
         )
         return adjacency.each(lambda *parts: tf.concat(parts, 0), *both)
+
+    def before_visits(self, users: np.ndarray, fresh: Log, ratings: np.ndarray) -> Visits:
+        """Return visits that have the stored rows and friends of their `users`, and fresh rows.
+
+        Args:
+            users: [visits] with 0 for a visit by nobody whom the model knows.
+            fresh: the visits' own rows, in any order of visits, and `ratings` their values.
+        """
+
+        def stored(part: _ByUser) -> list[np.ndarray]:
+            owners, places = adjacency.entries(part, tf.constant(users))
+            return [column.numpy() for column in (owners, *take(part.columns, places))]
+
+        both = zip(stored(self.rows), (fresh.owners, fresh.items, ratings, fresh.times), strict=True)
+        owners, items, ratings, times = map(np.concatenate, both)
+        order = np.lexsort([times, owners])
+        links = adjacency.split_keys(np.unique(adjacency.pair_keys(*stored(self.links))))
+        log = Log(owners[order], items[order], times[order])
+        return Visits(users, log, ratings[order], *links)

@@ -14,10 +14,10 @@ from danser_tf.graph.adjacency import each
 from danser_tf.graph.placement import in_parallel, on_host
 from danser_tf.graph.sides import Graph, as_tensors
 from danser_tf.model import Danser
-from danser_tf.serving import queries, rules, scores, tables, tracing
-from danser_tf.serving.profiles import Visitor
+from danser_tf.serving import encodings, queries, rules, scores, tables, tracing
 from danser_tf.serving.rules import ListRequest
 from danser_tf.serving.tables import Tables
+from danser_tf.serving.visits import Visitor, Visits
 
 BLOCK = 4096  # pairs in one call
 EAGER_CALLS = 30  # tracing costs about as much as this many eager calls
@@ -35,9 +35,10 @@ class Scorer:
         self._lock = threading.RLock()
         self._digest: int | None = None  # of the weights, once a user could have changed them
 
-    def refresh(self) -> None:
+    def refresh(self, same_encoder: bool = False) -> None:
         """Forget what was worked out from the model's weights. Call it when they have changed."""
-        self._tables = Tables(self.graph, retrieval=self._tables.retrieval)
+        graph = self._tables.graph if same_encoder else self.graph
+        self._tables = Tables(graph, retrieval=self._tables.retrieval)
 
     def follow_weights(self) -> None:
         """Call `refresh` if a user has changed the model's weights."""
@@ -55,6 +56,9 @@ class Scorer:
         """Return what inference reads. Pairs need only the graph and envelopes, not the `whole`."""
         with self._lock:
             model, graph, known = self.model, self.graph, self._tables
+            if known.graph.encoded is None:
+                encoded = encodings.with_everyone(graph, model.history_encoder, model.settings)
+                known = known._replace(graph=encoded)
             if known.envelopes.user is None:
                 known = known._replace(envelopes=tables.envelopes(model, graph))
             if whole and known.catalogue is None:
@@ -64,7 +68,7 @@ class Scorer:
                     usual_edge=tables.usual_edge(graph, model.settings.followers),
                 )
             self._tables = known
-            return known if whole else Tables(graph, known.envelopes)
+            return known if whole else Tables(known.graph, known.envelopes)
 
     @on_host
     def call(self, query: Callable, *arguments: Any, whole: bool = True, calls: int = 1) -> Any:
@@ -107,8 +111,10 @@ class Scorer:
     def lists(
         self, who: Any, request: ListRequest, total: int = 0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return items and scores for a visitor, or for some of `total` users to be served."""
-        total = max(total, 1 if isinstance(who, Visitor) else len(who))
+        """Return items and scores for a visitor, or for some of `total` users or visits."""
+        if not isinstance(who, Visitor):
+            total = max(total, len(who.users if isinstance(who, Visits) else who))
+        total = max(total, 1)
         if not request.shortlist:
             tiles = total * len(request.allowed) // scores.tile_size(self.model)
             return self.call(queries.exact_lists, who, request, calls=1 + tiles)

@@ -8,6 +8,7 @@ layers once for each node, and the histories' envelopes.
 import tensorflow as tf
 
 from danser_tf import registry
+from danser_tf.features import expectations
 from danser_tf.graph import sampling
 from danser_tf.graph.adjacency import take
 from danser_tf.graph.batch import Batch, Forward, Neighborhood
@@ -25,9 +26,9 @@ def forward(model: Danser, batch: Batch) -> Forward:
     return model.intermediates(model(batch, training=False))
 
 
-def with_envelopes(tables: Tables, side: str, around: Neighborhood) -> Neighborhood:
-    """Return stored nodes of the "user" or "item" side with any envelopes that `tables` has."""
-    return around._replace(envelopes=take(getattr(tables.envelopes, side), around.nodes))
+def with_envelopes(around: Neighborhood, envelopes: tf.Tensor | None) -> Neighborhood:
+    """Return stored nodes with their rows of one side's `Tables.envelopes`, if it has any."""
+    return around._replace(envelopes=take(envelopes, around.nodes))
 
 
 def prepared(model: Danser, who: Profiles) -> Profiles:
@@ -45,7 +46,7 @@ def logits(model: Danser, tables: Tables, who: Profiles, pairs: ListedPairs) -> 
     """Return the logits of these pairs, [pairs, units]. The profiles have been `prepared`."""
     slots, static = take(tables.catalogue, pairs.items)
     item = sampling.of_slots(tables.graph.item, slots, tf.zeros_like(pairs.items))
-    item = with_envelopes(tables, "item", item)._replace(
+    item = with_envelopes(item, tables.envelopes.item)._replace(
         static=static, affinity=pairs.item_affinity
     )
     user = take(who.around, pairs.owners)._replace(affinity=pairs.social_affinity)
@@ -53,7 +54,7 @@ def logits(model: Danser, tables: Tables, who: Profiles, pairs: ListedPairs) -> 
         known = model.settings, tables, who, pairs
         user = user._replace(opinions=messages.of_friends(*known, _takes_indexed(model, "social")))
         item = item._replace(opinions=messages.of_rows(*known, _takes_indexed(model, "item")))
-    return forward(model, Batch(user, item)).logits
+    return forward(model, Batch(*expectations.attached(user, item, pairs.expectations))).logits
 
 
 def _takes_indexed(model: Danser, domain: str) -> bool:

@@ -11,7 +11,7 @@ from danser_tf.features.overlap import FOLLOWS, NEAR
 from danser_tf.graph import networks, rows, sampling
 from danser_tf.graph.adjacency import Adjacency, each, transposed
 from danser_tf.graph.batch import Static
-from danser_tf.graph.sides import Graph, Side, as_tensors
+from danser_tf.graph.sides import Graph, PerSide, Side, as_tensors
 from danser_tf.model import Danser
 
 BLOCK = 16384  # nodes or links in one call
@@ -26,13 +26,6 @@ class Catalogue(NamedTuple):
 
     slots: tf.Tensor  # [items, slots] the item itself and its chosen related items
     static: Static | None
-
-
-class Envelopes(NamedTuple):
-    """Those of every node's history, [nodes, 2 dim], if the model takes that shortcut."""
-
-    user: tf.Tensor | None = None
-    item: tf.Tensor | None = None
 
 
 class Retrieval(NamedTuple):
@@ -54,7 +47,8 @@ class Tables(NamedTuple):
     """The graph, and what inference has worked out from it ahead of any request."""
 
     graph: Graph
-    envelopes: Envelopes = Envelopes()
+    # Those of every node's history, [nodes, 2 dim], if the model takes that shortcut.
+    envelopes: PerSide = PerSide(None, None)
     # The rest is needed only for lists and visitors.
     retrieval: Any = None
     catalogue: Any = None  # a `Catalogue`
@@ -69,11 +63,11 @@ def takes_shortcuts(model: Danser) -> bool:
     return not registry.overrides(type(model), "call", "attend")
 
 
-def envelopes(model: Danser, graph: Graph) -> Envelopes:
+def envelopes(model: Danser, graph: Graph) -> PerSide:
     """Return the envelopes of all histories, or none if the model would not read them."""
     if not (model.settings.history and takes_shortcuts(model)):
-        return Envelopes()
-    return Envelopes(
+        return PerSide(None, None)
+    return PerSide(
         in_blocks(model.user_domain.pooling.envelopes, graph.user.recent, size=2 * BLOCK),
         in_blocks(model.item_domain.pooling.envelopes, graph.item.recent, size=2 * BLOCK),
     )

@@ -50,12 +50,20 @@ class Walks(NamedTuple):
     offered: tf.Tensor  # and of the items that a request names for each
     barred: tf.Tensor
     wanted: tf.Tensor  # [users, n] the cells of the items that were asked for
+    expected: tf.Tensor  # and of those that the history encoder expects of each user
 
 
-def walk(tables: Tables, profiles: Profiles, wanted: tf.Tensor, reach: int = 2**30) -> Walks:
-    """Walk from these users. Each gets a cell for every `wanted` item, even if no step is there.
+def walk(
+    tables: Tables,
+    profiles: Profiles,
+    wanted: tf.Tensor,
+    reach: int = 2**30,
+    expected: tf.Tensor | None = None,
+) -> Walks:
+    """Walk from these users. Of a friend's items the first `reach` are walked: the most popular.
 
-    Of a friend's items the first `reach` are walked, which are the most popular.
+    Each user gets a cell for all [n] `wanted` items, and for their own row of the [users, n]
+    `expected` ones, even if no step is there.
     """
     rated, index = tables.graph.user.rated, tables.retrieval
     mine, links = profiles.rows, profiles.links
@@ -63,8 +71,10 @@ def walk(tables: Tables, profiles: Profiles, wanted: tf.Tensor, reach: int = 2**
     starts, sizes = adjacency.span(rated, links.friends)
     social = _steps(starts, tf.minimum(sizes, reach), links.owners * size, rated.members)
     related = _steps(*adjacency.span(index, mine.items), mine.owners * size, index.items)
+    firsts = tf.range(users)[:, None] * size
     cells = [
-        tf.reshape(tf.range(users)[:, None] * size + wanted, [-1]),
+        tf.reshape(firsts + wanted, [-1]),
+        tf.reshape(firsts + (wanted[:0] if expected is None else expected), [-1]),
         mine.owners * size + mine.items,
         *(
             owners * size + items
@@ -76,9 +86,10 @@ def walk(tables: Tables, profiles: Profiles, wanted: tf.Tensor, reach: int = 2**
     items = tf.range(size)[None]
     if size > MOST_COLUMNS:
         items, cells = _narrowed(cells, users, size)
-    asked, taken, refused, offered, barred, by_friends, by_rows = cells
+    asked, own, taken, refused, offered, barred, by_friends, by_rows = cells
     steps = social._replace(cells=by_friends), related._replace(cells=by_rows)
-    return Walks(*steps, items, taken, refused, offered, barred, tf.reshape(asked, (users, -1)))
+    asked = tf.reshape(asked, (users, -1))
+    return Walks(*steps, items, taken, refused, offered, barred, asked, own)
 
 
 def _steps(starts: tf.Tensor, sizes: tf.Tensor, rows: tf.Tensor, items: tf.Tensor) -> Steps:

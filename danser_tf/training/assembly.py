@@ -1,6 +1,8 @@
 """Making an untrained model that fits a corpus."""
 
+import contextlib
 import random
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import keras
@@ -62,20 +64,29 @@ def blueprint(corpus: Corpus, graph: Graph, settings: Settings, scale: Scale) ->
         embedded("user", corpus.user_ids), edges, graph.user.evidence.shape[2], of_friends
     )
     items = Sizes(embedded("item", corpus.item_ids), 0, graph.item.evidence.shape[2], of_rows)
+    if graph.encoded is not None:
+        items = items._replace(encoded=len(graph.encoded.items.vectors) - 1)
     counts = {"user": len(corpus.user_ids), "item": len(corpus.item_ids)}
     return Blueprint(settings, users, items, scale, {}, counts)
 
 
 def new_model(shapes: Blueprint, design: Design) -> Danser:
     """Return an untrained model, with weights that depend on the seed alone."""
-    theirs = random.getstate(), np.random.get_state()  # Keras seeds the caller's generators too
-    keras.utils.set_random_seed(shapes.settings.seed)
-    try:
+    with seeded(shapes.settings.seed):
         config = {"name": "danser"} | shapes.get_config() | {"parts": design.parts}
         model = design.network.from_config(config)
-    finally:
-        random.setstate(theirs[0])
-        np.random.set_state(theirs[1])
     if tasks.of(shapes.settings).draws_negatives:  # start from an even chance for every item
         model.head.bias.assign([-np.log(shapes.node_counts["item"])])
     return model
+
+
+@contextlib.contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Within this, new weights follow from the seed. The caller's generators are left as they were."""
+    theirs = random.getstate(), np.random.get_state()  # Keras seeds those too
+    keras.utils.set_random_seed(seed)
+    try:
+        yield
+    finally:
+        random.setstate(theirs[0])
+        np.random.set_state(theirs[1])

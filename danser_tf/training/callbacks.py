@@ -76,7 +76,7 @@ class _ValidationLoss(keras.callbacks.Callback):
 
     @functools.cached_property
     def _batches(self) -> Any:
-        return self._prepared.validation_batches(self._scorer().graph)
+        return self._prepared.validation_batches(self._scorer().tables(whole=False).graph)
 
 
 class _Restored(keras.callbacks.Callback):

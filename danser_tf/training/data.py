@@ -22,7 +22,7 @@ from danser_tf.reading.tables import Source, as_ids
 from danser_tf.runs import store
 from danser_tf.serving import forks
 from danser_tf.serving.scorer import Scorer
-from danser_tf.training import assembly, plan, preparation
+from danser_tf.training import plan, preparation
 from danser_tf.training.assembly import Design
 from danser_tf.training.preparation import Preparation
 
@@ -62,7 +62,7 @@ class TrainingData:
         """
         asked = Design.of(network or self._design.network, parts)
         design = asked._replace(parts={**self._design.parts, **asked.parts})
-        return assembly.new_model(self._prepared.blueprint, design)
+        return self._prepared.new_model(design)
 
     def indices(self, side: str, ids: Iterable[Any]) -> np.ndarray:
         """Return the node index of each raw "user" or "item" id; 0 if training does not know it."""
@@ -126,7 +126,7 @@ def prepare(
         text_encoder,
     )
     job = plan.plan(sources, split, task, preset, settings, progress)
-    return TrainingData(Preparation(job, Progress(progress)), design)
+    return TrainingData(Preparation(job, design, Progress(progress)), design)
 
 
 @on_host

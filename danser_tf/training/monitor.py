@@ -139,7 +139,7 @@ class Monitor(keras.callbacks.Callback):
 
     def _use(self, learned: weights.Arrays) -> None:
         weights.assign(weights.named(self._scorer().model), learned)
-        self._scorer().refresh()
+        self._scorer().refresh(same_encoder=True)
 
     def _save(self, better: bool) -> None:
         if self._folder:

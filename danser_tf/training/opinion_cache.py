@@ -49,7 +49,8 @@ class OpinionCache(NamedTuple):
             details = take(rated.values, np.flatnonzero(used))
             rows.append(Adjacency(rated.starts, None, details, None, None))
         user, item = graph.user._replace(rated=rows[1]), graph.item._replace(rated=rows[0])
-        return self._replace(sides=sides), Graph(user, item, graph.received)
+        rest = {"encoded": graph.encoded, "originals": graph.originals}
+        return self._replace(sides=sides), Graph(user, item, graph.received, **rest)
 
     def recall(self, pairs: tf.Tensor) -> list[Found]:
         """Return for each side what `adjacency.intersect` gives for the pairs of these numbers."""

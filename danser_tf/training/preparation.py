@@ -12,11 +12,13 @@ from danser_tf.data.corpus import Corpus
 from danser_tf.evaluation import breakdown, measuring, verdicts
 from danser_tf.graph.placement import on_host
 from danser_tf.graph.sides import Graph
+from danser_tf.model import Danser
 from danser_tf.progress import Progress
-from danser_tf.runs import checkpoint, store
+from danser_tf.runs import checkpoint, store, weights
 from danser_tf.serving.scorer import Scorer
-from danser_tf.training import assembly, summary, views
+from danser_tf.training import assembly, cuts, summary, views
 from danser_tf.training.assembly import Design
+from danser_tf.training.encoding import Encoding
 from danser_tf.training.pipeline import Pipeline
 from danser_tf.training.plan import Job
 from danser_tf.training.stages import Later, Stages
@@ -47,7 +49,7 @@ class Preparation:
     """A job's corpus, its pipeline of training batches, and the shapes of a model for them."""
 
     @on_host
-    def __init__(self, job: Job, progress: Progress, replicas: int = 1) -> None:
+    def __init__(self, job: Job, design: Design, progress: Progress, replicas: int = 1) -> None:
         self.progress, self._stages = progress, Stages(job)
         self.large = len(job.train) >= MANY_ROWS or job.features.item_count >= MANY_DESCRIBED_ITEMS
         self.later: Callable[[], Later] = self._stages.later
@@ -55,11 +57,31 @@ class Preparation:
             self.later = functools.cache(self.later)
         if job.non_clicks:
             progress.say(summary.of_non_clicks(job.settings, job.non_clicks))
-        data = views.training_set(self.corpus, job.train, job.settings, job.scale)
+        self.encoding = self._encoding(job, design)
+        settings = dataclasses.replace(job.settings, history_encoder=self.encoding is not None)
+        job = dataclasses.replace(job, settings=settings)
+        encoder = self.encoding and self.encoding.encoder
+        data = views.training_set(self.corpus, job.train, job.settings, job.scale, encoder)
         self.pipeline = Pipeline(data, job.settings, job.scale, replicas)
         self.blueprint = assembly.blueprint(self.corpus, data.graph, job.settings, job.scale)
         # The pipeline has kept what it needs of the views, and the corpus of the log.
         self.job = dataclasses.replace(job, train=job.train.iloc[:0].copy())
+
+    def _encoding(self, job: Job, design: Design) -> Encoding | None:
+        """Train the history encoder, unless it is off. Return it if it is to be kept."""
+        if job.settings.history_encoder is False:
+            return None
+        settings = dataclasses.replace(job.settings, history_encoder=True)
+        known = cuts.without_targets(self.corpus, job.train, settings)
+        encoding = Encoding(known, settings, design.parts)
+        return encoding if encoding.learn(self.corpus, job.validation, self.progress) else None
+
+    def new_model(self, design: Design) -> Danser:
+        """Return a model for the batches, which is untrained but for its history encoder."""
+        model = assembly.new_model(self.blueprint, design)
+        if self.encoding:
+            weights.assign(weights.named(model.history_encoder), self.encoding.weights())
+        return model
 
     @property
     def corpus(self) -> Corpus:

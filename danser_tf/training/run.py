@@ -25,7 +25,7 @@ from danser_tf.runs import graphs, migrations, store, weights
 from danser_tf.runs.checkpoint import Checkpoint, check_same
 from danser_tf.runs.training_folder import TrainingFolder
 from danser_tf.serving.scorer import Scorer
-from danser_tf.training import assembly, callbacks, devices, preparation, signals, strategies
+from danser_tf.training import callbacks, devices, preparation, signals, strategies
 from danser_tf.training.assembly import Design
 from danser_tf.training.board import Board
 from danser_tf.training.monitor import Monitor
@@ -127,20 +127,21 @@ class _Run:
         """
         started = time.perf_counter()
         self._check_workers()
-        prepared = Preparation(self.job, self.progress, self.record["replicas"])
+        prepared = Preparation(self.job, self.design, self.progress, self.record["replicas"])
         job = self.job = prepared.job
         state, settings = self.state, job.settings
         corpus, pipeline = prepared.corpus, prepared.pipeline
         self.progress.say(devices.report(self.strategy))
         with self.strategy.scope():
             sampler = pipeline.sampler() if strategies.samples_in_step(self.strategy) else None
-            learner = assembly.new_model(prepared.blueprint, self.design)
+            learner = prepared.new_model(self.design)
             steps = pipeline.steps * (settings.epochs or 0)
             learner.compile(
                 total_steps=steps, steps_per_execution=pipeline.steps_per_execution, sampler=sampler
             )
         self.record["model"] = learner.get_config()
         model = weights.twin(learner)
+        weights.assign(weights.named(model), weights.values(weights.named(learner)))
 
         if state.epochs:
             with store.reading((self.folder.path if self.folder else Path()) / store.CHECKPOINT):
@@ -174,6 +175,10 @@ class _Run:
         monitor.conclude()
         entries, self.report = prepared.validation_summary(scorer())
         state.metrics |= entries
+        if prepared.encoding:
+            learned = prepared.encoding.caught_up(prepared.later().test, prepared.encoding.metrics["steps"])
+            weights.assign(weights.named(model.history_encoder), learned)
+            state.best = weights.values(weights.named(model))
         return model, prepared.later, graph
 
     @on_host

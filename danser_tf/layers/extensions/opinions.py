@@ -193,7 +193,7 @@ class SocialInfluence(OpinionAttention, gats.PaperSocialInfluence):
 
     Call arguments:
         nodes: [pairs, slots, dim] the histories of the user and their friends, pooled for the
-            item; None in a model that reads no histories.
+            item, and then the history encoder's expectations of each; None without either.
         mask: [pairs, slots] true for the slots that hold someone.
         edges: [pairs, slots, features] the links' features.
         own: [pairs, size], optional; added through a kernel of its own before the activation.
@@ -217,7 +217,8 @@ class ItemInfluence(OpinionAttention, gats.PaperItemInfluence):
         edges: None, as links between items have no features.
         own: [pairs, size], optional; added through a kernel of its own before the activation.
         opinions: optional; the user's rows with related items, as `Opinions`.
-        affinity: [pairs, columns], optional; how near the item lies to the user's taste.
+        affinity: [pairs, columns], optional; how near the item lies to the user's taste, and then
+            the history encoder's expectations.
 
     Returns an `Attended` with the `factor`, [pairs, width], and the weights of slots and opinions.
     """
