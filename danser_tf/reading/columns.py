@@ -15,7 +15,11 @@ VISIT = """visit_id  visit  session_id  session
     (ga|user|web|browser|client|amplitude|domain)?(session|sess|visit)(_id|key|token|uuid|guid|hash)
     (ga|user|web|browser)session|sid"""
 ORDER = """order(_id|number|nr|key)  (basket|cart|invoice|receipt)(_id|number|nr|key|token)?
-    (transaction|checkout)(_id|number|nr|key)?  order"""
+    (transaction|checkout)(_id|number|nr|key)?"""
+_ABOUT_A_PERSON = (  # such a column may be the user's, although it has none of the usual names
+    f".*(user|cust|shopper|player|listener|{_PERSON})"
+    "(.*(id|name|hash|token|key|number|email)|no|nr|code|ref|login|handle|phone)?"
+)
 
 
 class Layout(NamedTuple):
@@ -96,7 +100,25 @@ def matches(names: list[str], patterns: str) -> list[int]:
 
 
 def known_roles(names: list[str], layout: Layout) -> set[str]:
-    return {role for role, patterns in layout.roles.items() if matches(names, patterns)}
+    roles = {role for role, patterns in layout.roles.items() if matches(names, patterns)}
+    return roles | {"user"} if layout is RATINGS and any(map(names_a_visit, names)) else roles
+
+
+def names_a_visit(name: str) -> bool:
+    """Return whether a column of this name holds the ids of visits or of orders."""
+    return bool(matches([name, _inner_key(name)], VISITS.roles["visit"]))
+
+
+def visit_for_user(names: list[str]) -> list[int]:
+    """Return the columns of visits, or else of orders, that may stand in for a missing user.
+
+    There are none if another column seems to say who it was, such as `customer_name`.
+    """
+    others = [plain(name) for name in names if not names_a_visit(name)]
+    if any(re.fullmatch(_ABOUT_A_PERSON, name) for name in others):
+        return []
+    patterns = VISITS.roles["visit"]
+    return matches(names, patterns) or matches(list(map(_inner_key, names)), patterns)
 
 
 def find_columns(
@@ -106,11 +128,12 @@ def find_columns(
     layout: Layout,
     spec: str | None,
     trained: dict[str, int | None] | None = None,
+    visits_as_users: bool = False,
 ) -> dict[str, int | None]:
     """Map roles to positions. A role that the user ruled out maps to None.
 
     The user's `spec` comes first, then the roles that these columns had when a run was `trained`,
-    and then the usual names.
+    and then the usual names. With `visits_as_users`, a log without users takes its visits for them.
     """
     option = f"{layout.prefix}columns"
     found = _stated(file, header or [], width, layout, spec) if spec else {}
@@ -129,6 +152,8 @@ def find_columns(
             fits = matches(free, patterns)
             if not fits and role in layout.ids and not layout.describes:
                 fits = matches(list(map(_inner_key, free)), patterns)
+            if not fits and role == "user" and visits_as_users:
+                fits = visit_for_user(free)
             if layout.describes and role in layout.ids:  # `identifiers.id_place` has the last word
                 fits = fits[:1] or [0]
         else:

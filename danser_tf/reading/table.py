@@ -13,7 +13,7 @@ import pandas as pd
 
 from danser_tf.errors import DanserError
 from danser_tf.reading import cells, footers, line_items, lists
-from danser_tf.reading.columns import LINKS, RATINGS, Layout, find_columns, plain
+from danser_tf.reading.columns import LINKS, PAIRS, RATINGS, Layout, find_columns, plain
 from danser_tf.reading.errors import BadCell, NeedsFlags, NoRows
 from danser_tf.reading.formats import BY_LINE
 from danser_tf.reading.memory import Remembering, decisions
@@ -138,7 +138,9 @@ class Table:
                 raise DanserError(f"{self.name} has fewer than two columns.")
         self.labels = self.header or [f"column {n + 1}" for n in range(width)]
         trained = self._trained_roles()
-        self.roles = find_columns(self.name, self.header, width, layout, self.spec, trained)
+        self.roles = find_columns(
+            self.name, self.header, width, layout, self.spec, trained, self._visits_may_be_users()
+        )
         self._chosen_in_training = trained.keys() & set(self.decided.get("stated", ()))
         self.semicolons = self.text is not None and self.text.delimiter == ";"
         if self.text:
@@ -146,6 +148,12 @@ class Table:
             as_text = local or layout.describes
             ids = [self.place(role) for role in layout.ids + layout.optional_ids if self.has(role)]
             self.frame = self.text.parse(list(range(width)) if as_text else ids, self.path)
+
+    def _visits_may_be_users(self) -> bool:
+        """Return whether this is a log or pairs, and not for a run that was trained on users."""
+        trained = decisions(self.options, RATINGS.title)
+        had_users = bool(trained) and not trained.get("visits_are_users")
+        return self.layout in (RATINGS, PAIRS) and not had_users
 
     def _remember_roles(self) -> None:
         """Note the name of the column in each role, and the roles that a flag chose."""

@@ -8,7 +8,7 @@ import pandas as pd
 
 from danser_tf.errors import DanserError
 from danser_tf.reading import activity, cells, placeholders, targets
-from danser_tf.reading.columns import PAIRS, RATINGS, TIMES, matches
+from danser_tf.reading.columns import PAIRS, RATINGS, TIMES, matches, names_a_visit, visit_for_user
 from danser_tf.reading.errors import BadCell, NeedsFlags, NoRows
 from danser_tf.reading.memory import Remembering
 from danser_tf.reading.options import DETECT, ReadOptions
@@ -84,6 +84,7 @@ def read_log(source: Source, options: ReadOptions, task: str | None) -> Ratings:
     if table.guessing:
         table.guess("rating")
     activity.set_value_aside(table, asked)
+    _note_visits(table)
     _skip_guests(table)
     hidden = targets.hidden(table)
     try:
@@ -122,6 +123,20 @@ def read_log(source: Source, options: ReadOptions, task: str | None) -> Ratings:
         refusals = len(rows[rows["rating"] == 0].merge(refused[["user", "item"]].drop_duplicates()))
     unused = tuple(table.labels[place] for place in table.unused())
     return Ratings(rows, log, notes, task or found, types, refusals, hidden, unused)
+
+
+def _note_visits(table: Table) -> None:
+    """Remember that visits stand in for users, and say so unless a flag asked for it."""
+    label = table.labels[table.place("user")]
+    if not names_a_visit(label):
+        return
+    if not table.settled:
+        table.decided["visits_are_users"] = True
+    if not table.stated("user"):
+        table.notes.append(
+            f"no user column is read, so each visit or order in {label!r} counts as a user. If a "
+            "column names the users, pass --columns=user=NAME"
+        )
 
 
 def _skip_guests(table: Table) -> None:
@@ -163,9 +178,15 @@ def _check_filled(table: Table, role: str, lacking: np.ndarray) -> None:
 
 
 def _stand_in(table: Table, role: str) -> int | None:
-    """Return the place of an unused column that also has one of this role's usual names."""
+    """Return the place of an unused column that also has one of this role's usual names.
+
+    For the user, a column of visits is the last resort.
+    """
     unused = table.unused()
-    fits = matches([table.labels[place] for place in unused], RATINGS.roles[role])
+    names = [table.labels[place] for place in unused]
+    fits = matches(names, RATINGS.roles[role])
+    if not fits and role == "user":
+        fits = visit_for_user(names)
     return unused[fits[0]] if fits else None
 
 

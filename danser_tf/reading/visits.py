@@ -18,6 +18,7 @@ from danser_tf.reading.table import Table
 
 _OF_THE_FILE = ("columns", "header", "delimiter")  # these flags of training suit only its own log
 _OF_TIMES = ("time_unit", "date_order")
+_OF_CELLS = ("columns", "ratings_are_labels")  # these decisions of training hold for visits too
 
 
 def read_visits(source: tables.Source, options: ReadOptions, task: str) -> pd.DataFrame:
@@ -84,7 +85,7 @@ def _for_visits(options: ReadOptions, trained: dict[str, Any]) -> ReadOptions:
     if not isinstance(options, Remembering):
         return options
     detected: dict[str, Any] = {flag: None for flag in _OF_THE_FILE if flag in options.recalled}
-    of_cells = {key: trained[key] for key in ("columns", "ratings_are_labels") if key in trained}
+    of_cells = {key: value for key, value in trained.items() if key in _OF_CELLS}
     return dataclasses.replace(
         options,
         **detected,
