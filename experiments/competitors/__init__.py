@@ -6,6 +6,7 @@ from experiments.competitors.dan import Dan
 from experiments.competitors.delf import Delf
 from experiments.competitors.ease import Ease
 from experiments.competitors.nscr import Nscr
+from experiments.competitors.sasrec import SasRec
 from experiments.competitors.sreps import Sreps
 from experiments.competitors.svdpp import SvdPlusPlus
 from experiments.competitors.trustmf import TrustMf
@@ -21,6 +22,7 @@ COMPETITORS: dict[str, type[Competitor]] = {
     "dan": Dan,
     "latest": sequences.Latest,
     "habit": sequences.Habit,
+    "sasrec": SasRec,
     "svdpp": SvdPlusPlus,
     "delf": Delf,
     "trustpro": TrustPro,

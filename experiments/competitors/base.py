@@ -87,16 +87,21 @@ class Competitor:
                 costs[data.seen[numbers].nonzero()] = np.inf
             if data.only_new:
                 costs[:, np.unique(data.items)] = np.inf
-            best = np.sort(np.argpartition(costs, min(k, costs.shape[1] - 1), axis=1)[:, :k])
-            costs = np.take_along_axis(costs, best, axis=1)
-            best = np.take_along_axis(best, np.argsort(costs, axis=1, kind="stable"), axis=1)
-            row, rank = np.nonzero(np.sort(costs) < np.inf)
-            parts.append(
-                pd.DataFrame(
-                    {"user": ids[row], "item": data.item_ids[best[row, rank]], "rank": rank + 1}
-                )
-            )
+            parts.append(self.cheapest(ids, costs, k))
         return pd.concat(parts, ignore_index=True)
+
+    def recommend_visits(self, visits: pd.DataFrame, k: int, repeats: bool = False) -> pd.DataFrame:
+        """Return the best `k` items for each visit, if the model can read a visit's own rows."""
+        raise NotImplementedError(f"{type(self).__name__} cannot list for visits.")
+
+    def cheapest(self, ids: np.ndarray, costs: np.ndarray, k: int) -> pd.DataFrame:
+        """Return the list of each id from its row of `costs`. An infinite cost bars an item."""
+        best = np.sort(np.argpartition(costs, min(k, costs.shape[1] - 1), axis=1)[:, :k])
+        costs = np.take_along_axis(costs, best, axis=1)
+        best = np.take_along_axis(best, np.argsort(costs, axis=1, kind="stable"), axis=1)
+        row, rank = np.nonzero(np.sort(costs) < np.inf)
+        items = self.data.item_ids[best[row, rank]]
+        return pd.DataFrame({"user": ids[row], "item": items, "rank": rank + 1})
 
 
 def scale_rows(matrix: sp.csr_array, power: float) -> sp.csr_array:
