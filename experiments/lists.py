@@ -1,4 +1,4 @@
-"""Lists: DANSER beside its peers, on clicks, likes, logs in time and new items."""
+"""Lists: DANSER beside its peers, on clicks, likes, logs in time, visits and new items."""
 
 import sys
 from pathlib import Path
@@ -11,10 +11,11 @@ import danser_tf
 from danser_tf.config import SHORTLIST
 from danser_tf.data.public import load_dataset
 from danser_tf.data.splits import split_test
-from experiments import catalogues, records, runner
+from experiments import catalogues, records, runner, visits
 from experiments.competitors import COMPETITORS
 from experiments.competitors.base import Interactions
-from experiments.scoring import per_user
+from experiments.mean_influence import MeanSocialInfluence
+from experiments.scoring import per_user, per_visit
 
 PEERS: dict[str, dict[str, float]] = {
     "popularity": {},
@@ -24,11 +25,17 @@ PEERS: dict[str, dict[str, float]] = {
     "dan": {},
     "latest": {},
     "habit": {},
+    "sasrec": {},
     "content": {},
     "lightfm": {},
 }
 ENCODER = "Xenova/all-MiniLM-L6-v2"
 FUSIONS = {f"danser-{name[0]}": name for name in ("weights", "max", "average", "concat")}
+VISIT_PARTS: dict[str, dict] = {  # each takes one piece away
+    "danser-no-encoder": {"history_encoder": False},
+    "danser-no-friends": {},
+    "danser-mean": {"parts": {"social_influence": MeanSocialInfluence}},
+}
 VARIANTS: dict[str, dict] = {  # of DANSER
     "danser-plain": {"item_features": None},
     "danser-noise": {},
@@ -37,6 +44,7 @@ VARIANTS: dict[str, dict] = {  # of DANSER
     "danser-next": {"horizon": "next"},
     "danser-ordered": {"ordered_baskets": True},
     **{name: {"fusion": fusion} for name, fusion in FUSIONS.items()},
+    **VISIT_PARTS,
 }
 LEAST_ROWS = 5  # of a user whose last row is tested
 WINDOW = 0.1  # of a log, to test on
@@ -51,11 +59,15 @@ class Case(NamedTuple):
     basket: bool = False  # or on all the new items of their latest time
     repeats: bool = False  # whether a pair that comes again is a row, and may be listed
     items: str | None = None  # read attributes, and list the "old" items, the "new" ones or "all"
-    figure: str = "ndcg"
+    visits: bool = False  # whether lists are for visits, each of which has one row to be found
+    validation: bool = False  # whether the published validation visits are scored instead
+    figures: tuple[str, ...] = ("ndcg",)  # that are reported
     noised: bool = False  # whether attributes of pure noise are tried here
     fused: bool = False  # whether the policy is set beside the plain fusions here
 
     def suits(self, model: str) -> bool:
+        if model in VISIT_PARTS:
+            return self.dataset == "delicious"
         if model in VARIANTS:
             return {
                 "danser": True,
@@ -65,6 +77,8 @@ class Case(NamedTuple):
                 "danser-next": self.basket,
                 "danser-ordered": self.last and self.dataset == "retail",
             }.get(model, self.fused)
+        if self.visits or model == "sasrec":
+            return model == "sasrec" and (self.visits or self.last)
         if self.repeats or model == "habit":
             return self.repeats and model == "habit"
         if COMPETITORS[model].described or self.items == "new":
@@ -77,6 +91,7 @@ class Split(NamedTuple):
     test: pd.DataFrame  # the rows that are to be found
     links: pd.DataFrame
     items: pd.DataFrame | None = None
+    visits: pd.DataFrame | None = None  # if there are any, a test row's `user` names its visit
 
 
 GROUPS = {
@@ -96,8 +111,12 @@ GROUPS = {
         "gowalla_repeats": Case("gowalla", until=1.0, repeats=True),
         "retail_repeats": Case("retail", until=1.0, repeats=True, fused=True),
     },
+    "visits": {
+        "delicious_visits": Case("delicious", 20, repeats=True, visits=True, figures=("hr", "mrr")),
+        "beauty_visits": Case("beauty", visits=True),
+    },
     "cold": {
-        "citeulike_cold": Case("citeulike", 20, items="new", figure="recall"),
+        "citeulike_cold": Case("citeulike", 20, items="new", figures=("recall",)),
         **{f"{name}_cold": Case(name, until=1.0, items="new") for name in ("travel", "gowalla")},
     },
     "open": {
@@ -107,10 +126,14 @@ GROUPS = {
     },
 }
 CASES = {name: case for group in GROUPS.values() for name, case in group.items()}
+REPORTED = list(CASES)
+CASES["delicious_validation"] = CASES["delicious_visits"]._replace(validation=True)
 CASES["demo"] = Case("demo", like=4)
 
 
 def split(case: Case, data_dir: str | None) -> Split:
+    if case.visits:
+        return _of_visits(case, data_dir)
     if not (case.until or case.last or case.basket or case.items):
         data = load_dataset(case.dataset, data_dir, task="like" if case.like else "click")
         rows = data.ratings[["user", "item", "rating"]]
@@ -125,6 +148,14 @@ def split(case: Case, data_dir: str | None) -> Split:
     catalogue = pd.concat([train] if case.items == "old" else [train, test])["item"]
     wanted = {"old": old, "new": ~old, "all": True}[case.items]
     return Split(train, test[known & wanted], links, items[items["item"].isin(catalogue)])
+
+
+def _of_visits(case: Case, data_dir: str | None) -> Split:
+    if case.dataset == "delicious":
+        data = visits.delicious(data_dir, case.validation)
+    else:
+        data = visits.beauty(data_dir)
+    return Split(data.train.assign(rating=1.0), data.test, data.links, visits=data.visits)
 
 
 def _in_time(case: Case, log: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -142,21 +173,35 @@ def _in_time(case: Case, log: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]
 
 
 def lists(model: str, case: Case, data: Split, seed: int) -> pd.DataFrame:
-    (train, test, links, items), only_new = data, case.items == "new"
+    """Train the model, and return its first 20 items for each test user or visit."""
+    (train, test, links, items, visited), only_new = data, case.items == "new"
     users = pd.unique(test["user"].to_numpy(object))
     if model in PEERS:
         rows = Interactions(train.assign(rating=1.0), links, "click", items, only_new)
         peer = COMPETITORS[model](rows, seed, **PEERS[model])
         peer.fit()
+        if visited is not None:
+            return peer.recommend_visits(visited, 20, case.repeats)
         return peer.recommend(users, 20, case.repeats)
     asked: dict = {"task": "like" if case.like else "click", "item_features": items, "seed": seed}
-    asked |= {"horizon": "next" if case.last else "period", "repeats": case.repeats}
+    asked |= {"horizon": "next" if case.last or case.visits else "period", "repeats": case.repeats}
     if model == "danser-noise":
         asked["item_features"] = catalogues.noise(train["item"].unique())
-    friends = links if len(links) else None
+    friends = links if len(links) and model != "danser-no-friends" else None
     fitted = danser_tf.Recommender.fit(train, friends, split="none", **asked | VARIANTS[model])
+    if visited is not None:
+        return fitted.recommend_visits(visited, 20, shortlist=SHORTLIST)
     new = items[~items["item"].isin(train["item"])] if items is not None and only_new else None
     return fitted.recommend(users, 20, candidates=new, shortlist=SHORTLIST)
+
+
+def score(case: Case, test: pd.DataFrame, ranked: pd.DataFrame) -> dict[str, float]:
+    """Return each figure as a mean over the test users or visits."""
+    if case.visits:
+        values = per_visit(test, ranked.rename(columns={"visit": "user"}))
+    else:
+        values = per_user(test, ranked, case.k)
+    return {name: float(series.mean()) for name, series in values.items()}
 
 
 def main(argv: list[str]) -> int:
@@ -166,7 +211,7 @@ def main(argv: list[str]) -> int:
     )
     flags.DEFINE_string("results_dir", None, "For the records; else experiments/results.", values)
     flags.DEFINE_string("lists_dir", None, "A folder to keep the lists in.", values)
-    flags.DEFINE_list("cases", list(CASES)[:-1], f"Of {', '.join(CASES)}.", values)
+    flags.DEFINE_list("cases", REPORTED, f"Of {', '.join(CASES)}.", values)
     flags.DEFINE_list("models", [*VARIANTS, *PEERS], "DANSER and its peers.", values)
     flags.DEFINE_integer("seed", 0, "Of the models.", flag_values=values)
 
@@ -179,9 +224,7 @@ def main(argv: list[str]) -> int:
             data = split(case := CASES[name], values.data_dir)
             for model in filter(case.suits, values.models):
                 ranked = lists(model, case, data, values.seed)
-                figures = {
-                    n: float(s.mean()) for n, s in per_user(data.test, ranked, case.k).items()
-                }
+                figures = score(case, data.test, ranked)
                 record = {
                     "case": name,
                     "model": model,

@@ -8,12 +8,16 @@ NAMES = {
     "danser-encoder": "DANSER with the encoder",
     "danser-next": "DANSER with `--horizon=next`",
     "danser-ordered": "DANSER with `--ordered_baskets`",
+    "danser-no-encoder": "DANSER without the history encoder",
+    "danser-no-friends": "DANSER without friends",
+    "danser-mean": "DANSER with a mean in place of GAT II's attention",
     "mean": "global mean",
     "recent": "recent popularity",
     "ease": "EASE",
     "dan": "DAN",
     "latest": "what follows the latest rows",
     "habit": "the user's habits",
+    "sasrec": "SASRec",
     "als": "implicit's ALS",
     "svdpp": "SVD++",
     "delf": "DELF",
@@ -49,6 +53,11 @@ LISTS = {
     "SGIL": {"yelp": 0.0787, "epinions_clicks": 0.0489, "douban": 0.1627},
     "DropoutNet": {"citeulike_cold": 0.3275},
     "Heater": {"citeulike_cold": 0.3727},
+}
+# By case and figure. SERec's (WSDM 2021) are from third-party notes; BSARec is of AAAI 2024.
+VISITS = {
+    "SERec": {"delicious_visits": {"hr@10": 0.4002, "hr@20": 0.4953, "mrr@20": 0.2198}},
+    "BSARec": {"beauty_visits": {"hr@10": 0.1008, "ndcg@10": 0.0611}},
 }
 TABLE3 = {
     "danser": (0.7787, 1.0292),

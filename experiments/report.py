@@ -28,6 +28,7 @@ from experiments.published import NAMES
 from experiments.records import PRESETS
 
 HEADINGS = {"precision@10": "P@10", "mae_of_median": "MAE of the median"}
+LIST_HEADINGS = {"ndcg": "", "recall": "recall", "hr": "HR", "mrr": "MRR"}
 METRICS = {"rating": ["mae", "rmse"], "candidates": ["auc", "precision@10"], "ranking": ["ndcg@10"]}
 ACTIVE, PAIRED = ["mae_active", "rmse_active"], ("rmse", "auc", "ndcg@10")
 FIGURES = ("sensitivity", "cold_start", "case_study")
@@ -125,41 +126,56 @@ def verdicts(results: Results) -> list[str]:
 
 
 def list_tables(folder: Path) -> dict[str, list[str]]:
-    """Each case's figure by model, as a mean over the stored seeds."""
-    seeds: dict[str, dict[str, list[float]]] = {}
+    """Each case's figures by model, as means over the stored seeds."""
+    seeds: dict[tuple[str, str], list[dict[str, float]]] = {}  # by model and case
     for path in sorted(folder.glob("lists/*.json")):
         run = records.read(path)
-        case = lists.CASES[run["case"]]
-        figure = run["test"][f"{case.figure}@{case.k}"]
-        seeds.setdefault(run["model"], {}).setdefault(run["case"], []).append(figure)
+        seeds.setdefault((run["model"], run["case"]), []).append(run["test"])
 
-    def table(rows: dict[str, dict[str, str]], cases: dict[str, lists.Case]) -> list[str]:
-        lines = [
-            [model, *(row.get(name, "") for name in cases)]
-            for model, row in rows.items()
-            if row.keys() & cases
+    def measured(model: str, case: str, figure: str, spread: bool) -> str:
+        values = [run[figure] for run in seeds.get((model, case), [])]
+        if not values:
+            return ""
+        half_range = f" ± {np.ptp(values) / 2:.4f}" if spread and len(values) > 1 else ""
+        return f"{np.mean(values):.4f}{half_range}"
+
+    def table(names: Iterable[str], models: list[str], ablation: bool = False) -> list[str]:
+        """An ablation shows the spread of the seeds, and no published figures."""
+        cases = {name: lists.CASES[name] for name in names}
+        columns = [(name, f"{f}@{case.k}") for name, case in cases.items() for f in case.figures]
+        rows = {} if ablation else published_rows(columns)
+        for model in models:
+            rows[NAMES.get(model, model)] = [measured(model, *one, ablation) for one in columns]
+        lines = [[name, *cells] for name, cells in rows.items() if any(cells)]
+        header = [
+            f"{name} {LIST_HEADINGS[figure.partition('@')[0]]}@{cases[name].k}"
+            for name, figure in columns
         ]
-        kinds = {"ndcg": "", "recall": "recall"}
-        header = [f"{name} {kinds[case.figure]}@{case.k}" for name, case in cases.items()]
-        return [markdown(["model", *header], lines)] * bool(lines)
+        return [markdown(["model", *header], lines)] if lines else []
 
-    def by_model(models: list[str], spread: bool = False) -> dict[str, dict[str, str]]:
-        return {
-            NAMES.get(model, model): {
-                name: f"{np.mean(values):.4f}" + (f" ± {np.ptp(values) / 2:.4f}" if spread else "")
-                for name, values in seeds.get(model, {}).items()
-            }
-            for model in models
-        }
-
-    rows = {
-        f"{name}, as published": {case: f"{value:.4f}" for case, value in figures.items()}
-        for name, figures in published.LISTS.items()
+    ablations = {*lists.FUSIONS, *lists.VISIT_PARTS}
+    models = [*lists.PEERS, *(name for name in lists.VARIANTS if name not in ablations)]
+    tables = {f"lists_{group}": table(cases, models) for group, cases in lists.GROUPS.items()}
+    fused = [name for name, case in lists.CASES.items() if case.fused]
+    return tables | {
+        "lists_fusions": table(fused, ["danser", *lists.FUSIONS], ablation=True),
+        "lists_visit_parts": table(
+            ["delicious_visits"], ["danser", *lists.VISIT_PARTS], ablation=True
+        ),
     }
-    rows |= by_model([*lists.PEERS, *(n for n in lists.VARIANTS if n not in lists.FUSIONS)])
-    tables = {f"lists_{group}": table(rows, cases) for group, cases in lists.GROUPS.items()}
-    fused = {name: case for name, case in lists.CASES.items() if case.fused}
-    return tables | {"lists_fusions": table(by_model(["danser", *lists.FUSIONS], True), fused)}
+
+
+def published_rows(columns: list[tuple[str, str]]) -> dict[str, list[str]]:
+    """Return the cells of each published model, for columns that are a case and a figure."""
+    rows = {
+        name: [cases.get(case) for case, _ in columns] for name, cases in published.LISTS.items()
+    }
+    for name, by_case in published.VISITS.items():
+        rows[name] = [by_case.get(case, {}).get(figure) for case, figure in columns]
+    return {
+        f"{name}, as published": ["" if value is None else f"{value:.4f}" for value in values]
+        for name, values in rows.items()
+    }
 
 
 def sections(results: Results) -> dict[str, list[str]]:

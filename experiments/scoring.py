@@ -99,3 +99,18 @@ def per_user(test: pd.DataFrame, ranked: pd.DataFrame, k: int = TOP) -> dict[str
     found, gain = (x.reindex(wanted.index, fill_value=0) for x in (gains.size(), gains.sum()))
     best = np.cumsum(1 / np.log2(np.arange(2, k + 2)))[np.minimum(wanted, k) - 1]
     return {f"precision@{k}": found / k, f"recall@{k}": found / wanted, f"ndcg@{k}": gain / best}
+
+
+def per_visit(test: pd.DataFrame, ranked: pd.DataFrame) -> dict[str, pd.Series]:
+    """Return the hit rate, reciprocal rank and NDCG of each visit's one test row, at 10 and 20.
+
+    The column `user` of both tables names the visit. A visit without a list scores 0.
+    """
+    found = test[["user", "item"]].merge(ranked[["user", "item", "rank"]], how="left")
+    ranks, values = found.set_index("user")["rank"].astype(float), {}
+    for k in (10, 20):
+        rank = ranks.where(ranks <= k, np.inf)
+        values[f"hr@{k}"] = (rank <= k).astype(float)
+        values[f"mrr@{k}"] = 1 / rank
+        values[f"ndcg@{k}"] = 1 / np.log2(rank + 1)
+    return values

@@ -32,7 +32,7 @@ def benchmark(data_dir: str | None) -> dict:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         for name in ("citeulike_cold", "gowalla_open"):
-            train, _, links, items = lists.split(lists.CASES[name], data_dir)
+            train, _, links, items, _ = lists.split(lists.CASES[name], data_dir)
             tables = {"ratings": train.drop(columns="rating"), "social": links}
             before, described, after = (
                 job(folder, tables | more) for more in ({}, {"item_features": items}, {})

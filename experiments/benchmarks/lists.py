@@ -94,7 +94,7 @@ def catalogue_growth() -> dict:
 
 
 def benchmark(data_dir: str | None) -> dict:
-    train, test, links, _ = lists.split(lists.CASES["yelp"], data_dir)
+    train, test, links, *_ = lists.split(lists.CASES["yelp"], data_dir)
     with tempfile.TemporaryDirectory() as scratch:
         figures = commands(train, links, run := Path(scratch, "run"))
         figures["shortlist"] = shortlist(danser_tf.Recommender.load(run), test)

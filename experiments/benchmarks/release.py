@@ -59,7 +59,7 @@ def compared(unit: str, rounds: list[list[float]]) -> dict:
 
 
 def benchmark(data_dir: str | None) -> dict:
-    train, test, links, _ = lists.split(lists.CASES["yelp"], data_dir)
+    train, test, links, *_ = lists.split(lists.CASES["yelp"], data_dir)
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         train[["user", "item"]].to_csv(folder / "rows.csv", index=False)

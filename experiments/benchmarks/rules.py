@@ -16,7 +16,7 @@ BRANDS = 50
 
 
 def benchmark(data_dir: str | None) -> dict:
-    train, _, links, _ = lists.split(lists.CASES["yelp"], data_dir)
+    train, _, links, *_ = lists.split(lists.CASES["yelp"], data_dir)
     rng, users, items = np.random.default_rng(0), train["user"].unique(), train["item"].unique()
     shares = 1 / np.arange(1, BRANDS + 1)
     tables = {

@@ -72,7 +72,7 @@ def test_a_basket_is_held_out_whole():
 
 @pytest.mark.parametrize("items", ["old", "new", "all"])
 def test_a_catalogue_holds_new_items_only_where_they_are_to_be_found(items):
-    train, test, _, table = lists.split(lists.Case("demo", until=0.15, items=items), None)
+    train, test, _, table, _ = lists.split(lists.Case("demo", until=0.15, items=items), None)
     new = ~test["item"].isin(train["item"])
     assert (new.any(), new.all()) == (items != "old", items == "new")
     assert set(test["item"]) <= set(table["item"])
