@@ -27,8 +27,7 @@ MOST_CLICKS = 150_000  # targets of a view, each of which gets negatives
 SMALL_LOG_DECAY = 0.15  # a large log needs none
 FEW_RATINGS = 100_000  # their views must leave out little, and are cheap
 NEXT_SHARE = 0.2  # of the rows, which all views together hide to learn the very next one
-MOST_NEXT_ROWS = 60_000  # of those, each of which needs a shortlist of its own
-ENCODER_PASSES, ENCODER_STEP_ROWS, ENCODER_STEPS = 10, 2048, (200, 1200)
+MOST_NEXT_ROWS = 32_000  # of those, each of which needs a shortlist of its own
 VIEW_PAIRS = 500_000  # a small network learns no more from further views
 DENSE_ROWS, DENSE_ROWS_AN_ITEM = 500_000, 20  # a log with more of both is dense
 HELD_OUT_WHOLE = 0.1  # of the items or users with attributes, by a view of a log without times
@@ -69,7 +68,7 @@ class Settings(TrainingSettings, FeatureSettings, GraphSettings, ModelSettings, 
             raise DanserError("On ratings, --walks needs --views.")
         if self.repeats and (tasks.of(self).has_ratings or self.impressions):
             raise DanserError("--repeats needs --task=click, without --impressions.")
-        if self.encoder_dim % 4:
+        if (self.encoder_dim or 0) % 4:
             raise DanserError(f"--encoder_dim must be a multiple of 4; got {self.encoder_dim}.")
         needs_order = {
             "repeats": self.repeats,
@@ -138,13 +137,7 @@ class Settings(TrainingSettings, FeatureSettings, GraphSettings, ModelSettings, 
             "epochs": min(max(round(total / steps), fewest), 12),
             "policy_period": max(1, steps // 64),
         }
-        tried = self.horizon == "next" if self.history_encoder is None else self.history_encoder
-        if tried:  # validation rows then decide on a `history_encoder` that is None
-            fewest, most = ENCODER_STEPS
-            derived["encoder_steps"] = min(
-                max(ENCODER_PASSES * rows // ENCODER_STEP_ROWS, fewest), most
-            )
-        else:
+        if self.horizon != "next":  # else validation rows decide
             derived["history_encoder"] = False
         missing = {name: value for name, value in derived.items() if getattr(self, name) is None}
         return dataclasses.replace(self, **missing)
@@ -245,6 +238,7 @@ _WITHOUT_OPINIONS = {"id_embeddings": True, "dim": 8, "history": 4}  # else all 
 _FOR_REPEATS = {"factor_dim": 24, "towers": (24,), "folds": 20}  # habits need room, and change fast
 # Where items have many rows, a few strong links say as much as many, for a third of the work.
 _FOR_DENSE_LOGS = {"max_related": 32, "graph_history": 100, "taste_dim": 64, "user_targets": 8}
+_OF_THE_ENCODER = ("encoder_dim", "encoder_rows", "encoder_dropout", "encoder_steps")
 DEFAULT_PRESET = "tuned"
 
 
@@ -271,6 +265,10 @@ def preset(name: str = DEFAULT_PRESET, task: str = "rating", **overrides: Any) -
             values["folds"] = None
     if "min_rows" in overrides or overrides.get("history") or overrides.get("regularization"):
         values["id_embeddings"] = True
+    if chosen := [name for name in _OF_THE_ENCODER if name in overrides]:
+        if overrides.get("history_encoder") is False:
+            raise DanserError(f"--{chosen[0]} needs the history encoder, which is turned off.")
+        values["history_encoder"] = True
     values["task"] = task
     return Settings(**values | overrides)
 
@@ -286,7 +284,7 @@ def for_density(settings: Settings, rows: int, items: int, given: Container[str]
 
 def check(name: str, task: str | None, overrides: dict[str, Any]) -> None:
     """Refuse bad settings before the data has said what the task is."""
-    flags = "repeats", "order", "history_encoder"
+    flags = "repeats", "order", "history_encoder", *_OF_THE_ENCODER
     for_clicks = any(map(overrides.get, flags)) or overrides.get("horizon") == "next"
     preset(name, task or ("click" if for_clicks else "rating"), **overrides)
 

@@ -40,9 +40,9 @@ class ModelSettings:
     history_encoder: bool | None = setting(
         False,
         "Learn from the order of each user's latest rows. With --horizon=next it is tried, and "
-        "kept if validation rows show that it pays.",
+        "kept if validation rows show that it pays. Any --encoder_ setting implies it.",
     )
-    encoder_dim: int = setting(64, "Width of the history encoder; a multiple of 4.", least=4)
+    encoder_dim: int | None = setting(None, "Width of the encoder; a multiple of 4.", least=4)
     encoder_rows: int = setting(32, "Latest rows of a user that it reads.", least=1)
     encoder_dropout: float = setting(0.2, "Dropout in it.", least=0, below=1)
     encoder_steps: int | None = setting(None, "Most steps that it trains for.", least=1)

@@ -45,6 +45,7 @@ FUSIONS = {
 }
 ENCODER = "history_encoder"
 NAMES = (*PAPER_GATS, "towers", "fusion", "output", ENCODER)
+USUAL_ENCODER_DIM = 64  # where no data derives one
 PROBE_PAIRS = 3  # in the blank batch that builds layers of a user's own
 
 Parts = Mapping[str, type[keras.layers.Layer]]
@@ -129,9 +130,10 @@ class Blueprint:
         """Make the history encoder."""
         settings = self.settings
         with self._making(ENCODER) as kind:
-            sizes = self.items.encoded, settings.encoder_dim, settings.encoder_dropout
+            width = settings.encoder_dim or USUAL_ENCODER_DIM
+            sizes = self.items.encoded, width, settings.encoder_dropout
             encoder = kind(*sizes, name=ENCODER)
-            rows = tf.zeros((PROBE_PAIRS, settings.encoder_rows, settings.encoder_dim))
+            rows = tf.zeros((PROBE_PAIRS, settings.encoder_rows, width))
             encoder.build(rows.shape, rows.shape[:2])
             if ENCODER in self.replaced:  # a user's layers get their weights at the first call
                 shape = encoder(rows, rows[..., 0], seed=tf.zeros([2], tf.int64)).shape

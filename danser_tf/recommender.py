@@ -15,6 +15,7 @@ from danser_tf.data import arrivals, numbering, requests
 from danser_tf.data.corpus import Corpus
 from danser_tf.errors import DanserError
 from danser_tf.evaluation import breakdown, measuring, report, sample
+from danser_tf.evaluation import visits as visit_figures
 from danser_tf.explaining import weights as attention_weights
 from danser_tf.explaining.values import Explanation, of_pair
 from danser_tf.export import exports
@@ -25,6 +26,7 @@ from danser_tf.progress import Progress
 from danser_tf.reading.memory import Remembering
 from danser_tf.reading.options import DETECT, ReadOptions
 from danser_tf.reading.tables import Source, read_pairs
+from danser_tf.reading.visits import read_visits
 from danser_tf.runs import packing, store, weights
 from danser_tf.serving import forks
 from danser_tf.serving.scorer import Scorer
@@ -115,14 +117,15 @@ class Recommender:
             network: a subclass of `Danser` to train in its place.
             parts: subclasses of `danser_tf.layers` by the part that each replaces:
                 "social_homophily", "social_influence", "item_homophily", "item_influence",
-                "towers", "fusion" or "output".
+                "towers", "fusion", "output" or "history_encoder".
             callbacks: Keras callbacks. An epoch's logs have `val_loss`, and each validation figure
                 under a name such as `val_rmse` or `val_ndcg@10`.
             progress: report to standard error.
             settings: any field of `Settings`, overriding the `preset`.
         """
         forks.check()
-        own = Design.of(network, parts), checked_callbacks(callbacks)
+        design = Design.of(network, parts)
+        own, settings = (design, checked_callbacks(callbacks)), design.implied() | settings
         source = plan.Sources(
             ratings,
             social,
@@ -204,14 +207,27 @@ class Recommender:
         """
         return self._answers.predictions(read_pairs(pairs, read))
 
-    def evaluate(self, ratings: Source, *, read: ReadOptions = DETECT) -> dict[str, float]:
+    def evaluate(
+        self,
+        ratings: Source | None = None,
+        *,
+        visits: Source | None = None,
+        read: ReadOptions = DETECT,
+    ) -> dict[str, float]:
         """Return the figures on these rows, as training measures them on its test rows.
 
         Pairs that the model knows already are left out, with a warning. If it lists repeats, only
         the rows that it holds are. Lists are scored as they are served, without retired items.
 
+        With `visits`, as `recommend` takes them, each visit's list is to find its last row from
+        those before it or, if `ratings` are given too, the rows that those have for the visit.
+
         >>> model.evaluate("later.csv")
         """
+        if visits is not None:
+            return visit_figures.evaluate(self._answers, visits, ratings, self._reading(read))
+        if ratings is None:
+            raise DanserError("Give --ratings or --visits to measure on.")
         rows = arrivals.held_out(self._corpus, ratings, self._reading(read), self.settings)
         known = self._corpus.as_of(rows)
         ask = self._scorer if known is self._corpus else self._trained.scorer_of(known)
@@ -231,6 +247,8 @@ class Recommender:
         only: str | None = None,
         where: str | Iterable[str] | None = None,
         at_most: str | None = None,
+        visits: Source | None = None,
+        read: ReadOptions = DETECT,
     ) -> pd.DataFrame:
         """Return the top `k` items for each user, as rows of user, item, rank, score and fallback.
 
@@ -247,6 +265,10 @@ class Recommender:
         A model trained with `repeats` lists what was taken before too, and marks it `taken`.
         `only` narrows lists to "new" items, or to those to take "again".
 
+        `visits`, in place of `users`, is a table of visit, item and perhaps user, rating and
+        timestamp. Each visit gets the list of its rows so far, after those of its stored user if it
+        has one. The result then has a column `visit` in place of `user`.
+
         >>> model.recommend(["u0", "u1"], k=5, exclude=["i2"], shortlist=500)
         """
         options: dict[str, Any] = {
@@ -259,6 +281,8 @@ class Recommender:
             "only": only,
             "where": where,
             "at_most": at_most,
+            "visits": visits,
+            "read": read,
         }
         return pd.concat(self.recommend_batches(users, k, **options), ignore_index=True)
 
@@ -278,6 +302,8 @@ class Recommender:
         at_most: str | None = None,
         shard: tuple[int, int] | None = None,
         progress: bool = False,
+        visits: Source | None = None,
+        read: ReadOptions = DETECT,
     ) -> Iterator[pd.DataFrame]:
         """Yield the result of `recommend` a few users at a time, in bounded memory.
 
@@ -285,6 +311,10 @@ class Recommender:
 
         >>> rows = sum(len(frame) for frame in model.recommend_batches(shortlist=500))
         """
+        if visits is not None and users is not None:
+            raise DanserError("Give --users or --visits, not both. A visit names its own user.")
+        if visits is None and read != DETECT:
+            raise DanserError("The flags for reading files are for --visits, and there are none.")
         part = (0, 1) if shard is None else requests.shard(shard)
         order = self._answers.order(
             k, shortlist, candidates, exclude, include_seen, only, where, at_most, reasons, verb
@@ -292,6 +322,9 @@ class Recommender:
         benchmark = self._trained.record.get("benchmark")  # whose lists are meant to find them
         if self._trained.lacking and not (include_seen or self.settings.repeats or benchmark):
             warnings.warn(summary.of_lacking(self._trained.lacking), stacklevel=2)
+        if visits is not None:
+            table = read_visits(visits, self._reading(read), self.settings.task)
+            return self._answers.visit_lists(table, order, part, Progress(progress))
         return self._answers.lists(users, order, part, Progress(progress))
 
     def similar(
@@ -471,12 +504,6 @@ class Recommender:
             k, shortlist, candidates, exclude, include_seen, only, where, at_most, reasons, verb
         )
         return answers.visitor_list(answers.visitor(ratings, friends, times, user), order, user)
-
-    def recommend_visits(self, visits, k=10, *, shortlist=None):
-        from danser_tf.reading.visits import read_visits
-        table = read_visits(visits, self._reading(DETECT), self.settings.task)
-        order = self._answers.order(k, shortlist)
-        return pd.concat(self._answers.visit_lists(table, order, (0, 1), Progress(False)), ignore_index=True)
 
     def with_titles(self, result: pd.DataFrame) -> pd.DataFrame:
         """Return a result with a `title` for each item, from the item features.

@@ -190,7 +190,7 @@ def lists(model: str, case: Case, data: Split, seed: int) -> pd.DataFrame:
     friends = links if len(links) and model != "danser-no-friends" else None
     fitted = danser_tf.Recommender.fit(train, friends, split="none", **asked | VARIANTS[model])
     if visited is not None:
-        return fitted.recommend_visits(visited, 20, shortlist=SHORTLIST)
+        return fitted.recommend(visits=visited, k=20, shortlist=SHORTLIST)
     new = items[~items["item"].isin(train["item"])] if items is not None and only_new else None
     return fitted.recommend(users, 20, candidates=new, shortlist=SHORTLIST)
 

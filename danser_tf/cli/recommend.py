@@ -1,5 +1,6 @@
 """danser recommend --model=RUN [--users=A,B] [--k=10] [--shortlist=N] [--out=FILE] [FLAGS]
-danser recommend --model=RUN [--users=A] [--rated=A=5,B=3] [--friends=A,B] [FLAGS]"""
+danser recommend --model=RUN [--users=A] [--rated=A=5,B=3] [--friends=A,B] [FLAGS]
+danser recommend --model=RUN --visits=FILE [--k=10] [--shortlist=N] [--out=FILE] [FLAGS]"""
 
 import re
 import sys
@@ -13,6 +14,7 @@ from danser_tf.cli import output, rules, visitor
 from danser_tf.cli.flags import Flags
 from danser_tf.data import requests
 from danser_tf.errors import DanserError
+from danser_tf.reading.options import DETECT
 
 _BY_RATING = "Sorting by predicted rating favours rare items. For lists, train with --task=like."
 
@@ -32,6 +34,8 @@ def define(flags: Flags) -> None:
     flags.add("shard", "I/N", "List for the Ith of N parts of the users. Count from 0 or from 1.")
     output.define_table(flags)
     visitor.define(flags)
+    flags.add("visits", "FILE", "List for each visit in a table of visit,user,item,timestamp.")
+    flags.add_reading(links=False)
 
 
 def run(flags: Flags) -> None:
@@ -40,6 +44,10 @@ def run(flags: Flags) -> None:
         raise DanserError(
             "--rated and --friends describe one visit, so give --users one id or none."
         )
+    if flags.visits is not None and (flags.users is not None or visitor.asked(flags)):
+        raise DanserError("--visits has the users and the rows, so give no --users or --rated.")
+    if flags.visits is None and flags.reading() != DETECT:
+        raise DanserError("The flags for reading files are for --visits, and there are none.")
     options = flags.given(["k", "shortlist", "include_seen", "only", "reasons", "verb"])
     options |= rules.describe(flags)
     shard = _shard(flags)
@@ -55,6 +63,7 @@ def run(flags: Flags) -> None:
                 frames: Iterable[pd.DataFrame] = [model.recommend_visitor(**options)]
             else:
                 options |= {"shard": shard, "progress": True}
+                options |= {"visits": flags.visits, "read": flags.reading()}
                 frames = model.recommend_batches(flags.users, **options)
         output.write_table(flags, model, frames, stream)
 

@@ -45,9 +45,7 @@ def ranking_by_user(
 
     The user of row `owners[n]` took item `wanted[n]`. Item 0 is no item, and never a hit.
     """
-    width = max(lists.max(initial=0), wanted.max()) + np.int64(1)
-    listed = np.arange(len(lists))[:, None] * width + lists
-    hits, counts = np.isin(listed, owners * width + wanted) & (lists > 0), np.bincount(owners)
+    hits, counts = _hits(owners, wanted, lists), np.bincount(owners)
     figures: dict[str, np.ndarray] = {}
     for k in cutoffs:
         gains, found = 1 / np.log2(np.arange(2, k + 2)), hits[:, :k]
@@ -58,3 +56,18 @@ def ranking_by_user(
             f"ndcg@{k}": found @ gains[: found.shape[1]] / best,
         }
     return figures
+
+
+def reciprocal_ranks(
+    owners: np.ndarray, wanted: np.ndarray, lists: np.ndarray, cutoffs: Sequence[int]
+) -> dict[str, float]:
+    """Return the MRR at each cutoff: the mean of one over the rank of each list's first hit."""
+    worth = _hits(owners, wanted, lists) / np.arange(1, lists.shape[1] + 1)
+    return {f"mrr@{k}": float(worth[:, :k].max(axis=1).mean()) for k in cutoffs}
+
+
+def _hits(owners: np.ndarray, wanted: np.ndarray, lists: np.ndarray) -> np.ndarray:
+    """Return which places of the lists hold an item that their user took."""
+    width = max(lists.max(initial=0), wanted.max()) + np.int64(1)
+    listed = np.arange(len(lists))[:, None] * width + lists
+    return np.isin(listed, owners * width + wanted) & (lists > 0)

@@ -14,7 +14,12 @@ from danser_tf.serving.profiles import Profiles
 
 
 def of_profiles(
-    settings: Settings, graph: Graph, who: Profiles, owners: tf.Tensor, items: tf.Tensor, slots: Encodings | None
+    settings: Settings,
+    graph: Graph,
+    who: Profiles,
+    owners: tf.Tensor,
+    items: tf.Tensor,
+    slots: Encodings | None,
 ) -> Batch:
     """Return what `queries.stored_batch` would if the graph held these profiles.
 

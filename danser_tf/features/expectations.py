@@ -6,7 +6,7 @@ the place of the paper's pooled histories m: each is one person's rows, read for
 An encoding does not depend on the candidate, so it is worked out once for each user.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
@@ -45,7 +45,7 @@ class Encodings(NamedTuple):
 class Encoded(NamedTuple):
     """The encoder's results for a graph. Unlike the rest of a graph, they follow from weights."""
 
-    users: Encodings
+    users: Any  # the `Encodings` of all stored users
     items: Vocabulary
 
 

@@ -75,8 +75,6 @@ class Trained:
     def updated(self, corpus: Corpus, model: Danser | None = None, **entries: Any) -> "Trained":
         """Return this run with another corpus, and with these `entries` in its record."""
         record = self.record | HEADER | {"state": "updated"} | entries
-        if model is not None:
-            record["model"] = model.get_config()
         return Trained(model or self.model, corpus, record, {}, report=self.report)
 
 

@@ -1,7 +1,5 @@
 """Calling the history encoder: for a few users' logs, and for everyone in a graph."""
 
-import functools
-
 import tensorflow as tf
 
 from danser_tf import registry
@@ -28,51 +26,56 @@ def vocabulary(encoder: HistoryEncoder) -> Vocabulary:
     )
 
 
-def of_log(
-    encoder: HistoryEncoder, settings: Settings, graph: Graph, log: Log, users: tf.Tensor | int
-) -> Encodings:
-    """Return the encoding of each of so many `users`, after the last of their rows in the log."""
-    return _of_log(encoder, settings, graph.encoded.items, graph.sequences, log, users)
-
-
-def _of_log(
+def vectors(
     encoder: HistoryEncoder,
     settings: Settings,
     known: Vocabulary,
     stored: Sequences,
     log: Log,
     users: tf.Tensor | int,
-) -> Encodings:
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return the encoder's result after the last row that each of so many `users` has in the log.
+
+    With it comes whether the encoder was trained on any item of that user's latest basket.
+    """
     gaps = stored.gaps(log, settings.ordered_baskets)
     windows = sequences.latest(log, gaps, users, settings.encoder_rows)
     rows, log_shares = (tf.gather(table, known.places(windows.items)) for table in known)
     last = tf.maximum(windows.sizes - 1, 0)[:, None]
     if registry.overrides(type(encoder), "call"):
-        vectors = tf.gather(encoder(rows, windows.gaps), last, batch_dims=1)[:, 0]
+        found = tf.gather(encoder(rows, windows.gaps), last, batch_dims=1)
     else:
-        vectors = encoder._encoded(rows, windows.gaps, last)[:, 0]
-    vectors = tf.ensure_shape(vectors, (None, encoder.width))
+        found = encoder._encoded(rows, windows.gaps, last)
     baskets = tf.cumsum(tf.cast(windows.gaps > 0, tf.int32), axis=1)
     in_latest = baskets == tf.gather(baskets, last, batch_dims=1)
-    familiar = tf.cast(tf.reduce_any(in_latest & (log_shares > NEVER), axis=1), tf.float32)
-    log_totals = tf.reduce_logsumexp(known.logits(vectors), axis=1)
-    return Encodings(vectors * familiar[:, None], log_totals * familiar, familiar)
+    familiar = tf.reduce_any(in_latest & (log_shares > NEVER), axis=1)
+    return tf.ensure_shape(found[:, 0], (None, encoder.width)), familiar
+
+
+def of_log(
+    encoder: HistoryEncoder, settings: Settings, graph: Graph, log: Log, users: tf.Tensor | int
+) -> Encodings:
+    """Return the encoding of each of so many `users`, who have the rows of this log."""
+    known = graph.encoded.items
+    found, familiar = vectors(encoder, settings, known, graph.sequences, log, users)
+    familiar = tf.cast(familiar, tf.float32)
+    log_totals = tf.reduce_logsumexp(known.logits(found), axis=1)
+    return Encodings(found * familiar[:, None], log_totals * familiar, familiar)
 
 
 def with_everyone(graph: Graph, encoder: HistoryEncoder | None, settings: Settings) -> Graph:
     """Return the graph with the encodings of all its users, if there is an encoder."""
     if encoder is None:
         return graph
-    stored = graph.sequences
-    known = vocabulary(encoder)
-    encode = functools.partial(_of_log, encoder, settings, known, stored)
-    everyone, size = tf.range(len(stored.starts) - 1), block_size(known)
-    blocks = [everyone[at : at + size] for at in range(0, len(everyone), size)]
-    parts = in_parallel(lambda users: encode(stored.log(users), len(users)), blocks)
+    stored, known = graph.sequences, vocabulary(encoder)
+    graph = graph._replace(encoded=Encoded(None, known))
+    size = min(max(BLOCK_LOGITS // len(known.vectors), 256), 1024)
+    everyone = tf.range(len(stored.starts) - 1)
+
+    def block(start: int) -> Encodings:
+        users = everyone[start : start + size]
+        return of_log(encoder, settings, graph, stored.log(users), len(users))
+
+    parts = in_parallel(block, range(0, len(everyone), size))
     users = each(lambda *columns: tf.concat(columns, 0), *parts)
     return graph._replace(encoded=Encoded(users, known))
-
-
-def block_size(known: Vocabulary) -> int:
-    """Return how many users are encoded in one call."""
-    return min(max(BLOCK_LOGITS // len(known.vectors), 256), 1024)

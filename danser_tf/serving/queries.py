@@ -12,7 +12,17 @@ from danser_tf.graph.batch import Batch, Forward
 from danser_tf.graph.sides import Graph
 from danser_tf.layers.output import on_scale
 from danser_tf.model import Danser
-from danser_tf.serving import candidates, flat, messages, profiles, rules, scores, tracing, visits, walks
+from danser_tf.serving import (
+    candidates,
+    flat,
+    messages,
+    profiles,
+    rules,
+    scores,
+    tracing,
+    visits,
+    walks,
+)
 from danser_tf.serving.candidates import Candidates
 from danser_tf.serving.profiles import Profiles
 from danser_tf.serving.rules import ListRequest, Lists
@@ -61,9 +71,7 @@ def predict_visitor(model: Danser, tables: Tables, visitor: Visitor, items: tf.T
     return model.outputs(tf.gather(scores.tiled_logits(model, tables, who, listed), place[1:]))
 
 
-def exact_lists(
-    model: Danser, tables: Tables, whom: Whom, request: ListRequest
-) -> Lists:
+def exact_lists(model: Danser, tables: Tables, whom: Whom, request: ListRequest) -> Lists:
     """Return the best of all allowed items."""
 
     def lists(who: Profiles) -> Lists:
@@ -76,9 +84,7 @@ def exact_lists(
     return _in_groups(model, tables, whom, request, lists, group_size(tables, request, False))
 
 
-def short_lists(
-    model: Danser, tables: Tables, whom: Whom, request: ListRequest
-) -> Lists:
+def short_lists(model: Danser, tables: Tables, whom: Whom, request: ListRequest) -> Lists:
     """Return the best of a shortlist of the allowed items."""
 
     def lists(who: Profiles) -> Lists:

@@ -70,9 +70,22 @@ class UserLogs(NamedTuple):
             owners, places = adjacency.entries(part, tf.constant(users))
             return [column.numpy() for column in (owners, *take(part.columns, places))]
 
-        both = zip(stored(self.rows), (fresh.owners, fresh.items, ratings, fresh.times), strict=True)
-        owners, items, ratings, times = map(np.concatenate, both)
+        both = zip(
+            stored(self.rows), (fresh.owners, fresh.items, ratings, fresh.times), strict=True
+        )
+        owners, items, ratings, times = _once(*map(np.concatenate, both), len(fresh.items))
         order = np.lexsort([times, owners])
         links = adjacency.split_keys(np.unique(adjacency.pair_keys(*stored(self.links))))
         log = Log(owners[order], items[order], times[order])
         return Visits(users, log, ratings[order], *links)
+
+
+def _once(
+    owners: np.ndarray, items: np.ndarray, ratings: np.ndarray, times: np.ndarray, fresh: int
+) -> tuple[np.ndarray, ...]:
+    """Return the rows less each stored one that is among the last `fresh` rows, time and all."""
+    stored = len(times) - fresh
+    near = np.flatnonzero((times >= times[stored:].min(initial=np.inf)) & np.isfinite(times))
+    keys = pd.DataFrame({"owner": owners[near], "item": items[near], "time": times[near]})
+    copies = near[keys.duplicated(keep="last").to_numpy() & (near < stored)]
+    return tuple(np.delete(column, copies) for column in (owners, items, ratings, times))

@@ -88,7 +88,7 @@ class OwnRows(NamedTuple):
 
 
 def own_rows(settings: Settings, scale: Scale, graph: Graph, visits: Visits) -> OwnRows:
-    """Return the visits' rows. Unknown items are passed over, and repeats merged as a corpus does."""
+    """Return the visits' rows without unknown items. Repeats are merged as a corpus does."""
     count = visits.users.shape[0] or tf.size(visits.users)
     usable = (visits.log.items > 0) & tasks.of(settings).is_interaction(visits.ratings)
     log, ratings = take((visits.log, visits.ratings), tf.where(usable)[:, 0])

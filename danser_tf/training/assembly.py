@@ -47,6 +47,10 @@ class Design(NamedTuple):
         parts.check(replaced)
         return cls(network, dict(replaced))
 
+    def implied(self) -> dict[str, Any]:
+        """Return the settings that follow from the parts, unless the user gives others."""
+        return {"history_encoder": True} if parts.ENCODER in self.parts else {}
+
 
 def blueprint(corpus: Corpus, graph: Graph, settings: Settings, scale: Scale) -> Blueprint:
     """Return the shapes of a model that reads this corpus, of whose views this is the graph."""
@@ -82,7 +86,7 @@ def new_model(shapes: Blueprint, design: Design) -> Danser:
 
 @contextlib.contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """Within this, new weights follow from the seed. The caller's generators are left as they were."""
+    """Within this, new weights follow from the seed. The caller's generators are restored."""
     theirs = random.getstate(), np.random.get_state()  # Keras seeds those too
     keras.utils.set_random_seed(seed)
     try:

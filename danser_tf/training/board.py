@@ -62,7 +62,9 @@ class Board:
         model, rows = scorer.model, self._job.validation
         probe = rows.iloc[:: -(-len(rows) // PROBE_PAIRS)]
         pairs = self._corpus.users(probe["user"]), self._corpus.items(probe["item"])
-        batch = queries.stored_batch(model, scorer.tables(whole=False).graph, *map(tf.constant, pairs))
+        batch = queries.stored_batch(
+            model, scorer.tables(whole=False).graph, *map(tf.constant, pairs)
+        )
         result = scores.forward(model, batch)
 
         scalars = {

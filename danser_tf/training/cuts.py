@@ -125,7 +125,9 @@ def _latest_folds(rows: int, settings: Settings) -> np.ndarray:
     return np.where(folds < view_count(settings), folds, NO_VIEW)
 
 
-def _latest_of_some_users(users: np.ndarray, is_target: np.ndarray, settings: Settings) -> np.ndarray:
+def _latest_of_some_users(
+    users: np.ndarray, is_target: np.ndarray, settings: Settings
+) -> np.ndarray:
     """Return the view that hides each row, or NO_VIEW. Rows come oldest first.
 
     Users are dealt to the views, and each hides their latest targets: as few as give a view its

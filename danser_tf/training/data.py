@@ -15,12 +15,12 @@ from danser_tf.features.building import build_graph
 from danser_tf.graph.placement import on_host
 from danser_tf.graph.sides import Graph
 from danser_tf.model import Danser
-from danser_tf.parts import Parts
+from danser_tf.parts import ENCODER, Parts
 from danser_tf.progress import Progress
 from danser_tf.reading.options import DETECT, ReadOptions
 from danser_tf.reading.tables import Source, as_ids
 from danser_tf.runs import store
-from danser_tf.serving import forks
+from danser_tf.serving import encodings, forks
 from danser_tf.serving.scorer import Scorer
 from danser_tf.training import plan, preparation
 from danser_tf.training.assembly import Design
@@ -51,10 +51,12 @@ class TrainingData:
     @functools.cached_property
     def validation(self) -> tf.data.Dataset:
         """The validation rows as (`Batch`, `Targets`), the same each time that they are read."""
-        return self._prepared.validation_batches(self._graph)
+        encoding = self._prepared.encoding
+        graph = encodings.with_everyone(self._graph, encoding and encoding.encoder, self.settings)
+        return self._prepared.validation_batches(graph)
 
     def network(self, network: type[Danser] | None = None, parts: Parts | None = None) -> Danser:
-        """Return a new, untrained and uncompiled model for these batches.
+        """Return a new, uncompiled model for these batches. Only a history encoder is trained.
 
         Args:
             network: a subclass of `Danser`; by default, the one that `prepare` was given.
@@ -62,6 +64,11 @@ class TrainingData:
         """
         asked = Design.of(network or self._design.network, parts)
         design = asked._replace(parts={**self._design.parts, **asked.parts})
+        if design.parts.get(ENCODER) is not self._design.parts.get(ENCODER):
+            raise DanserError(
+                "The history encoder is trained before the batches are made, so give that part to "
+                "`prepare`."
+            )
         return self._prepared.new_model(design)
 
     def indices(self, side: str, ids: Iterable[Any]) -> np.ndarray:
@@ -125,7 +132,7 @@ def prepare(
         user_features,
         text_encoder,
     )
-    job = plan.plan(sources, split, task, preset, settings, progress)
+    job = plan.plan(sources, split, task, preset, design.implied() | settings, progress)
     return TrainingData(Preparation(job, design, Progress(progress)), design)
 
 
@@ -145,12 +152,15 @@ def finished(network: Any, data: Any) -> store.Trained:
             "it with `data.network()`."
         )
     design = Design.of(type(network), network._blueprint.replaced)
+    prepared.reset_encoder(network)  # in case it has caught up on the validation rows before
     scorer = Scorer(network, data._graph)
     metrics = {"validation": measuring.validate(scorer, prepared.corpus, job.validation)}
     entries, report = prepared.validation_summary(scorer)
+    entries |= prepared.encoder_metrics
     record = preparation.first_record(job, design, network.distribute_strategy.num_replicas_in_sync)
     record |= {"state": "finished", "model": network.get_config()}
     known, served = prepared.later()
+    prepared.catch_up(network)
     trained = store.Trained(network, served, record, metrics | entries, report=report)
     preparation.test(job, trained, known)
     preparation.announce(job, trained, prepared.progress)

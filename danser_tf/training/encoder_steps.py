@@ -95,7 +95,7 @@ class Learner:
         return (loss + more_loss) / rows
 
     def _half_gradients(self, half: Half) -> tuple[tf.Tensor, tf.Tensor, list[tf.Tensor]]:
-        """Return the summed loss of a softmax over all items, its number of rows, and its gradients.
+        """Return the summed loss of a softmax over all items, its count of rows, and gradients.
 
         The sum over the other items is estimated from the negatives. As those are drawn by
         popularity, their popularity cancels out of their logits.
@@ -118,7 +118,7 @@ class Learner:
 
 
 def _halves(stored: Sequences, counts: np.ndarray, settings: Settings) -> Iterator[Half]:
-    """Yield halves of steps for ever. Stretches of like length go together, so little is padding."""
+    """Yield halves of steps for ever. Stretches of like length go together, to spare padding."""
     log = stored.log(tf.range(len(stored.starts) - 1))
     users, gaps = log.owners.numpy(), stored.gaps(log, settings.ordered_baskets).numpy()
     items = log.items.numpy()
@@ -138,7 +138,9 @@ def _halves(stored: Sequences, counts: np.ndarray, settings: Settings) -> Iterat
             columns = np.arange(lengths[group].max(initial=1))
             real = columns < lengths[group, None]
             rows = np.where(real, starts[group, None] + columns, 0)
-            draws = np.searchsorted(shares, (np.arange(NEGATIVES) + rng.random(NEGATIVES)) / NEGATIVES)
+            draws = np.searchsorted(
+                shares, (np.arange(NEGATIVES) + rng.random(NEGATIVES)) / NEGATIVES
+            )
             negatives, times = np.unique(draws.clip(1, len(counts) - 1), return_counts=True)
             yield Half(
                 items[rows] * real,

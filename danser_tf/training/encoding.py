@@ -7,121 +7,150 @@
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-import tensorflow as tf
 
-from danser_tf import tasks
 from danser_tf.config import Settings
 from danser_tf.data.corpus import Corpus
 from danser_tf.data.scale import Scale
+from danser_tf.errors import DanserError
 from danser_tf.evaluation.measuring import DEEP
 from danser_tf.features.building import sequences
 from danser_tf.graph.sequences import Sequences
-from danser_tf.layers import HistoryEncoder
-from danser_tf.parts import Blueprint, Parts, Sizes
+from danser_tf.parts import ENCODER, USUAL_ENCODER_DIM, Blueprint, Sizes
 from danser_tf.progress import Progress
 from danser_tf.runs import weights
+from danser_tf.runs.checkpoint import Checkpoint
 from danser_tf.runs.weights import Arrays
-from danser_tf.serving import encodings
-from danser_tf.training import assembly, encoder_steps
+from danser_tf.training import assembly, cuts, encoder_steps
+from danser_tf.training.assembly import Design
 from danser_tf.training.encoder_steps import Learner
+from danser_tf.training.encoder_trial import Trial
+from danser_tf.training.plan import Job
 
 MOST_ITEMS = 32768  # with an embedding; the rarest go without
-CHECKS, PATIENCE = 10, 3
+WIDE_FROM = 20  # rows for each item, from which an encoder of twice the width learns more
+PASSES, FEWEST_STEPS, MOST_STEPS = 12, 200, 1000
+CHECKS, PATIENCE = 10, 2
 CATCH_UP = 0.25  # of the steps of the first training
-JUDGED_ROWS = 2000
-START_SPREAD = 0.05
-LABEL = "History encoder"
-TABLE = "embedding/table"
+LEAST_WORTH = 0.75  # of the NDCG of counted successions; a weaker encoder is dropped
+FIGURE = f"ndcg@{DEEP}"
+
+
+class Outcome(NamedTuple):
+    """What became of a job's history encoder."""
+
+    settings: Settings  # which now say whether there is one, and how wide it is
+    encoding: "Encoding | None"
+    metrics: dict[str, Any]  # entries of `metrics.json`
+
+
+def of(
+    job: Job, corpus: Corpus, design: Design, progress: Progress, resumed: Checkpoint | None
+) -> Outcome:
+    """Train a history encoder on the job's training `corpus`, if one is wanted and pays."""
+    settings, optional = job.settings, job.settings.history_encoder is None
+    if settings.history_encoder is False:
+        return Outcome(settings, None, {})
+
+    def without(cause: str, **figures: Any) -> Outcome:
+        progress.say(f"There is no history encoder, as {cause}.")
+        off = dataclasses.replace(settings, history_encoder=False)
+        return Outcome(off, None, {ENCODER: figures | {"left_out": cause}})
+
+    trial = Trial(corpus, job.validation, settings)
+    if optional and (cause := trial.objection()):
+        return without(cause)
+    encoding = Encoding(cuts.without_targets(corpus, job.train, settings), settings, design)
+    if resumed:
+        encoding.resume(resumed)
+        return Outcome(encoding.settings, encoding, {ENCODER: encoding.metrics})
+    encoding.learn(trial, progress)
+    own, counted = encoding.metrics[FIGURE], trial.ndcg_of_successions()
+    encoding.metrics[f"{FIGURE}_of_successions"] = counted
+    figures = f"{FIGURE} {own:.4f} by itself, and counted successions have {counted:.4f}"
+    if optional and own < LEAST_WORTH * counted:
+        return without(f"it has validation {figures}", **encoding.metrics)
+    progress.say(f"The history encoder has validation {figures}.")
+    return Outcome(encoding.settings, encoding, {ENCODER: encoding.metrics})
 
 
 class Encoding:
-    """One run's history encoder. `encoder` has the weights that the views are to be read with."""
+    """One run's history encoder. `encoder` has the weights that the views are read with."""
 
-    def __init__(self, known: Corpus, settings: Settings, parts: Parts) -> None:
-        """Make an encoder for the items of the `known` rows, which are those of every view."""
-        self._settings, self._stored = settings, sequences(known, settings)
+    def __init__(self, known: Corpus, settings: Settings, design: Design) -> None:
+        """Make an encoder for the `known` rows, which are those that every view has."""
+        self._stored = sequences(known, settings)
+        if np.diff(self._stored.starts).max() < 2:
+            raise DanserError("--history_encoder needs users with several rows to learn from.")
         self._counts = _counts(self._stored)
+        dense = self._counts.sum() >= WIDE_FROM * np.count_nonzero(self._counts)
+        width = settings.encoder_dim or USUAL_ENCODER_DIM * (2 if dense else 1)
+        self.settings = dataclasses.replace(settings, history_encoder=True, encoder_dim=width)
         sizes = Sizes(0), Sizes(0, encoded=len(self._counts) - 1)
-        own = {name: kind for name, kind in parts.items() if name == "history_encoder"}
-        make = Blueprint(settings, *sizes, Scale(), own, {}).history_encoder
+        own = {name: kind for name, kind in design.parts.items() if name == ENCODER}
+        make = Blueprint(self.settings, *sizes, Scale(), own, {}).history_encoder
         with assembly.seeded(settings.seed):
-            self.encoder, self._learner = make(), Learner(make(), settings)
+            self.encoder, self._learner = make(), Learner(make(), self.settings)
         self.metrics: dict[str, Any] = {}
 
-    def learn(self, corpus: Corpus, validation: pd.DataFrame, progress: Progress) -> bool:
-        """Train the encoder, and return whether it pays. `corpus` has the rows before validation."""
-        settings, learner = self._settings, self._learner
-        assert settings.encoder_steps
-        judge = Judge(corpus, validation, settings)
-        first = self.weights()
-        rng = np.random.default_rng(settings.seed)
-        first[TABLE] = rng.normal(0, START_SPREAD, first[TABLE].shape) * (self._counts > 0)[:, None]
-        learner.start(self._stored, self._counts, first)
-        stretch, curve, best = -(-settings.encoder_steps // CHECKS), [], {}
-        for done in range(0, settings.encoder_steps, stretch):
-            progress.bar(LABEL, done / settings.encoder_steps, "")
-            steps = min(stretch, settings.encoder_steps - done)
-            loss = learner.train(steps)
-            self.use(learner.average)
-            figure = judge.ndcg(self.encoder)
-            curve.append({"steps": done + steps, "loss": loss, f"ndcg@{DEEP}": figure})
-            progress.say(str(curve[-1]))
-            figures = [point[f"ndcg@{DEEP}"] for point in curve]
-            if figure >= max(figures):
-                best, self.metrics["steps"] = self.weights(), done + steps
-            elif len(figures) - 1 - np.argmax(figures) >= PATIENCE:
+    def learn(self, trial: Trial, progress: Progress) -> None:
+        """Train the encoder, and keep the weights that rank the trial's rows best."""
+        most = self.settings.encoder_steps or _usual_steps(len(self._stored.items))
+        self._learner.start(self._stored, self._counts, self.weights())
+        stretch, best, waited = -(-most // CHECKS), self.weights(), 0
+        curve = self.metrics["curve"] = []
+        for done in range(0, most, stretch):
+            progress.bar("History encoder", done / most, "")
+            steps = min(stretch, most - done)
+            loss = self._learner.train(steps)
+            if not np.isfinite(loss):
+                raise DanserError(f"The history encoder's training diverged (loss {loss}).")
+            self._use(self._learner.average)
+            figure = trial.ndcg(self.encoder)
+            curve.append({"steps": done + steps, "loss": loss, FIGURE: figure})
+            waited = 0 if figure >= self.metrics.get(FIGURE, 0) else waited + 1
+            if not waited:
+                best = self.weights()
+                self.metrics |= {"steps": done + steps, FIGURE: figure}
+            elif waited > PATIENCE:
                 break
-        self.use(best)
-        self.metrics["curve"] = curve
-        return True
+        self._use(best)
 
-    def caught_up(self, corpus: Corpus, steps: int) -> Arrays:
-        """Return the encoder's weights after some more steps, on all rows of this corpus."""
-        stored = sequences(corpus, self._settings)
-        counts = np.bincount(stored.items, minlength=len(self._counts))[: len(self._counts)]
-        counts *= (counts >= self._counts[self._counts > 0].min()) | (self._counts > 0)
+    def resume(self, state: Checkpoint) -> None:
+        """Take the encoder from a checkpoint, in place of training it again."""
+        prefix = f"{ENCODER}/"
+        self._use(
+            {n.removeprefix(prefix): a for n, a in state.current.items() if n.startswith(prefix)}
+        )
+        self.metrics = state.metrics[ENCODER]
+
+    def caught_up(self, corpus: Corpus) -> Arrays:
+        """Return the weights after some more steps on all rows of this corpus. `encoder` stays."""
+        stored, size = sequences(corpus, self.settings), len(self._counts)
+        counts = np.bincount(stored.items, minlength=size)[:size]
+        counts *= counts >= self._counts[self._counts > 0].min()
         self._learner.start(stored, counts, self.weights())
-        self._learner.train(max(round(CATCH_UP * steps), 1))
+        self._learner.train(max(round(CATCH_UP * self.metrics["steps"]), 1))
         return self._learner.average
 
     def weights(self) -> Arrays:
         """Return a copy of the encoder's weights."""
         return weights.values(weights.named(self.encoder))
 
-    def use(self, learned: Arrays) -> None:
-        """Give the encoder these weights."""
+    def _use(self, learned: Arrays) -> None:
         weights.assign(weights.named(self.encoder), learned)
+
+
+def _usual_steps(rows: int) -> int:
+    steps = PASSES * rows // (2 * encoder_steps.half_rows(rows))
+    return min(max(steps, FEWEST_STEPS), MOST_STEPS)
 
 
 def _counts(stored: Sequences) -> np.ndarray:
     """Return the rows of each item that gets an embedding, up to the last such item."""
     counts = np.bincount(stored.items)
     if np.count_nonzero(counts) > MOST_ITEMS:  # by count alone, as indices follow hidden rows too
-        counts *= counts > np.sort(counts)[-MOST_ITEMS - 1]
+        counts *= counts >= min(np.sort(counts)[-MOST_ITEMS - 1] + 1, counts.max())
     return np.trim_zeros(counts, "b")
-
-
-class Judge:
-    """Ranks the items of some validation rows among all items."""
-
-    def __init__(self, corpus: Corpus, validation: pd.DataFrame, settings: Settings) -> None:
-        rows = validation[tasks.of(settings).is_positive(validation["rating"])]
-        rows = rows.sample(min(len(rows), JUDGED_ROWS), random_state=0)
-        self._settings, self._stored = settings, sequences(corpus, settings)
-        self._log = self._stored.log(tf.constant(corpus.users(rows["user"])))
-        self._items = corpus.items(rows["item"])
-
-    def ndcg(self, encoder: HistoryEncoder) -> float:
-        known = encodings.vocabulary(encoder)
-        own = encodings._of_log(encoder, self._settings, known, self._stored, self._log, len(self._items))
-        logits = known.logits(own.vectors).numpy()
-        if not self._settings.repeats:
-            logits[self._log.owners, known.places(self._log.items)] = -np.inf
-        logits[:, 0] = -np.inf
-        wanted = logits[np.arange(len(logits)), known.places(self._items)]
-        ranks = (logits >= wanted[:, None]).sum(axis=1)
-        return float(np.mean((ranks <= DEEP) / np.log2(1 + ranks)))

@@ -86,7 +86,7 @@ def _joined(*parts: tf.Tensor) -> tf.Tensor:
 
 
 def _with_users(graph: Graph, activity: Activity, summary: Summary) -> Graph:
-    """Return the graph with these further users. No item lists them, and no user has them as a friend."""
+    """Return the graph with these further users, who are in no item's list and nobody's friends."""
     side, count = graph.user, len(activity.embedded_as)
 
     def before_spare(stored: tf.Tensor, new: tf.Tensor) -> tf.Tensor:

@@ -15,10 +15,10 @@ from danser_tf.graph.sides import Graph
 from danser_tf.model import Danser
 from danser_tf.progress import Progress
 from danser_tf.runs import checkpoint, store, weights
+from danser_tf.runs.checkpoint import Checkpoint
 from danser_tf.serving.scorer import Scorer
-from danser_tf.training import assembly, cuts, summary, views
+from danser_tf.training import assembly, encoding, summary, views
 from danser_tf.training.assembly import Design
-from danser_tf.training.encoding import Encoding
 from danser_tf.training.pipeline import Pipeline
 from danser_tf.training.plan import Job
 from danser_tf.training.stages import Later, Stages
@@ -49,7 +49,14 @@ class Preparation:
     """A job's corpus, its pipeline of training batches, and the shapes of a model for them."""
 
     @on_host
-    def __init__(self, job: Job, design: Design, progress: Progress, replicas: int = 1) -> None:
+    def __init__(
+        self,
+        job: Job,
+        design: Design,
+        progress: Progress,
+        replicas: int = 1,
+        resumed: Checkpoint | None = None,
+    ) -> None:
         self.progress, self._stages = progress, Stages(job)
         self.large = len(job.train) >= MANY_ROWS or job.features.item_count >= MANY_DESCRIBED_ITEMS
         self.later: Callable[[], Later] = self._stages.later
@@ -57,31 +64,34 @@ class Preparation:
             self.later = functools.cache(self.later)
         if job.non_clicks:
             progress.say(summary.of_non_clicks(job.settings, job.non_clicks))
-        self.encoding = self._encoding(job, design)
-        settings = dataclasses.replace(job.settings, history_encoder=self.encoding is not None)
-        job = dataclasses.replace(job, settings=settings)
-        encoder = self.encoding and self.encoding.encoder
+        outcome = encoding.of(job, self.corpus, design, progress, resumed)
+        job = dataclasses.replace(job, settings=outcome.settings)
+        self.encoding, self.encoder_metrics = outcome.encoding, outcome.metrics
+        encoder = self.encoding.encoder if self.encoding else None
         data = views.training_set(self.corpus, job.train, job.settings, job.scale, encoder)
         self.pipeline = Pipeline(data, job.settings, job.scale, replicas)
         self.blueprint = assembly.blueprint(self.corpus, data.graph, job.settings, job.scale)
         # The pipeline has kept what it needs of the views, and the corpus of the log.
         self.job = dataclasses.replace(job, train=job.train.iloc[:0].copy())
 
-    def _encoding(self, job: Job, design: Design) -> Encoding | None:
-        """Train the history encoder, unless it is off. Return it if it is to be kept."""
-        if job.settings.history_encoder is False:
-            return None
-        settings = dataclasses.replace(job.settings, history_encoder=True)
-        known = cuts.without_targets(self.corpus, job.train, settings)
-        encoding = Encoding(known, settings, design.parts)
-        return encoding if encoding.learn(self.corpus, job.validation, self.progress) else None
-
     def new_model(self, design: Design) -> Danser:
         """Return a model for the batches, which is untrained but for its history encoder."""
         model = assembly.new_model(self.blueprint, design)
+        self.reset_encoder(model)
+        return model
+
+    def reset_encoder(self, model: Danser) -> None:
+        """Give the model the history encoder that the batches were made with, if there is one."""
         if self.encoding:
             weights.assign(weights.named(model.history_encoder), self.encoding.weights())
-        return model
+
+    @on_host
+    def catch_up(self, model: Danser) -> None:
+        """Train the model's history encoder, if it has one, on all rows but those of the test."""
+        if self.encoding:
+            with self.progress.stage("Training the history encoder on the latest rows"):
+                learned = self.encoding.caught_up(self.later().test)
+            weights.assign(weights.named(model.history_encoder), learned)
 
     @property
     def corpus(self) -> Corpus:

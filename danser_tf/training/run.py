@@ -97,6 +97,10 @@ def _resumed(job: Job, folder: Path, stored: dict[str, Any]) -> Job:
         settings = migrations.resumed_settings(stored, job.settings, job.given, job.train)
         if "xla" not in job.given:  # its default follows the machine
             settings = dataclasses.replace(settings, xla=stored["model"]["settings"]["xla"])
+        for name, absent in (("history_encoder", False), ("encoder_dim", None)):
+            if getattr(settings, name) is None:  # it was settled as the encoder was trained
+                value = stored["model"]["settings"].get(name, absent)
+                settings = dataclasses.replace(settings, **{name: value})
     features = migrations.resumed_features(
         stored, job.features, lambda: store.read_features(folder)
     )
@@ -127,7 +131,8 @@ class _Run:
         """
         started = time.perf_counter()
         self._check_workers()
-        prepared = Preparation(self.job, self.design, self.progress, self.record["replicas"])
+        replicas, resumed = self.record["replicas"], self.state if self.state.epochs else None
+        prepared = Preparation(self.job, self.design, self.progress, replicas, resumed)
         job = self.job = prepared.job
         state, settings = self.state, job.settings
         corpus, pipeline = prepared.corpus, prepared.pipeline
@@ -141,7 +146,9 @@ class _Run:
             )
         self.record["model"] = learner.get_config()
         model = weights.twin(learner)
-        weights.assign(weights.named(model), weights.values(weights.named(learner)))
+        prepared.reset_encoder(model)
+        if prepared.encoder_metrics:  # each worker has decided for itself whether to keep it
+            self._check_workers()
 
         if state.epochs:
             with store.reading((self.folder.path if self.folder else Path()) / store.CHECKPOINT):
@@ -153,6 +160,7 @@ class _Run:
                 "epoch_seconds": [],
                 "prepare_seconds": time.perf_counter() - started,
                 "pairs_per_epoch": pipeline.pairs,
+                **prepared.encoder_metrics,
             }
             if self.folder:
                 self.folder.begin(prepared.later().served, self.record)
@@ -176,8 +184,7 @@ class _Run:
         entries, self.report = prepared.validation_summary(scorer())
         state.metrics |= entries
         if prepared.encoding:
-            learned = prepared.encoding.caught_up(prepared.later().test, prepared.encoding.metrics["steps"])
-            weights.assign(weights.named(model.history_encoder), learned)
+            prepared.catch_up(model)
             state.best = weights.values(weights.named(model))
         return model, prepared.later, graph
 

@@ -94,7 +94,7 @@ def test_danser_trains_for_the_next_row_and_is_given_the_visits(data_dir, monkey
     lists.lists(model, case, data, 0)
     assert fit.call_args.args[1] is (data.links if model == "danser" else None)
     assert (fit.call_args.kwargs["horizon"], fit.call_args.kwargs["repeats"]) == ("next", True)
-    assert fit.return_value.recommend_visits.call_args.args[0] is data.visits
+    assert fit.return_value.recommend.call_args.kwargs["visits"] is data.visits
 
 
 def test_the_report_has_the_visits_and_the_spread_of_their_parts(tmp_path):

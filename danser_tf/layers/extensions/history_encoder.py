@@ -44,7 +44,7 @@ class HistoryEncoder(Layer):
     def __init__(self, items: int, width: int, dropout: float = 0.0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.items, self.width, self.dropout = items, width, dropout
-        self.embedding = NodeEmbedding(items, width, name="embedding")
+        self.embedding = NodeEmbedding(items, width, stddev=0.05, name="embedding")
         self.embedding.build()
         # How many rows of each item it was trained on. It has no opinion of an item with none.
         self.counts = self.add_weight((items + 1,), "zeros", trainable=False, name="counts")
@@ -122,7 +122,7 @@ class HistoryEncoder(Layer):
     def _dropped(self, values: tf.Tensor, seed: tf.Tensor | None, place: int) -> tf.Tensor:
         if seed is None or not self.dropout:
             return values
-        kept = tf.random.stateless_uniform(tf.shape(values), seed + [0, place]) >= self.dropout
+        kept = tf.random.stateless_uniform(tf.shape(values), seed + place) >= self.dropout
         return values * (tf.cast(kept, tf.float32) / (1 - self.dropout))
 
     def get_config(self) -> dict[str, Any]:
