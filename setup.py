@@ -6,6 +6,7 @@ from setuptools import find_packages, setup
 HERE = Path(__file__).parent
 README = HERE / "README.md"
 TEXT = ["onnxruntime", "tokenizers", "huggingface_hub"]
+SQL = ["sqlalchemy>=2.0"]
 
 setup(
     name="danser-tf",
@@ -24,6 +25,7 @@ setup(
         "gpu": ["tensorflow[and-cuda]"],
         "formats": ["pyarrow", "openpyxl"],
         "text": TEXT,
+        "sql": SQL,
         "experiments": ["matplotlib"],
         "peers": ["scikit-surprise", "myfm", "implicit", "lightfm-next", "scikit-learn"],
         "test": [
@@ -36,6 +38,7 @@ setup(
             "networkx",
             "joblib",
             *TEXT,
+            *SQL,
         ],
     },
     entry_points={"console_scripts": ["danser = danser_tf.cli:launch"]},

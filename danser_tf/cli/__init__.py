@@ -19,6 +19,7 @@ from danser_tf import machine, progress
 from danser_tf.cli import startup
 from danser_tf.cli.flags import Flags, suggestion
 from danser_tf.errors import DanserError
+from danser_tf.reading import urls
 from danser_tf.training import signals
 
 COMMANDS = {
@@ -67,7 +68,7 @@ def main(argv: list[str]) -> int:
     except BrokenPipeError:
         return 141
     except (DanserError, OSError) as error:
-        print(f"danser: {error}", file=sys.stderr)
+        print(f"danser: {urls.masked(str(error))}", file=sys.stderr)
         return 2
     except (KeyboardInterrupt, signals.Terminated) as stop:
         print(f"danser: {str(stop) or 'Stopped.'}", file=sys.stderr)
@@ -106,4 +107,4 @@ def _dispatch(argv: list[str]) -> None:
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     with progress.cleared():
-        print("danser: warning:", *str(message).split(), file=sys.stderr)
+        print("danser: warning:", *urls.masked(str(message)).split(), file=sys.stderr)

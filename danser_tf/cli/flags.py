@@ -12,7 +12,9 @@ from absl import flags
 
 from danser_tf import config
 from danser_tf.errors import DanserError
+from danser_tf.reading import urls
 from danser_tf.reading.options import ReadOptions
+from danser_tf.reading.origins import STANDARD_INPUT, Origin
 
 _DEFINERS: dict[type, Any] = {
     bool: flags.DEFINE_bool,
@@ -99,14 +101,30 @@ class Flags:
             if value == "":  # most likely an unset shell variable
                 raise DanserError(f"--{name} is empty.")
             if self.spellings[name].endswith(("=FILE", "=DIR", "=RUN")):
-                self.values[name].value = path = os.path.expanduser(value)  # bash does not
-                self.inputs += [path] * (name != "out")
+                self.values[name].value = os.path.expanduser(value)  # bash does not
+        self._note_inputs()
         for argument, following in zip(arguments, [*arguments[1:], ""], strict=False):
             if argument.startswith("--flagfile"):
                 self.inputs.append(os.path.expanduser(argument.partition("=")[2] or following))
         if missing := [self.spellings[n] for n in self._required if self.values[n].value is None]:
             raise DanserError(f"Give {' and '.join(missing)}. {see}")
         return self
+
+    def _note_inputs(self) -> None:
+        """Add the files that flags name to `inputs`, and refuse a URL or `-` that cannot work."""
+        piped = []
+        for name, value in self.given(self.values).items():
+            spelling = self.spellings[name]
+            if spelling.endswith("=FILE") and name != "out":
+                piped += [f"--{name}"] * (value == STANDARD_INPUT)
+                if file := Origin(value).file:
+                    self.inputs.append(str(file))
+            elif spelling.endswith(("=FILE", "=DIR", "=RUN")):
+                if urls.is_url(value):
+                    raise DanserError(f"--{name} takes a path, not a URL.")
+                self.inputs += [value] * (name != "out")
+        if len(piped) > 1:
+            raise DanserError(f"Only one of {' and '.join(piped)} can be -, for standard input.")
 
     def given(self, names: Iterable[str]) -> dict[str, Any]:
         """The values of those flags that were on the command line or in a flag file."""

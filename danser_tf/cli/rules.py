@@ -1,10 +1,10 @@
 """The flags that say what a list may hold."""
 
-from pathlib import Path
 from typing import Any
 
 from danser_tf.cli.flags import Flags
 from danser_tf.errors import DanserError
+from danser_tf.reading.origins import Origin
 
 
 def define(flags: Flags) -> None:
@@ -22,7 +22,7 @@ def describe(flags: Flags) -> dict[str, Any]:
     if flags.candidates_file and "candidates" in options:
         raise DanserError("Give --candidates or --candidates_file, not both.")
     if flags.candidates_file:
-        options["candidates"] = Path(flags.candidates_file)
+        options["candidates"] = Origin(flags.candidates_file, keep=True)
     if flags.exclude_file:
-        options["exclude"] = [*(flags.exclude or ()), Path(flags.exclude_file)]
+        options["exclude"] = [*(flags.exclude or ()), Origin(flags.exclude_file, keep=True)]
     return options

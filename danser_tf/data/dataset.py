@@ -1,9 +1,7 @@
 """Ratings and links, read and checked together."""
 
-import os
 from dataclasses import dataclass, replace
 from functools import cached_property
-from os import PathLike
 
 import numpy as np
 import pandas as pd
@@ -15,6 +13,7 @@ from danser_tf.errors import DanserError
 from danser_tf.reading.advice import reading_with_advice
 from danser_tf.reading.links import LinkLog, read_links
 from danser_tf.reading.options import DETECT, ReadOptions
+from danser_tf.reading.origins import Origin
 from danser_tf.reading.tables import Ratings, Source, as_text, read_log
 
 MANY_REPEATS = 0.2
@@ -134,7 +133,8 @@ def read_dataset(
         data = _read(ratings, social, options, task)
         return data.with_features(user_features, item_features, options)
 
-    if any(map(_is_pipe, (ratings, social, user_features, item_features))):
+    origins = map(Origin.of, (ratings, social, user_features, item_features))
+    if any(origin and origin.is_stream for origin in origins):
         return read(options, task)
     return reading_with_advice(read, options, task)
 
@@ -147,13 +147,6 @@ def _notes_on_zeros(rows: pd.DataFrame) -> list[str]:
         if padded := list(filter(padding.is_padded, ids.tolist())):
             causes.append(padding.explanation(padded, ids.difference(padded, sort=False)))
     return [f"Ratings: {cause}" for cause in causes if cause]
-
-
-def _is_pipe(source: Source | None) -> bool:
-    """Return whether this is a path that can be read only once."""
-    if not isinstance(source, str | PathLike):
-        return False
-    return os.path.exists(source) and not (os.path.isfile(source) or os.path.isdir(source))
 
 
 def _read(
@@ -170,7 +163,8 @@ def _read(
     log = spelling.matched_links(log, users)
     links = log.standing()
     if len(links) and not any(links[end].isin(users).any() for end in ("user", "friend")):
-        name = social if isinstance(social, str | PathLike) else "The social table"
+        origin = Origin.of(social)
+        name = origin.name if origin else "The social table"
         advice = padding.explanation(links["user"].unique(), users) or (
             "If the wrong columns were read, name them with --columns or --social_columns."
         )

@@ -14,13 +14,16 @@ from danser_tf.config import Settings
 from danser_tf.data import padding
 from danser_tf.data.corpus import UNKNOWN, Corpus
 from danser_tf.errors import DanserError
+from danser_tf.reading import urls
 from danser_tf.reading.choices import read_choices
 from danser_tf.reading.columns import LINKS, PAIRS, matches
 from danser_tf.reading.objects import as_frame
+from danser_tf.reading.origins import STANDARD_INPUT, Origin
 from danser_tf.reading.tables import as_ids, as_times
 
 _FILE_NAME = re.compile(r"(?i).+\.(csv|tsv|txt|dat|jsonl?|parquet|xlsx|gz|bz2|xz|zip)")
 _USER, _ITEM = PAIRS.roles["user"], PAIRS.roles["item"]
+_NAMED = (os.PathLike, Origin)
 EVERYONE = ""  # which no id is
 _COLUMNS = {
     "users": _USER,
@@ -44,6 +47,8 @@ def ids(values: Any, argument: str, known: pd.Index) -> np.ndarray:
                 "and exclusions by user map each user to a list of items."
             )
     # Ids may themselves be the names of files.
+    if len(found) == 1 and found[0] not in known and urls.asks_for_rows(found[0]):
+        raise _no_file(argument, found[0])
     lone = len(found) == 1 and found[0] not in known and not _FILE_NAME.fullmatch(known[0])
     if lone and _FILE_NAME.fullmatch(found[0]):
         raise _no_file(argument, found[0])
@@ -83,6 +88,7 @@ def choices(
     corpus: Corpus, candidates: Any, exclude: Any
 ) -> tuple[np.ndarray, ByUser | None, ByUser | None]:
     """Which items are allowed for everyone, and any candidates and exclusions by user."""
+    candidates, exclude = (_as_named(one, corpus.item_ids) for one in (candidates, exclude))
     allowed, offered, barred = corpus.on_offer.copy(), None, None
     if candidates is not None:
         users, names = _pairs(candidates, "candidates", corpus.item_ids)
@@ -114,13 +120,26 @@ def check_counts(**counts: Any) -> None:
             raise DanserError(f"--{name} must be a whole number, at least 1; got {value!r}.")
 
 
+def _as_named(values: Any, known: pd.Index) -> Any:
+    """Return the origin of a whole argument that is a database URL or `-`, and no item's id.
+
+    The text in a list is always an id, so a list from a stranger can make nothing be read.
+    """
+    if not isinstance(values, str) or values in known:
+        return values
+    named = values == STANDARD_INPUT or urls.asks_for_rows(values)
+    return Origin(values, keep=True) if named else values
+
+
 def _pairs(values: Any, argument: str, known: pd.Index) -> tuple[np.ndarray, np.ndarray]:
     """Users and items, from ids, a table, a mapping by user, a path, or a list of ids and paths."""
-    if isinstance(values, list | tuple) and any(isinstance(one, os.PathLike) for one in values):
+    if isinstance(values, list | tuple) and any(isinstance(one, _NAMED) for one in values):
         parts = [_pairs(one, argument, known) for one in values]
         users, items = map(np.concatenate, zip(*parts, strict=True))
         return users, items
     if isinstance(values, os.PathLike):
+        values = Origin(values, keep=True)
+    if isinstance(values, Origin):
         values = read_choices(values, known)
     if isinstance(values, Mapping) and any(map(pd.api.types.is_list_like, values.values())):
         own = [as_ids(items) for items in values.values()]
@@ -179,9 +198,11 @@ def _column(table: pd.DataFrame, argument: str) -> pd.Series:
 def _no_file(argument: str, name: Any) -> DanserError:
     advice = "Pass the ids in it: in Python a table or its column, on the command line A,B,C."
     if argument in ("candidates", "exclude"):
-        advice = f"Give it as --{argument}_file, or in Python as a pathlib.Path."
+        form = "a str outside any list" if urls.is_url(name) else "a pathlib.Path"
+        advice = f"Give it as --{argument}_file, or in Python as {form}."
+    kind = "database" if urls.is_url(name) else "file"
     return DanserError(
-        f"--{argument} takes ids, and {os.fspath(name)!r} looks like a file. {advice}"
+        f"--{argument} takes ids, and {Origin(name).name!r} looks like a {kind}. {advice}"
     )
 
 

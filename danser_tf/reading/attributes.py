@@ -359,7 +359,7 @@ def _notes(
             facts.append(f"{missing.sum():,} missing")
         return f"{name} ({', '.join(facts)})"
 
-    source, label = table.name if table.path else "a table", table.labels[table.place(side)]
+    source, label = table.name if table.origin else "a table", table.labels[table.place(side)]
     read = ", ".join(described(*both) for both in columns.items()) or "no attribute"
     notes = [f"read {count:,} {side}s from {source}, by {label}: {read}", *table.notes]
     if repeats := len(table.frame) - count:

@@ -2,9 +2,7 @@
 
 import csv
 import io
-import os
 import re
-from pathlib import Path
 
 import pandas as pd
 
@@ -14,7 +12,7 @@ from danser_tf.reading.columns import ATTRIBUTES, PAIRS, known_roles, matches
 from danser_tf.reading.errors import BadCell, NoRows
 from danser_tf.reading.formats import SHEET
 from danser_tf.reading.options import DETECT
-from danser_tf.reading.paths import read_path
+from danser_tf.reading.origins import Origin
 from danser_tf.reading.table import Table
 from danser_tf.reading.tables import as_text
 from danser_tf.reading.text import decoded
@@ -22,12 +20,13 @@ from danser_tf.reading.text import decoded
 _ITEMS = ATTRIBUTES["item"]
 
 
-def read_choices(path: os.PathLike[str], items: pd.Index) -> pd.DataFrame:
+def read_choices(origin: Origin, items: pd.Index) -> pd.DataFrame:
     """A table with a column of items and perhaps one of users. An empty file chooses nothing.
 
-    The known `items` tell an id with spaces from a user and an item.
+    The known `items` tell an id with spaces from a user and an item. The `origin` must keep its
+    content, which is looked at twice.
     """
-    name, content = os.fspath(path), read_path(Path(path).expanduser(), PAIRS)
+    name, content = origin.name, origin.read(PAIRS)
     if isinstance(content, pd.DataFrame):
         unnamed_pairs = content.columns.dtype.kind == "i" and content.shape[1] > 1
         return content.iloc[:, :2].set_axis(PAIRS.ids, axis=1) if unnamed_pairs else content
@@ -44,7 +43,7 @@ def read_choices(path: os.PathLike[str], items: pd.Index) -> pd.DataFrame:
     words = first.replace("\t", ",").replace(";", ",").split(",")
     described = known_roles(words, _ITEMS) and "user" not in known_roles(words, PAIRS)
     try:
-        return as_text(Table(path, _ITEMS if described else PAIRS, DETECT, content).ids())
+        return as_text(Table(origin, _ITEMS if described else PAIRS, DETECT).ids())
     except NoRows:
         return pd.DataFrame({"item": []}, dtype=object)
 

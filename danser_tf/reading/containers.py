@@ -9,7 +9,7 @@ import tarfile
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from danser_tf.errors import DanserError
 
@@ -26,11 +26,17 @@ _COMPRESSED: dict[bytes, Callable[[io.BytesIO], Any]] = {
 _LINELESS = re.compile(b"|".join([*_COMPRESSED, rb"PK\x03\x04|PAR1|MATLAB|\s*\[|(?s:.{257})ustar"]))
 
 
-def unpack(file: Path, part: str) -> tuple[bytes, str]:
-    """The innermost content, and `part` unless it was the name of an archive's member."""
+def load(file: Path, stream: BinaryIO | None = None) -> bytes:
+    """Return the bytes of a file, or of an open `stream` that `file` only names in errors."""
+    if stream is not None:
+        return _read(file, stream)
     with file.open("rb") as raw:
         check_size(file, file.stat().st_size)
-        data = raw.read() if file.is_file() else _read(file, raw)
+        return raw.read() if file.is_file() else _read(file, raw)
+
+
+def unpack(file: Path, data: bytes, part: str) -> tuple[bytes, str]:
+    """Return the innermost content of a file's `data`, and `part` unless that named a member."""
     for _ in range(MAX_NESTING + 1):
         stream = io.BytesIO(data)
         if opener := next((f for magic, f in _COMPRESSED.items() if re.match(magic, data)), None):
@@ -69,7 +75,7 @@ def _read(file: Path, stream: Any) -> bytes:
     return data.getvalue()
 
 
-def check_size(file: Path, size: float) -> None:
+def check_size(file: Path | str, size: float) -> None:
     if size > MAX_BYTES:
         raise DanserError(f"{file} is over the limit of {MAX_BYTES:,} bytes, unpacked.")
 

@@ -44,12 +44,13 @@ _UNREAD = {
 }
 
 
-def read_file(file: Path, part: str = "", most_keys: int = MAX_COLUMNS) -> bytes | pd.DataFrame:
-    """Return a file's content. `part` picks an archive's member, a sheet or a MATLAB variable.
+def read_file(file: Path, data: bytes, part: str, most_keys: int) -> bytes | pd.DataFrame:
+    """Return the content of a file's `data`.
 
-    A JSON object with over `most_keys` different keys stays in one cell, and makes no columns.
+    `part` picks an archive's member, a sheet or a MATLAB variable. A JSON object with over
+    `most_keys` different keys stays in one cell, and makes no columns.
     """
-    data, part = unpack(file, part)
+    data, part = unpack(file, data, part)
     if data.startswith(b"\xff\xfe{\0"):  # JSON as PowerShell writes it
         data = data.decode("utf-16").encode()
     stream = io.BytesIO(data)

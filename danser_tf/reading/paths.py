@@ -1,7 +1,9 @@
 """What a path holds: a file, a part of one, or a folder of the parts of one table."""
 
+import contextlib
 import re
 import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -16,15 +18,26 @@ _HIDDEN = re.compile(rf"(?i){CLUTTER.pattern}|(^|/)_|manifest$")
 _SERIAL = re.compile(r"[0-9a-f]{8}[0-9a-f-]*|(?<=_)[0-9a-z]{5}(?=_)|\d+")
 
 
-def read_path(path: Path, layout: Layout) -> bytes | pd.DataFrame:
-    """Text or a typed table. `file/name` picks a member, a sheet or a MATLAB variable."""
+def read_path(path: Path, layout: Layout, load: Callable[[Path], bytes]) -> bytes | pd.DataFrame:
+    """Return text or a typed table. `file/name` picks a member, a sheet or a MATLAB variable.
+
+    `load` gives the bytes of each file that is read.
+    """
+    with explained(path):
+        if path.is_dir():
+            return _folder(path, layout, load)
+        file = next((parent for parent in path.parents if parent.is_file()), path)
+        part = "/".join(path.parts[len(file.parts) :])
+        return read_file(file, load(file), part, most_keys(layout))
+
+
+@contextlib.contextmanager
+def explained(path: Path) -> Iterator[None]:
+    """Turn whatever goes wrong in reading this path into an error that names it."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")
-            if path.is_dir():
-                return _folder(path, layout)
-            file = next((parent for parent in path.parents if parent.is_file()), path)
-            return read_file(file, "/".join(path.parts[len(file.parts) :]), _most_keys(layout))
+            yield
     except (DanserError, MemoryError):
         raise
     except ImportError as error:
@@ -34,12 +47,12 @@ def read_path(path: Path, layout: Layout) -> bytes | pd.DataFrame:
         raise DanserError(f"Cannot read {path}: {cause}.") from error
 
 
-def _most_keys(layout: Layout) -> int:
+def most_keys(layout: Layout) -> int:
     """Return how many keys a JSON object may have if each is to become a column."""
     return MOST_ATTRIBUTES if layout.describes else MAX_COLUMNS
 
 
-def _folder(folder: Path, layout: Layout) -> bytes | pd.DataFrame:
+def _folder(folder: Path, layout: Layout, load: Callable[[Path], bytes]) -> bytes | pd.DataFrame:
     """Files whose names differ only in their numbers, joined. `day=7/` in a path is a column."""
     if (folder / "_delta_log").exists():
         raise DanserError(f"{folder} is a Delta table, which keeps deleted rows. Export it first.")
@@ -49,7 +62,7 @@ def _folder(folder: Path, layout: Layout) -> bytes | pd.DataFrame:
         choose(folder, dict(sorted(files.items())), "")
     texts, frames, shapes, size = [], [], set[tuple](), 0
     for name in sorted(files, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name)):
-        content = read_file(files[name], "", _most_keys(layout))
+        content = read_file(files[name], load(files[name]), "", most_keys(layout))
         keys = {key: unquote(value) for key, value in re.findall(r"([^/=]+)=([^/]*)/", name)}
         if isinstance(content, pd.DataFrame):
             frames.append(content.assign(**keys))

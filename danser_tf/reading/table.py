@@ -1,11 +1,9 @@
 """A source's cells, the roles of its columns, and the notes on reading it."""
 
 import dataclasses
-import os
 import re
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +17,7 @@ from danser_tf.reading.formats import BY_LINE
 from danser_tf.reading.memory import Remembering, decisions
 from danser_tf.reading.objects import as_frame
 from danser_tf.reading.options import ReadOptions
-from danser_tf.reading.paths import read_path
+from danser_tf.reading.origins import Origin
 from danser_tf.reading.text import Form, Text
 
 _ALL = slice(None)
@@ -33,13 +31,11 @@ class Table:
     whether this is a later file that is read by it.
     """
 
-    def __init__(
-        self, source: Any, layout: Layout, options: ReadOptions, content: bytes | None = None
-    ) -> None:
-        """`content` is that of the path, if it has been read already."""
+    def __init__(self, source: Any, layout: Layout, options: ReadOptions) -> None:
         self.layout, self.flag = layout, f"--{layout.prefix}columns"
-        self.path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
-        self.name = os.fspath(source) if self.path else f"The table of {layout.title.lower()}"
+        self.origin = origin = Origin.of(source)  # None for a table in memory
+        self.path = origin.path if origin else None
+        self.name = origin.name if origin else f"The table of {layout.title.lower()}"
         self.decided: dict[str, Any] = {}
         if isinstance(options, Remembering):
             stored = decisions(options, layout.title)
@@ -47,8 +43,8 @@ class Table:
             self.decided = stored if stored or options.training else {}
         self.settled = bool(self.decided)
         try:
-            if self.path:
-                self._open(content or read_path(self.path, layout), options)
+            if origin:
+                self._open(origin.read(layout), options)
             else:
                 self._open(as_frame(source, layout is LINKS), options)
         except MemoryError:
@@ -121,7 +117,7 @@ class Table:
             self.header, width, self.notes = text.header, text.width, text.notes
             self.line_of = text.line_of
         else:
-            if self.path and content.attrs.get(BY_LINE):
+            if self.origin and content.attrs.get(BY_LINE):
                 self.line_of = content.index.__getitem__
             in_index = [n for n in content.index.names if n is not None and n not in content]
             content = content.reset_index(in_index) if in_index else content
@@ -132,7 +128,7 @@ class Table:
                     self.notes.append(f"skipped {lacking:,} record(s) that list no item")
             self.frame, width = content, content.shape[1]
             self.header = None if content.columns.dtype.kind == "i" else list(map(str, content))
-            if not len(content) and (self.path or width < 2):
+            if not len(content) and (self.origin or width < 2):
                 raise NoRows(f"{self.name} is empty.")
             if width < 2:
                 raise DanserError(f"{self.name} has fewer than two columns.")
@@ -337,7 +333,7 @@ class Table:
         read = ", ".join(r if self.labels[n] == r else f"{r} = {self.labels[n]}" for n, r in used)
         if unused := self.unused():
             read += f"; not used: {', '.join(self.labels[n] or '(no name)' for n in unused)}"
-        source = self.name if self.path else "a table"
+        source = self.name if self.origin else "a table"
         notes = [f"read {len(self.frame):,} rows from {source} ({read})", *self.notes]
         notes += [note.format(f"{count:,}") for note, count in counts.items() if count]
         return tuple(f"{self.layout.title}: {note}." for note in notes)
