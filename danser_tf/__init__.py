@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from danser_tf.comparing import compare
     from danser_tf.config import Settings, preset
     from danser_tf.data.scale import Scale
     from danser_tf.errors import DanserError
@@ -35,6 +36,7 @@ __all__ = [
     "Sizes",
     "Targets",
     "TrainingData",
+    "compare",
     "prepare",
     "preset",
 ]
@@ -42,6 +44,7 @@ _HOMES = {
     **dict.fromkeys(["Attended", "Batch", "Neighborhood", "Opinions", "Targets"], "graph.batch"),
     **dict.fromkeys(["Settings", "preset"], "config"),
     **dict.fromkeys(["TrainingData", "prepare"], "training.data"),
+    "compare": "comparing",
     "Danser": "model",
     "DanserError": "errors",
     "Explanation": "explaining.values",

@@ -25,7 +25,7 @@ from danser_tf.progress import Progress
 from danser_tf.reading.memory import Remembering
 from danser_tf.reading.options import DETECT, ReadOptions
 from danser_tf.reading.tables import Source, read_pairs
-from danser_tf.runs import packing, store, weights
+from danser_tf.runs import biography, packing, provenance, store, weights
 from danser_tf.serving import forks
 from danser_tf.serving.scorer import Scorer
 from danser_tf.training import plan, run, summary
@@ -352,7 +352,8 @@ class Recommender:
         """
         kept = self._trained.report or breakdown.of_metrics(self._trained.metrics)
         updated = self._trained.record["state"] == "updated"
-        return report.render(kept, sample.of(self._answers), updated)
+        origin = biography.lines(self._trained.record, self._corpus)
+        return report.render(kept, sample.of(self._answers), updated, origin)
 
     def explain(self, user: Any, item: Any) -> Explanation:
         """Return the policy's and the GATs' weights for one pair, and the effect of each row.
@@ -413,16 +414,19 @@ class Recommender:
         corpus = arrivals.retiring(corpus, retire_items, relist_items)
         for note in (*notes, *more):
             say.say(note)
+        forgotten: set[str] = set()
         if any(removal is not None for removal in removals):
             rest = arrivals.removing(corpus, *removals, read)
             say.say(rest.note)
+            forgotten = rest.forgotten
             corpus, model = rest.corpus, weights.without_nodes(model, rest.users, rest.items)
-        record, before = self._trained.record, self._corpus.sizes()
-        change = {name: size - before[name] for name, size in corpus.sizes().items()}
-        updates = [*record.get("updates", []), {"added": change}]
+        record = self._trained.record
+        tables = {"ratings": ratings, "social": social}
+        tables |= {"remove_ratings": remove_ratings, "remove_social": remove_social}
+        past = provenance.after_update(record, read.inputs, tables, self._corpus, corpus, forgotten)
         # Flags that overrule the run's hold for this update alone; new decisions are kept.
         memory = record.get("read", {}) | {"decided": read.decided}
-        return Recommender(self._trained.updated(corpus, model, read=memory, updates=updates))
+        return Recommender(self._trained.updated(corpus, model, read=memory, **past))
 
     def predict_visitor(
         self,

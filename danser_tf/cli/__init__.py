@@ -1,6 +1,7 @@
 """The `danser` command. Each command is a module with `define(flags)` and `run(flags)`.
 
 A command asks for `danser_tf.Recommender`, and with it TensorFlow, only once its flags are sound.
+`run` may return an exit status.
 """
 
 import gc
@@ -25,6 +26,7 @@ from danser_tf.training import signals
 COMMANDS = {
     "train": "Train a model and write a run folder.",
     "evaluate": "Measure a model on held-out rows.",
+    "compare": "Say whether one run is better than another, on later rows.",
     "predict": "Score pairs of user and item.",
     "recommend": "List the best items for each user.",
     "similar": "List the items that go with given ones.",
@@ -34,7 +36,7 @@ COMMANDS = {
     "explain": "Show the policy's and the GATs' weights for one pair.",
     "update": "Add or remove rows, links, items and users without training.",
     "export": "Write a SavedModel.",
-    "inspect": "Say what is read from data files.",
+    "inspect": "Say what is read from data files, or where a run came from.",
 }
 
 
@@ -63,7 +65,7 @@ def main(argv: list[str]) -> int:
     try:
         with signals.unwinding(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            _dispatch(argv)
+            status = _dispatch(argv)
         sys.stdout.flush()
     except BrokenPipeError:
         return 141
@@ -73,7 +75,7 @@ def main(argv: list[str]) -> int:
     except (KeyboardInterrupt, signals.Terminated) as stop:
         print(f"danser: {str(stop) or 'Stopped.'}", file=sys.stderr)
         return 143 if isinstance(stop, signals.Terminated) else 130
-    return 0
+    return status
 
 
 def flags_of(name: str) -> Flags:
@@ -86,7 +88,7 @@ def _module(name: str) -> Any:
     return importlib.import_module(f"danser_tf.cli.{name}")
 
 
-def _dispatch(argv: list[str]) -> None:
+def _dispatch(argv: list[str]) -> int:
     if argv[:1] == ["help"]:
         argv = [*argv[1:], "--help"]
     name, *arguments = argv or [""]
@@ -102,7 +104,8 @@ def _dispatch(argv: list[str]) -> None:
         usage = "\n       ".join(map(str.strip, _module(name).__doc__.splitlines()))
         print(f"{COMMANDS[name]}\n\nUsage: {usage}\n{flags_of(name).help()}")
     else:
-        _module(name).run(flags_of(name).parse(arguments))
+        return _module(name).run(flags_of(name).parse(arguments)) or 0
+    return 0
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

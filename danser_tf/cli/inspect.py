@@ -1,4 +1,7 @@
-"""danser inspect (--dataset=NAME | --ratings=FILE [--social=FILE]) [FLAGS]"""
+"""danser inspect (--dataset=NAME | --ratings=FILE [--social=FILE]) [FLAGS]
+danser inspect --model=RUN"""
+
+from pathlib import Path
 
 from danser_tf.cli import output
 from danser_tf.cli.flags import Flags
@@ -12,10 +15,16 @@ def define(flags: Flags) -> None:
     define_files(flags)
     flags.add_features(encoder=False)
     define_named(flags)
+    flags.add("model", "RUN", "A run folder, in place of data: say where it came from.")
     flags.add_reading(links=True)
 
 
 def run(flags: Flags) -> None:
+    if flags.model:
+        _of_run(flags)
+        return
+    if not flags.given(flags.spellings):
+        raise DanserError("Give --ratings=FILE, --dataset=NAME or --model=RUN. See --help.")
     check_sources(flags)
     features = flags.user_features, flags.item_features
     with output.working("Reading"):
@@ -25,6 +34,17 @@ def run(flags: Flags) -> None:
         else:
             data = read_dataset(flags.ratings, flags.social, flags.reading(), flags.task, *features)
     print(data.describe())
+
+
+def _of_run(flags: Flags) -> None:
+    """Print a run's provenance. No model is made, so a user's own classes are not needed."""
+    if others := [name for name in flags.given(flags.spellings) if name != "model"]:
+        raise DanserError(f"--model reads no data, so it cannot go with --{others[0]}.")
+    with output.working("Reading the run"):
+        from danser_tf.runs import biography, store  # only now, as they load TensorFlow
+
+        lines = biography.lines(*store.read_without_model(Path(flags.model)))
+    print(biography.as_text(lines))
 
 
 def define_files(flags: Flags) -> None:

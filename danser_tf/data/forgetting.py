@@ -20,6 +20,9 @@ class Remainder(NamedTuple):
     users: np.ndarray  # for each former index, whether that node is still there
     items: np.ndarray
     note: str
+    forgotten: set[
+        str
+    ]  # the ids that were to be forgotten, as given and as the corpus spelled them
 
 
 def without(
@@ -74,7 +77,7 @@ def without(
         f"and {(~kept_items).sum():,} item(s)."
     )
     less = renumbered(less, np.flatnonzero(kept_users), np.flatnonzero(kept_items))
-    return Remainder(less, kept_users, kept_items, note)
+    return Remainder(less, kept_users, kept_items, note, names)
 
 
 def _without_mentions(

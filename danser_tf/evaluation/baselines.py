@@ -1,5 +1,7 @@
 """What anyone would try first. A model's figures mean little without these beside them."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
@@ -7,6 +9,7 @@ import scipy.sparse as sp
 from danser_tf import tasks
 from danser_tf.config import Settings
 from danser_tf.data.corpus import Corpus
+from danser_tf.evaluation.neighbors import NeighborLists, NeighborRatings
 from danser_tf.features import evidence
 from danser_tf.features.attributes import alike
 from danser_tf.features.building import describe
@@ -14,6 +17,7 @@ from danser_tf.graph import chunking
 from danser_tf.graph.adjacency import KEY_BASE
 
 HALF_LIFE = 0.04  # of recent popularity, as a share of the rows
+PERSONALISED = "item kNN"
 Among = np.ndarray | None  # for each item, whether lists may hold it
 
 
@@ -154,10 +158,25 @@ class Content:
         return lists
 
 
-def of(corpus: Corpus, settings: Settings) -> dict[str, Offsets | Popularity | Content]:
+def of(corpus: Corpus, settings: Settings) -> dict[str, Any]:
     """Return the baselines that suit this task and this corpus, by the names that users see."""
     content = {"content": Content(corpus, settings)} if settings.item_groups else {}
-    return {**_without_attributes(corpus, settings), **content}
+    simple = _without_attributes(corpus, settings)
+    return {**simple, PERSONALISED: _personalised(corpus, settings, simple), **content}
+
+
+def _personalised(
+    corpus: Corpus, settings: Settings, simple: dict[str, Any]
+) -> NeighborRatings | NeighborLists:
+    """Return the baseline of similar items, which builds on one of the `simple` ones."""
+    task = tasks.of(settings)
+    if task.predicts_ratings:
+        return NeighborRatings(corpus, simple["offsets"])
+    pairs, values = corpus.rows[["user", "item"]], corpus.rows["rating"].to_numpy()
+    liked = pairs[task.is_positive(values)]
+    popularity = simple["recent popularity" if corpus.timed else "popularity"]
+    seen = liked if settings.impressions else pairs
+    return NeighborLists(corpus, liked, seen, settings.repeats, popularity)
 
 
 def _without_attributes(corpus: Corpus, settings: Settings) -> dict[str, Offsets | Popularity]:
@@ -182,5 +201,14 @@ def seen_keys(corpus: Corpus, settings: Settings) -> np.ndarray:
 
 
 def among_sorted(keys: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Return which `keys` are among the `known` ones, which ascend and may be very many."""
-    return np.searchsorted(known, keys) < np.searchsorted(known, keys, "right")
+    """Return which `keys` are among the `known` ones, which ascend and may be very many.
+
+    `keys` is flat, or has a row of keys for each user. They are looked up user by user, so that one
+    search reads the memory that the last one did. On a large log that is several times as fast.
+    """
+    found = np.zeros(keys.shape, bool)
+    if len(known):
+        order = np.argsort(keys if keys.ndim == 1 else keys[:, 0])
+        by_user = keys[order]
+        found[order] = known.take(known.searchsorted(by_user), mode="clip") == by_user
+    return found

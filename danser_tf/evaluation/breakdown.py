@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy  # which loads scipy.special on first use
 
 from danser_tf import tasks
 from danser_tf.config import Settings
@@ -17,6 +18,7 @@ from danser_tf.serving.scorer import Scorer
 
 MODEL = "DANSER"
 EDGES = (0, 1, 5, 20, 100)  # at which the groups by a count start
+ERRORS = ("rmse", "mae")  # the figures of which less is better
 Estimate = list[float | None]
 
 
@@ -26,6 +28,15 @@ class Examined(NamedTuple):
     figures: dict[str, float]
     baselines: dict[str, dict[str, float]]
     report: dict[str, Any]
+
+
+class Paired(NamedTuple):
+    """One figure of two models on the same rows."""
+
+    own: float
+    theirs: float
+    lead: float  # above zero if the first is better
+    margin: float | None  # half the width of the lead's 95% interval, if the rows give one
 
 
 class _Once:
@@ -87,6 +98,34 @@ def group_label(group: int) -> str:
     return f"{EDGES[group]} to {EDGES[group + 1] - 1}" if group else "none"
 
 
+def user_sizes(corpus: Corpus, users: np.ndarray) -> dict[str, np.ndarray]:
+    """Return how many "rows" each of these users has, and how many "friends" either way."""
+    ends = corpus.links[["user", "friend"]].to_numpy(int)
+    either_way = pd.DataFrame(np.concatenate([ends, ends[:, ::-1]])).drop_duplicates()[0]
+    return {"rows": _count(corpus.rows["user"], users), "friends": _count(either_way, users)}
+
+
+def item_sizes(corpus: Corpus, items: np.ndarray) -> np.ndarray:
+    """Return how many rows each of these items has."""
+    return _count(corpus.rows["item"], items)
+
+
+def paired(name: str, own: np.ndarray, theirs: np.ndarray, users: np.ndarray) -> Paired:
+    """Compare two models' values of a figure, with a margin from their differences.
+
+    `users` has the user of each value. The values of "rmse" are squared errors.
+    """
+    first, second, margin = float(own.mean()), float(theirs.mean()), _margin(own - theirs, users)
+    if name == "rmse":
+        first, second = first**0.5, second**0.5
+        margin = margin and margin / (first + second)
+    return Paired(first, second, second - first if name in ERRORS else first - second, margin)
+
+
+def _count(column: pd.Series, nodes: np.ndarray) -> np.ndarray:
+    return np.bincount(column.to_numpy(int), minlength=nodes.max() + 1)[nodes]
+
+
 def _report(models: dict, settings: Settings, corpus: Corpus, rows: pd.DataFrame) -> dict[str, Any]:
     task = tasks.of(settings)
     rated, rows = task.predicts_ratings, rows[task.is_positive(rows["rating"])]
@@ -107,16 +146,11 @@ def _report(models: dict, settings: Settings, corpus: Corpus, rows: pd.DataFrame
             )
         return {"measure": name, "lines": lines}
 
-    def count(column: pd.Series, nodes: np.ndarray) -> np.ndarray:
-        return np.bincount(column.to_numpy(int), minlength=nodes.max() + 1)[nodes]
-
-    ends = corpus.links[["user", "friend"]].to_numpy(int)
-    either_way = pd.DataFrame(np.concatenate([ends, ends[:, ::-1]])).drop_duplicates()[0]
     slices = {
-        "rows": sliced(main, by_unit[main], units, count(corpus.rows["user"], users)[units]),
-        "friends": sliced(main, by_unit[main], units, count(either_way, users)[units]),
-        "popularity": sliced(of_rows, by_row, owners, count(corpus.rows["item"], items)),
+        kind: sliced(main, by_unit[main], units, counts[units])
+        for kind, counts in user_sizes(corpus, users).items()
     }
+    slices["popularity"] = sliced(of_rows, by_row, owners, item_sizes(corpus, items))
     lead = _lead(main, overall[main], by_unit[main], units)
     cut_off = 0.0
     if corpus.timed and "timestamp" in rows:
@@ -149,7 +183,7 @@ def _hits(
     found, figures = {}, {"ndcg@10": dict[str, np.ndarray](), "recall@10": {}}
     for name, model in models.items():
         lists = model.top(users, max(measuring.CUTOFFS))[:, : metrics.TOP]
-        found[name] = ((lists[owners] == items[:, None]).any(axis=1) & (items > 0)).astype(float)
+        found[name] = metrics.hits(owners, items, lists)
         by_user = metrics.ranking_by_user(owners, items, lists, [metrics.TOP])
         for figure, values in figures.items():
             values[name] = by_user[figure]
@@ -168,13 +202,10 @@ def _estimates(name: str, values: dict[str, np.ndarray], users: np.ndarray) -> d
 
 def _lead(name: str, overall: dict, values: dict[str, np.ndarray], users: np.ndarray) -> dict:
     """Return the model's lead over the best baseline, with a margin from paired differences."""
-    sign = -1 if name == "rmse" else 1
+    sign = -1 if name in ERRORS else 1
     best = max(list(overall)[1:], key=lambda model: sign * overall[model][0])
-    (own, _), (theirs, _) = overall[MODEL], overall[best]
-    margin = _margin(values[MODEL] - values[best], users)
-    if margin and name == "rmse":
-        margin /= own + theirs
-    return {"over": best, "by": [sign * (own - theirs), margin]}
+    found = paired(name, values[MODEL], values[best], users)
+    return {"over": best, "by": [found.lead, found.margin]}
 
 
 def _margin(values: np.ndarray, users: np.ndarray) -> float | None:
@@ -185,4 +216,5 @@ def _margin(values: np.ndarray, users: np.ndarray) -> float | None:
     sums = np.bincount(pd.factorize(users)[0], values - values.mean())
     if len(sums) < 2:
         return None
-    return float(1.96 * np.sqrt(sums @ sums * len(sums) / (len(sums) - 1)) / len(values))
+    quantile = scipy.special.stdtrit(len(sums) - 1, 0.975)  # Student's; 1.96 for many users
+    return float(quantile * np.sqrt(sums @ sums * len(sums) / (len(sums) - 1)) / len(values))

@@ -6,7 +6,8 @@ from danser_tf.evaluation import verdicts
 from danser_tf.explaining import document, table
 from danser_tf.explaining.document import escaped
 
-_COLOURS = ("var(--blue)", "#8d97a8", "var(--orange)", "#3d9970", "#9467bd")
+SHOWN_UPDATES = 3
+_COLOURS = ("var(--blue)", "#8d97a8", "var(--orange)", "#3d9970", "#9467bd", "#b8952e")
 _STYLE = """
 h2.part { margin: 20px 0 8px; font-size: 20px; font-weight: 400 } .verdict { font-size: 18px }
 h3 { font-size: 13px; font-weight: 400; color: var(--soft); margin: 8px 0 2px }
@@ -16,6 +17,8 @@ small { color: var(--soft) }
 .bar { display: flex; align-items: center; gap: 8px; font-size: 12px; height: 18px }
 .bar svg { flex: 1; width: 0; height: 14px; overflow: visible } .bar span { flex: 0 0 96px }
 .bar line { stroke: var(--ink); stroke-width: 1.5 }
+.origin { font-size: 13px } .origin th { width: 84px; vertical-align: top }
+.origin th, .origin td { padding-block: 1px } .origin td { overflow-wrap: anywhere }
 .key { display: inline-block; margin-right: 14px; font-size: 13px }
 .key::before { content: ""; display: inline-block; width: 11px; height: 11px; margin-right: 5px;
   border-radius: 3px; background: var(--colour) }
@@ -36,13 +39,19 @@ _SLICES = {
 }
 
 
-def render(kept: dict[str, Any], today: dict[str, Any], updated: bool) -> str:
-    """Return the report's page, from what `breakdown` has `kept` and a `sample` of the lists."""
+def render(
+    kept: dict[str, Any], today: dict[str, Any], updated: bool, origin: list[tuple[str, str]]
+) -> str:
+    """Return the report's page, from what `breakdown` has `kept` and a `sample` of the lists.
+
+    It opens with the run's `origin`, whose lines have a label, or none if they go on from the last.
+    """
     sizes = ", ".join(f"{count:,} {name}" for name, count in today["sizes"].items())
     slices = dict(kept.get("slices", {}))
     if not today["sizes"]["links"]:
         slices.pop("friends", None)
     body = f"""<header><h1>How good is this model?</h1><p>{today["task"]}s: {sizes}</p></header>
+{_origin(origin)}
 <section><div class="verdict">{verdict(kept)}</div><p>{_basis(kept, updated)}</p></section>
 <main>{"".join(_overall(*both) for both in kept.get("overall", {}).items())}
 {"".join(_slice(*both) for both in slices.items())}
@@ -58,6 +67,23 @@ def verdict(kept: dict[str, Any]) -> str:
     if (found := verdicts.of(kept)) is None:
         return "This run kept too little of a test for a verdict. Train it again to get one."
     return escaped(found.sentence()).replace(found.words, f"<b>{found.words}</b>", 1)
+
+
+def _origin(lines: list[tuple[str, str]]) -> str:
+    """Return where the run came from. The middle of a long chain of updates is folded away."""
+
+    def rows(some: list[tuple[str, str]]) -> str:
+        cells = (f"<tr><th>{escaped(label)}<td>{escaped(text)}" for label, text in some)
+        return f'<table class="origin">{"".join(cells)}</table>'
+
+    updates = [n for n, (label, _) in enumerate(lines) if label.startswith("update ")]
+    body = rows(lines)
+    if len(updates) > SHOWN_UPDATES:
+        start, stop = updates[0], updates[-SHOWN_UPDATES]
+        summary = f"<summary>{len(updates) - SHOWN_UPDATES:,} earlier update(s)</summary>"
+        folded = f"<details>{summary}{rows(lines[start:stop])}</details>"
+        body = rows(lines[:start]) + folded + rows(lines[stop:])
+    return f"<section><h2>Where this run came from</h2>{body}</section>"
 
 
 def _basis(kept: dict[str, Any], updated: bool) -> str:

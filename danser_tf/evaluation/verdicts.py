@@ -1,4 +1,4 @@
-"""What a test comes to, in the one wording that `train` and the report share."""
+"""What a test comes to, in the one wording that `train`, the report and `compare` share."""
 
 from typing import Any, NamedTuple
 
@@ -8,9 +8,9 @@ MANY_CUT_OFF = 0.1  # of the held-out rows
 
 
 class Verdict(NamedTuple):
-    """The model beside the best simple baseline, in the main figure of one test."""
+    """A model beside the best simple baseline or another run, in one figure of one test."""
 
-    part: str  # "test" or "validation"
+    part: str  # which rows: "test", "validation" or, to `compare`, "given"
     figure: str
     baseline: str
     own: float
@@ -35,13 +35,14 @@ class Verdict(NamedTuple):
         share = abs(self.lead) / self.theirs
         return f"{share:.{0 if share > 0.095 else 1}%} {self.standing}"
 
-    def sentence(self) -> str:
-        """Return the verdict as `train` prints it and the report shows it."""
+    def sentence(self, model: str = "The model", rival: str | None = None) -> str:
+        """Return the verdict in words. By default the `rival` is called the best baseline."""
+        rival = rival or f"the best simple baseline, {self.baseline}"
         joint, outcome = "than", "That is more than chance would explain."
         if self.standing == "level":
             joint, outcome = "as", "These rows cannot tell the two apart."
         return (
-            f"The model is {self.words} {joint} the best simple baseline, {self.baseline}: "
+            f"{model} is {self.words} {joint} {rival}: "
             f"{self.figure} {self.own:.4f} against {self.theirs:.4f} on the {self.part} rows. "
             f"{outcome}"
         )

@@ -103,6 +103,7 @@ def read_links(source: Any, options: ReadOptions = DETECT) -> tuple[LinkLog, tup
     trusted = ~distrust | (options.negative_links == "keep")
     loop = rows["user"].to_numpy() == rows["friend"].to_numpy()
     log = LinkLog(rows, _times(table), trusted, np.full(len(rows), options.undirected))[~loop]
+    table.input.note_times(log.times)
     last = log.last_words()
     kept = "last" if np.isnan(log.times).all() else "latest"
     added = len(last.standing()) - last.trusted.sum() if options.undirected else 0

@@ -5,6 +5,7 @@ import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
+from danser_tf.reading.inputs import Input
 from danser_tf.reading.options import ReadOptions
 
 _EVENTS = ("click_events", "non_click_events", "drop_events")
@@ -22,6 +23,7 @@ class Remembering(ReadOptions):
     # What the first reading of each kind of table decided, by its title; see `decisions`.
     decided: dict[str, dict[str, Any]] = field(default_factory=dict)
     training: bool = False  # whether these are the files that the model learns from
+    inputs: list[Input] = field(default_factory=list, compare=False)  # each table that was read
 
     @classmethod
     def of(cls, options: ReadOptions) -> "Remembering":

@@ -1,5 +1,6 @@
 """Where a table comes from if it is not in memory: a path, a database or standard input."""
 
+import hashlib
 import io
 import os
 import sys
@@ -10,7 +11,7 @@ from typing import Any, BinaryIO
 import pandas as pd
 
 from danser_tf.errors import DanserError
-from danser_tf.reading import containers, paths, urls
+from danser_tf.reading import containers, inputs, paths, urls
 from danser_tf.reading.columns import Layout
 from danser_tf.reading.databases import read_database
 from danser_tf.reading.formats import read_file
@@ -23,7 +24,8 @@ class Origin:
     """A path, a database URL, or `-` for standard input. It can stand wherever those can.
 
     `name` is what to call it in messages and in a run, and holds no password. `path` is None
-    unless it is a file or a folder.
+    unless it is a file or a folder. Once it is read, `sha256` is that of its bytes as they came, or
+    of a database's rows.
     """
 
     def __init__(self, source: str | os.PathLike[str], keep: bool = False) -> None:
@@ -33,6 +35,7 @@ class Origin:
         self._content: bytes | pd.DataFrame | None = None
         self._url = urls.Url.parse(text) if urls.is_url(text) else None
         self.path: Path | None = None
+        self.sha256 = ""
         if self._url:
             self.name = self._url.name
         elif text == STANDARD_INPUT:
@@ -69,15 +72,23 @@ class Origin:
         """Return the content, as text or as a typed table."""
         if self._content is not None:
             return self._content
+        digest = hashlib.sha256()
+
+        def load(file: Path, stream: BinaryIO | None = None) -> bytes:
+            digest.update(data := containers.load(file, stream))
+            return data
+
         content: bytes | pd.DataFrame
         if self._url:
             content = read_database(self._url)
         elif self.path:
-            content = paths.read_path(self.path, layout, containers.load)
+            content = paths.read_path(self.path, layout, load)
         else:
             with paths.explained(name := Path(self.name)):
-                data = containers.load(name, _standard_input())
-                content = read_file(name, data, "", paths.most_keys(layout))
+                content = read_file(
+                    name, load(name, _standard_input()), "", paths.most_keys(layout)
+                )
+        self.sha256 = inputs.checksum(content) if self._url else digest.hexdigest()
         self._content = content if self._keep else None
         return content
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from danser_tf.errors import DanserError
-from danser_tf.reading import cells, footers, line_items, lists
+from danser_tf.reading import cells, footers, inputs, line_items, lists
 from danser_tf.reading.columns import LINKS, RATINGS, Layout, find_columns, plain
 from danser_tf.reading.errors import BadCell, NeedsFlags, NoRows
 from danser_tf.reading.formats import BY_LINE
@@ -28,7 +28,7 @@ class Table:
     """`frame` is indexed by the source's row numbers.
 
     `decided` is what training has settled about such tables, and `settled` says
-    whether this is a later file that is read by it.
+    whether this is a later file that is read by it. `input` is what a run keeps of this table.
     """
 
     def __init__(self, source: Any, layout: Layout, options: ReadOptions) -> None:
@@ -43,10 +43,12 @@ class Table:
             self.decided = stored if stored or options.training else {}
         self.settled = bool(self.decided)
         try:
-            if origin:
-                self._open(origin.read(layout), options)
-            else:
-                self._open(as_frame(source, layout is LINKS), options)
+            content = origin.read(layout) if origin else as_frame(source, layout is LINKS)
+            self.input = inputs.Input(source, layout.title, origin.name if origin else None)
+            if isinstance(options, Remembering):
+                self.input.sha256 = origin.sha256 if origin else inputs.checksum(content)
+                options.inputs.append(self.input)
+            self._open(content, options)
         except MemoryError:
             raise DanserError(f"{self.name} does not fit in this process's memory.") from None
         self.guessing = not (self.header or self.spec)
@@ -58,6 +60,7 @@ class Table:
             self._check_order()
             self._skip_footer()
             self._unfold()
+        self.input.rows = self.input.owners = len(self.frame)
 
     def _open(self, content: bytes | pd.DataFrame, options: ReadOptions) -> None:
         if not isinstance(options, Remembering):
@@ -290,6 +293,7 @@ class Table:
         """The id columns, as categories."""
         how = (True, self.text.garbled) if self.text else ()
         ids = {role: self.read(role, cells.ids, *how) for role in self.layout.ids}
+        self.input.owners = len(ids[self.layout.ids[0]].categories)
         for role, column in ids.items():
             trusted = self.stated(role) or self.settled
             if not trusted and cells.are_dates(list(set(column[:200]))):

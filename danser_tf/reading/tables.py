@@ -187,6 +187,7 @@ def _times(table: Table) -> dict[str, np.ndarray]:
         del table.roles["timestamp"]
         return {}
     decided.setdefault("times", True)
+    table.input.note_times(times)
     if days and "date" not in name.lower():
         table.doubt(f"{name!r} is read as day numbers. Pass --time_unit=spreadsheet, or =s if not")
     return {"timestamp": times}

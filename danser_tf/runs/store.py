@@ -157,6 +157,15 @@ def read_features(folder: Path) -> Features:
         return _corpus(folder, streams).features
 
 
+def read_without_model(folder: Path) -> tuple[dict[str, Any], Corpus]:
+    """Return a run's record and what it knows, both of one moment."""
+    with commits.opened(folder, [CORPUS]) as streams:
+        record = _record(folder, streams)
+        if record["state"] == "empty":
+            raise DanserError(f"The run in {folder} was stopped before it held anything.")
+        return record, _corpus(folder, streams)
+
+
 def _corpus(folder: Path, streams: commits.Streams) -> Corpus:
     with reading(folder / CORPUS, streams):
         return Corpus.from_arrays(migrations.upgraded_corpus(archives.read(streams[CORPUS])))

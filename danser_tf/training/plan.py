@@ -24,6 +24,7 @@ from danser_tf.reading.memory import Remembering
 from danser_tf.reading.options import ReadOptions
 from danser_tf.reading.repeats import merged
 from danser_tf.reading.tables import Source
+from danser_tf.runs import provenance
 from danser_tf.training import devices, footprint, summary
 
 # With fewer rows, compiling with XLA takes longer than it saves, and its memory is never freed.
@@ -79,6 +80,7 @@ class Job:
     features: Features
     hidden: pd.DataFrame | None
     read: dict[str, Any]  # how the files were read
+    provenance: dict[str, Any]
     benchmark: bool = False  # whether it is a named set, with the test that comes with it
 
 
@@ -196,6 +198,7 @@ def _planned(
         features=features,
         hidden=data.read.hidden,
         read=options.record(),
+        provenance=provenance.of_training(options.inputs, sources._asdict(), data),
         benchmark=bool(sources.dataset) and not asked,
     )
 

@@ -37,6 +37,7 @@ def first_record(job: Job, design: Design, replicas: int) -> dict[str, Any]:
         "replicas": replicas,
         "fingerprints": job.fingerprints,
         "read": job.read,
+        "provenance": job.provenance,
         **checkpoint.encoder_entry(job.features),
         "network": registry.entry(design.network),
         "model": {"settings": dataclasses.asdict(job.settings), "parts": own},

@@ -100,7 +100,8 @@ def _resumed(job: Job, folder: Path, stored: dict[str, Any]) -> Job:
     features = migrations.resumed_features(
         stored, job.features, lambda: store.read_features(folder)
     )
-    return dataclasses.replace(job, settings=settings, features=features)
+    began = stored.get("provenance", job.provenance)
+    return dataclasses.replace(job, settings=settings, features=features, provenance=began)
 
 
 class _Run:
@@ -205,7 +206,8 @@ class _Run:
         return trained
 
     def _check_workers(self) -> None:
-        digest = zlib.crc32(json.dumps([self.record, self.state.epochs]).encode())
+        shared = self.record | {"provenance": None}  # each worker has its own clock and paths
+        digest = zlib.crc32(json.dumps([shared, self.state.epochs]).encode())
         if len(set(strategies.gather(self.strategy, digest))) > 1:
             raise DanserError(
                 "The workers differ. Give all of them the same data and settings and, to resume, "

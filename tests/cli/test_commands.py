@@ -298,7 +298,7 @@ def test_train_prints_the_baselines_and_the_unknown_rows(danser, trained, reques
     metrics = trained("tuned", "click").metrics  # before `fit` stands in for training
     request.getfixturevalue("fit").metrics = metrics
     lines = danser("train", "--dataset=demo", "--out=run").out.splitlines()
-    assert lines[0].split() == ["validation", "test", "popularity", "recent", "popularity"]
+    assert " ".join(lines[0].split()) == "validation test popularity recent popularity item kNN"
     ndcg = next(line.split() for line in lines if line.startswith("ndcg@10 "))
     assert ndcg[3] == f"{metrics['baselines']['popularity']['ndcg@10']:.4f}"
     each = metrics["test_rows"]["all"] / metrics["test"]["ranked_users"]

@@ -27,7 +27,7 @@ def test_the_kept_figures_are_the_runs_and_their_slices_add_up(trained, task, ma
 
 def test_an_interval_counts_users_and_not_their_rows():
     values = np.random.default_rng(0).normal(size=50)
-    usual = 1.96 * values.std(ddof=1) / 50**0.5
+    usual = 2.009575 * values.std(ddof=1) / 50**0.5
     assert breakdown._margin(values.repeat(7), np.arange(50).repeat(7)) == pytest.approx(usual)
     assert breakdown._margin(values, np.zeros(50, int)) is None
 
@@ -52,7 +52,7 @@ def test_the_page_outlives_an_update_and_shows_users_from_light_to_heavy(
     assert "has been updated since" in page and "By the user's number of friends" in page
     today = sample.of(model._answers)
     today["sizes"]["links"] = 0
-    assert "number of friends" not in report.render(model._trained.report, today, True)
+    assert "number of friends" not in report.render(model._trained.report, today, True, [])
     sizes = [int(size) for size in re.findall(r"(\d+) row\(s\)", page)]
     assert sizes[0] == 1 < sizes[1] < sizes[2] == model._corpus.rows["user"].value_counts().max()
     assert f"{model.recommend(shortlist=500)['item'].nunique()} of 80 items" in page

@@ -32,6 +32,7 @@ def test_popularity_and_recent_popularity_list_what_is_unseen():
     lists = {
         name: ["".join(row) for row in names[one.top(users, 3)]] for name, one in found.items()
     }
+    assert lists.pop("item kNN") == lists["recent popularity"]  # as z is like nothing
     assert lists == {"popularity": ["z", "xy", "xyz"], "recent popularity": ["z", "yx", "zyx"]}
 
 
