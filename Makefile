@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-quick lint surface gpu-check test-oldest
+.PHONY: demo test test-quick lint surface gpu-check test-oldest test-postgres
 
 demo: .venv/.installed
 	$(BIN)/danser train --dataset=demo --task=like --out=runs/demo --overwrite
@@ -36,6 +36,11 @@ test-oldest:
 	.venv/oldest/bin/pip install --editable '.[test]' 'pyarrow==17.*' \
 		$$(sed -n '/^pytest/!s/>=\(.*\)/==\1.*/p' requirements.txt)
 	.venv/oldest/bin/python -m pytest --numprocesses=2 --dist=loadgroup
+
+# Starts a PostgreSQL server of its own on a Unix socket, reads from it, and stops it.
+test-postgres: .venv/.installed-test
+	$(BIN)/pip install 'psycopg[binary]'
+	$(BIN)/python -m pytest tests/reading/real_postgres.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

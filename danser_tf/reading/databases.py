@@ -1,5 +1,6 @@
 """Read a table or a query from a database through SQLAlchemy, and never write to it."""
 
+import contextlib
 import re
 import sqlite3
 import warnings
@@ -13,7 +14,7 @@ from danser_tf.reading import records
 from danser_tf.reading.urls import EXAMPLE, Url
 
 if TYPE_CHECKING:
-    from sqlalchemy import Connection, Engine, Select
+    from sqlalchemy import Connection, Engine, Inspector, Select
 
 CHUNK_ROWS = 50_000
 LOCK_SECONDS = 30.0  # how long to wait for a writer to let go of a SQLite file
@@ -117,30 +118,49 @@ def _sqlite(url: Url, file: Path) -> "Engine":
 
 
 def _selection(connection: "Connection", url: Url) -> "Select[Any]":
-    """Return the statement for all rows of a table or a view, in the order of any serial key.
-
-    The name is looked up in the database's own catalogue, and SQLAlchemy then quotes it.
-    """
+    """Return the statement for all rows of a table or a view, in the order of any serial key."""
     import sqlalchemy
 
-    assert url.table is not None
-    inspector, schema, name = sqlalchemy.inspect(connection), None, url.table
-    if not inspector.has_table(name):
-        first, _, rest = name.partition(".")
-        if rest and first in inspector.get_schema_names():
-            schema, name = first, rest
-        if schema is None or not inspector.has_table(name, schema):
-            known = sorted([*inspector.get_table_names(schema), *inspector.get_view_names(schema)])
-            raise DanserError(
-                f"Cannot read {url.name}: there is no such table. The database has "
-                f"{', '.join(known[:20]) or 'none'}{' and more' * (len(known) > 20)}."
-            )
+    inspector = sqlalchemy.inspect(connection)
+    schema, name = _found(inspector, url)
     # Without the declared types, values come as they are stored, which in SQLite may differ.
-    rows = sqlalchemy.select(sqlalchemy.text("*")).select_from(
-        sqlalchemy.table(name, schema=schema)
-    )
+    table = sqlalchemy.table(name, schema=schema)
+    rows = sqlalchemy.select(sqlalchemy.text("*")).select_from(table)
     key = inspector.get_pk_constraint(name, schema)["constrained_columns"]
-    types = {column["name"]: column["type"] for column in inspector.get_columns(name, schema)}
+    with warnings.catch_warnings(action="ignore"):  # of types that SQLAlchemy does not know
+        types = {column["name"]: column["type"] for column in inspector.get_columns(name, schema)}
     if len(key) == 1 and isinstance(types.get(key[0]), sqlalchemy.Integer):
         return rows.order_by(sqlalchemy.column(key[0]))
     return rows
+
+
+def _found(inspector: "Inspector", url: Url) -> tuple[str | None, str]:
+    """Return the schema and the name of the URL's table, as the database itself lists them.
+
+    So the user's text is only ever compared with names, and never becomes part of a statement.
+    """
+    schema, wanted = None, url.table or ""
+    names = _names(inspector, None)
+    first, _, rest = wanted.partition(".")
+    if rest and wanted not in names and (schema := _matching(first, inspector.get_schema_names())):
+        wanted, names = rest, _names(inspector, schema)
+    if (name := _matching(wanted, names)) is None:
+        raise DanserError(
+            f"Cannot read {url.name}: there is no such table. The database has "
+            f"{', '.join(names[:20]) or 'none'}{' and more' * (len(names) > 20)}."
+        )
+    return schema, name
+
+
+def _names(inspector: "Inspector", schema: str | None) -> list[str]:
+    names = [*inspector.get_table_names(schema), *inspector.get_view_names(schema)]
+    with contextlib.suppress(NotImplementedError):
+        names += inspector.get_materialized_view_names(schema)
+    return sorted(names)
+
+
+def _matching(wanted: str, names: list[str]) -> str | None:
+    """Return the name that is the wanted one, or else the only one that is so in another case."""
+    fits = [name for name in names if name == wanted]
+    fits = fits or [name for name in names if name.casefold() == wanted.casefold()]
+    return fits[0] if len(fits) == 1 else None

@@ -14,8 +14,8 @@ _OF_FILES = ("http", "https", "ftp", "s3", "gs", "file")
 _PARAMETER = re.compile(r"&(?=[\w.-]+=)")  # any other & belongs to a value
 _HARMLESS = ("host", "port", "user", "dbname", "sslmode", "charset", "driver", "timeout")
 _SECRET_NAME = r"[\w.-]*(?:pass|pwd|secret|token|key|credential|odbc_connect)[\w.-]*"
-_LOGIN_IN_TEXT = re.compile(rf"({_SCHEME}/?[^\s:/]*:)\S+(?=@)")
-_SECRET_IN_TEXT = re.compile(rf"(?i)((?<![\w.-]){_SECRET_NAME}=)(?:(?!&[\w.-]+=)[^\s])+")
+_LOGIN_IN_TEXT = re.compile(rf"({_SCHEME}/?[^\s:/]*:)(?:\S+|(?!\d*[/?]).+)(?=@)")
+_SECRET_IN_TEXT = re.compile(rf"(?i)([?&;]{_SECRET_NAME}=)(?:(?!&[\w.-]+=)[^\s])+")
 _PASSWORD_IN_TEXT = re.compile(r"(?i)(\b(?:password|passwd|pwd)=)\S+")
 
 
@@ -69,13 +69,14 @@ class Url:
         wanted = [(key, value) for key, value in values if key in ("table", "query")]
         shown = [f"{key}={_shown(key, value)}" for key, value in values]
         visible = f"{login}:{MASK}@{place.partition('@')[2]}" if password else place
-        name = f"{scheme}://{visible}" + "?" * bool(shown) + "&".join(shown)
+        name = f"{scheme}://{masked(visible)}" + "?" * bool(shown) + "&".join(shown)
         if len(wanted) != 1 or not wanted[0][1].strip():
             raise DanserError(
                 f"{name} must name either one table or one query, as in ?table=events or "
                 "?query=SELECT * FROM events"
             )
         hidden = [value for key, _, value in pairs if re.fullmatch(_SECRET_NAME, key, re.I)]
+        hidden += re.findall(r"(?i)(?:password|pwd)=([^;]+)", place)
         return cls(
             name=name,
             scheme=scheme,
@@ -134,10 +135,10 @@ def _login(scheme: str, place: str, tail: str) -> tuple[str, str]:
     sound_host = re.fullmatch(r"(\[[^\]]*\]|[^:]*)(:\d*)?", host)
     # In `user:12?a=b@host`, what looks like a port and a parameter is a password.
     cut_short = ":" in place and "@" in re.split(r"(?:^|&)(?:table|query)=", tail)[0]
-    if "@" in password or "/" in user or not sound_host or (cut_short and "/" not in server):
+    if "@" in password or "/" in user or not sound_host or cut_short:
         raise DanserError(
             f"The {scheme} URL is not like {scheme}://USER:PASSWORD@HOST:PORT/DATABASE?table=NAME. "
-            "In a password, write @ as %40 and ? as %3F."
+            "In a password or a parameter, write @ as %40 and ? as %3F."
         )
     return user, password
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from danser_tf.data.corpus import Corpus
+from danser_tf.runs import provenance
 
 Line = tuple[str, str]  # a label, which is empty if the line goes on from the last, and its text
 _COUNTED = {
@@ -44,9 +45,10 @@ def _of_training(record: dict[str, Any]) -> list[Line]:
 
 def _of_updates(record: dict[str, Any]) -> list[Line]:
     updates, found = record.get("updates", []), []
-    if not updates:
-        unlisted = record["state"] == "updated"
-        return [("updates", "some, of which it kept no list" if unlisted else "none")]
+    if provenance.has_unlisted_updates(record):
+        found.append(("updates", "some by an earlier release, which kept no list of them"))
+    elif not updates:
+        found.append(("updates", "none"))
     for number, update in enumerate(updates, 1):
         changes = [f"{count:+,} {name}" for name, count in update["added"].items() if count]
         changes += [words.format(update[key]) for key, words in _COUNTED.items() if key in update]
@@ -61,7 +63,7 @@ def _when(entry: dict[str, Any]) -> str:
 
 
 def _of_input(one: dict[str, Any]) -> Line:
-    facts = [one["name"] or "a table in memory", f"{one['rows']:,} rows"]
+    facts = [one["name"] or "a table in memory", f"{one['rows']:,} row(s)"]
     if one["first"]:
         facts.append(f"{_moment(one['first'])} to {_moment(one['last'])} UTC")
     facts.append(f"SHA-256 {one['sha256']}" if one["sha256"] else "checksum withheld")
@@ -71,7 +73,7 @@ def _of_input(one: dict[str, Any]) -> Line:
 def _of_corpus(corpus: Corpus) -> str:
     text = ", ".join(f"{count:,} {name}" for name, count in corpus.sizes().items())
     if not corpus.timed:
-        return f"{text}; its rows have no times"
+        return f"{text}; it keeps no times of its rows"
     latest = corpus.rows["timestamp"].to_numpy().max().astype("M8[s]")
     return f"{text}; its latest row is of {_moment(str(latest))} UTC"
 

@@ -72,7 +72,13 @@ def after_update(
     if gone := {*forgotten, *before.user_ids.difference(after.user_ids, sort=False)}:
         traces = _Traces(gone, after)
         training, updates = training and traces.removed(training), [*map(traces.removed, updates)]
-    return {"updates": updates} | ({"provenance": training} if training else {})
+    known = {"provenance": training, "unlisted_updates": has_unlisted_updates(record)}
+    return {"updates": updates} | {name: value for name, value in known.items() if value}
+
+
+def has_unlisted_updates(record: Entry) -> bool:
+    """Return whether the run was updated by a release that kept no list of updates."""
+    return record.get("unlisted_updates", record["state"] == "updated" and "updates" not in record)
 
 
 def _now(read: list[Input], arguments: Mapping[str, Any]) -> Entry:

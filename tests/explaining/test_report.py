@@ -49,6 +49,8 @@ def test_the_page_outlives_an_update_and_shows_users_from_light_to_heavy(
     trained("tuned", "click").update(pd.DataFrame({"user": ["ann"], "item": "i1"})).save(tmp_path)
     model = Recommender.load(tmp_path)
     page = model.report()
+    assert page.index("SHA-256") < page.index("update 1") < page.index("simple baseline")
+    assert "item kNN" in page
     assert "has been updated since" in page and "By the user's number of friends" in page
     today = sample.of(model._answers)
     today["sizes"]["links"] = 0
