@@ -72,7 +72,7 @@ def compare(
     lines, verdicts = {}, {}
     for segment, figure in _segments(own, theirs, owners_of_wanted):
         users = len(np.unique(figure.owners))
-        if segment == EVERYONE or users >= FEWEST_USERS:
+        if users >= (1 if segment == EVERYONE else FEWEST_USERS):
             label = figure.name if segment == EVERYONE else f"{figure.name} ({segment})"
             verdicts[label] = _verdict(figure, b.name, users >= FEWEST_USERS)
             lines[label] = _line(verdicts[label], fair) | {"users": users, "segment": segment}

@@ -63,7 +63,8 @@ def _when(entry: dict[str, Any]) -> str:
 
 
 def _of_input(one: dict[str, Any]) -> Line:
-    facts = [one["name"] or "a table in memory", f"{one['rows']:,} row(s)"]
+    size = "1 row" if one["rows"] == 1 else f"{one['rows']:,} rows"
+    facts = [one["name"] or "a table in memory", size]
     if one["first"]:
         facts.append(f"{_moment(one['first'])} to {_moment(one['last'])} UTC")
     facts.append(f"SHA-256 {one['sha256']}" if one["sha256"] else "checksum withheld")

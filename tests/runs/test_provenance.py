@@ -23,6 +23,7 @@ from danser_tf.training.assembly import Design
 STORED = Path(__file__).parent / "stored"
 ROWS, LINKS, _ = planted(30, 40, task="click")
 GHOST = "ghost@example.org"
+pytestmark = pytest.mark.filterwarnings("ignore:The model leaves out")
 
 
 def planned(ratings=ROWS, dataset=None, **tables):
@@ -99,9 +100,9 @@ def test_inspect_prints_the_chain_of_updates(model, tmp_path, capsys, monkeypatc
     printed = re.sub(r"[0-9a-f]{64}", "SUM", capsys.readouterr().out)
     assert re.search(
         r"update 1 .* UTC, by danser-tf .*: \+2 users, \+2 pairs, retired 1 item\(s\)\n"
-        r" +ratings: sqlite:///shop.db\?table=events, 2 row\(s\), 2023-11-14 22:30:00 to .*\n"
+        r" +ratings: sqlite:///shop.db\?table=events, 2 rows, 2023-11-14 22:30:00 to .*\n"
         r"update 2 .*: -1 users, -1 pairs\n"
-        r" +remove_ratings: sqlite:///shop.db\?query=\.\.\., 1 row\(s\), checksum withheld\n",
+        r" +remove_ratings: sqlite:///shop.db\?query=\.\.\., 1 row, checksum withheld\n",
         printed,
     )
     assert cli.main(["inspect", "--model=run", "--task=click"]) == 2
