@@ -20,9 +20,7 @@ class Remainder(NamedTuple):
     users: np.ndarray  # for each former index, whether that node is still there
     items: np.ndarray
     note: str
-    forgotten: set[
-        str
-    ]  # the ids that were to be forgotten, as given and as the corpus spelled them
+    forgotten: set[str]  # the users' ids, both as they were given and as the corpus had them
 
 
 def without(

@@ -46,9 +46,9 @@ def ids(values: Any, argument: str, known: pd.Index) -> np.ndarray:
                 f"`{argument}` is a mapping, and its key {found[0]!r} is no known id. Candidates "
                 "and exclusions by user map each user to a list of items."
             )
-    # Ids may themselves be the names of files.
     if len(found) == 1 and found[0] not in known and urls.asks_for_rows(found[0]):
         raise _no_file(argument, found[0])
+    # Ids may themselves be the names of files.
     lone = len(found) == 1 and found[0] not in known and not _FILE_NAME.fullmatch(known[0])
     if lone and _FILE_NAME.fullmatch(found[0]):
         raise _no_file(argument, found[0])
