@@ -11,6 +11,15 @@ _THING = "movie|product|artist|book|song|track|business|article|game|film|video|
 TIMES = """(unix|event)?timestamp(s|ms|utc)?|unix(review)?time|ts|epoch
     (event|review|rating|creation)?(date|time|datetime)|(created|rated)(at|on)?|since|when"""
 QUANTITY = "(line)?(items?|products?|order)?(quantity|qty)(ordered|purchased|sold)?"
+VISIT = """visit_id  visit  session_id  session
+    (ga|user|web|browser|client|amplitude|domain)?(session|sess|visit)(_id|key|token|uuid|guid|hash)
+    (ga|user|web|browser)session|sid"""
+ORDER = """order(_id|number|nr|key)  (basket|cart|invoice|receipt)(_id|number|nr|key|token)?
+    (transaction|checkout)(_id|number|nr|key)?"""
+_ABOUT_A_PERSON = (  # such a column may be the user's, although it has none of the usual names
+    f".*(user|cust|shopper|player|listener|{_PERSON})"
+    "(.*(id|name|hash|token|key|number|email)|no|nr|code|ref|login|handle|phone)?"
+)
 
 
 class Layout(NamedTuple):
@@ -20,6 +29,7 @@ class Layout(NamedTuple):
     prefix: str  # of this table's flags
     ids: tuple[str, ...]
     roles: dict[str, str]
+    optional_ids: tuple[str, ...] = ()  # roles that hold ids too, if the table has them
 
     @property
     def describes(self) -> bool:
@@ -61,6 +71,9 @@ _LINKS = {
 }
 RATINGS = Layout("Ratings", "", ("user", "item"), _RATINGS)
 PAIRS = RATINGS._replace(title="Pairs", roles={role: RATINGS.roles[role] for role in RATINGS.ids})
+VISITS = Layout(
+    "Visits", "", ("visit", "item"), {"visit": f"{VISIT} {ORDER}"} | _RATINGS, ("user",)
+)
 LINKS = Layout("Links", "social_", ("user", "friend"), _LINKS)
 _DESCRIBED = {
     "item": f"item_id|iid  items?  id  ({_THING})_id|asin|isbn|sku  parentasin|stockcode",
@@ -87,7 +100,25 @@ def matches(names: list[str], patterns: str) -> list[int]:
 
 
 def known_roles(names: list[str], layout: Layout) -> set[str]:
-    return {role for role, patterns in layout.roles.items() if matches(names, patterns)}
+    roles = {role for role, patterns in layout.roles.items() if matches(names, patterns)}
+    return roles | {"user"} if layout is RATINGS and any(map(names_a_visit, names)) else roles
+
+
+def names_a_visit(name: str) -> bool:
+    """Return whether a column of this name holds the ids of visits or of orders."""
+    return bool(matches([name, _inner_key(name)], VISITS.roles["visit"]))
+
+
+def visit_for_user(names: list[str]) -> list[int]:
+    """Return the columns of visits, or else of orders, that may stand in for a missing user.
+
+    There are none if another column seems to say who it was, such as `customer_name`.
+    """
+    others = [plain(name) for name in names if not names_a_visit(name)]
+    if any(re.fullmatch(_ABOUT_A_PERSON, name) for name in others):
+        return []
+    patterns = VISITS.roles["visit"]
+    return matches(names, patterns) or matches(list(map(_inner_key, names)), patterns)
 
 
 def find_columns(
@@ -97,17 +128,18 @@ def find_columns(
     layout: Layout,
     spec: str | None,
     trained: dict[str, int | None] | None = None,
+    visits_as_users: bool = False,
 ) -> dict[str, int | None]:
     """Map roles to positions. A role that the user ruled out maps to None.
 
     The user's `spec` comes first, then the roles that these columns had when a run was `trained`,
-    and then the usual names.
+    and then the usual names. With `visits_as_users`, a log without users takes its visits for them.
     """
     option = f"{layout.prefix}columns"
     found = _stated(file, header or [], width, layout, spec) if spec else {}
     if spec and "=" not in spec:
         found = dict.fromkeys(layout.roles) | found
-    if layout is RATINGS and found.keys() & {"rating", "label"}:  # naming one rules out the other
+    if "label" in layout.roles and found.keys() & {"rating", "label"}:  # one rules out the other
         found = {"rating": None, "label": None} | found
     for role, column in (trained or {}).items():
         if column is None or column not in found.values():
@@ -120,6 +152,8 @@ def find_columns(
             fits = matches(free, patterns)
             if not fits and role in layout.ids and not layout.describes:
                 fits = matches(list(map(_inner_key, free)), patterns)
+            if not fits and role == "user" and visits_as_users:
+                fits = visit_for_user(free)
             if layout.describes and role in layout.ids:  # `identifiers.id_place` has the last word
                 fits = fits[:1] or [0]
         else:
@@ -164,8 +198,9 @@ def _stated(
         if role in ("_", "-", ""):
             continue
         free = layout is LINKS or layout.describes  # links name their features freely
-        if role not in RATINGS.roles and not free:
-            raise DanserError(f"{problem}: {role!r} is not one of {', '.join(RATINGS.roles)}, _.")
+        known = RATINGS.roles if layout is PAIRS else layout.roles
+        if role not in known and not free:
+            raise DanserError(f"{problem}: {role!r} is not one of {', '.join(known)}, _.")
         if role not in layout.roles and layout is PAIRS:
             continue
         if named and column in ("", "_"):
