@@ -87,7 +87,7 @@ def _now(read: list[Input], arguments: Mapping[str, Any]) -> Entry:
     for one in read:
         fitting = [role for role in _LAYOUTS if _LAYOUTS[role].title == one.title]
         passed = [role for role in fitting if role in unclaimed and arguments[role] is one.source]
-        role = (passed or fitting)[0]
+        role = (passed or fitting or [one.title.lower()])[0]
         unclaimed = [other for other in unclaimed if other != role]
         first, last = map(_written, one.span) if one.span else (None, None)
         facts = {"name": one.name, "sha256": one.sha256, "rows": one.rows, "owners": one.owners}
@@ -113,6 +113,10 @@ def _written(seconds: float) -> str:
     return f"{np.datetime64(int(np.clip(np.floor(seconds), -1e18, 1e18)), 's')}Z"
 
 
+def _whole_seconds(times: np.ndarray) -> np.ndarray:
+    return np.unique(np.floor(times[~np.isnan(times)]))
+
+
 class _Traces:
     """What the entries of a record may say about users who are gone.
 
@@ -124,11 +128,8 @@ class _Traces:
         self._ids = {user.casefold() for user in users}
         rows = remaining.rows if remaining.clicks is None else remaining.clicks
         row_times = np.append(rows["timestamp"], remaining.rows["timestamp"])
-        times = {RATINGS.title: row_times if remaining.timed else np.zeros(0)}
-        times[LINKS.title] = remaining.link_log.times
-        self._seconds = {
-            title: np.unique(np.floor(own[~np.isnan(own)])) for title, own in times.items()
-        }
+        self._of_rows = _whole_seconds(row_times if remaining.timed else np.zeros(0))
+        self._of_links = _whole_seconds(remaining.link_log.times)
 
     def removed(self, entry: Entry) -> Entry:
         """Return the entry of a training or an update without those traces."""
@@ -143,7 +144,7 @@ class _Traces:
         if one["owners"] < FEW_OWNERS:
             one["sha256"] = None
         if one["first"]:  # either end may be the moment of one of those users' rows
-            seconds = self._seconds[_LAYOUTS[one["role"]].title]
+            seconds = self._of_links if _LAYOUTS.get(one["role"]) is LINKS else self._of_rows
             first, last = (np.datetime64(one[end][:-1]).astype(float) for end in ("first", "last"))
             inside = seconds[seconds.searchsorted(first) : seconds.searchsorted(last, "right")]
             ends = map(_written, inside[[0, -1]]) if len(inside) else (None, None)
