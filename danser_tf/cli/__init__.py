@@ -1,6 +1,7 @@
 """The `danser` command. Each command is a module with `define(flags)` and `run(flags)`.
 
 A command asks for `danser_tf.Recommender`, and with it TensorFlow, only once its flags are sound.
+`run` may return an exit status.
 """
 
 import gc
@@ -19,11 +20,13 @@ from danser_tf import machine, progress
 from danser_tf.cli import startup
 from danser_tf.cli.flags import Flags, suggestion
 from danser_tf.errors import DanserError
+from danser_tf.reading import urls
 from danser_tf.training import signals
 
 COMMANDS = {
     "train": "Train a model and write a run folder.",
     "evaluate": "Measure a model on held-out rows.",
+    "compare": "Say whether one run is better than another, on later rows.",
     "predict": "Score pairs of user and item.",
     "recommend": "List the best items for each user.",
     "similar": "List the items that go with given ones.",
@@ -33,7 +36,7 @@ COMMANDS = {
     "explain": "Show the policy's and the GATs' weights for one pair.",
     "update": "Add or remove rows, links, items and users without training.",
     "export": "Write a SavedModel.",
-    "inspect": "Say what is read from data files.",
+    "inspect": "Say what is read from data files, or where a run came from.",
 }
 
 
@@ -62,17 +65,17 @@ def main(argv: list[str]) -> int:
     try:
         with signals.unwinding(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            _dispatch(argv)
+            status = _dispatch(argv)
         sys.stdout.flush()
     except BrokenPipeError:
         return 141
     except (DanserError, OSError) as error:
-        print(f"danser: {error}", file=sys.stderr)
+        print(f"danser: {urls.masked(str(error))}", file=sys.stderr)
         return 2
     except (KeyboardInterrupt, signals.Terminated) as stop:
         print(f"danser: {str(stop) or 'Stopped.'}", file=sys.stderr)
         return 143 if isinstance(stop, signals.Terminated) else 130
-    return 0
+    return status
 
 
 def flags_of(name: str) -> Flags:
@@ -85,7 +88,7 @@ def _module(name: str) -> Any:
     return importlib.import_module(f"danser_tf.cli.{name}")
 
 
-def _dispatch(argv: list[str]) -> None:
+def _dispatch(argv: list[str]) -> int:
     if argv[:1] == ["help"]:
         argv = [*argv[1:], "--help"]
     name, *arguments = argv or [""]
@@ -101,9 +104,10 @@ def _dispatch(argv: list[str]) -> None:
         usage = "\n       ".join(map(str.strip, _module(name).__doc__.splitlines()))
         print(f"{COMMANDS[name]}\n\nUsage: {usage}\n{flags_of(name).help()}")
     else:
-        _module(name).run(flags_of(name).parse(arguments))
+        return _module(name).run(flags_of(name).parse(arguments)) or 0
+    return 0
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     with progress.cleared():
-        print("danser: warning:", *str(message).split(), file=sys.stderr)
+        print("danser: warning:", *urls.masked(str(message)).split(), file=sys.stderr)

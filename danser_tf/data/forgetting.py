@@ -20,6 +20,7 @@ class Remainder(NamedTuple):
     users: np.ndarray  # for each former index, whether that node is still there
     items: np.ndarray
     note: str
+    forgotten: set[str]  # the users' ids, both as they were given and as the corpus had them
 
 
 def without(
@@ -74,7 +75,7 @@ def without(
         f"and {(~kept_items).sum():,} item(s)."
     )
     less = renumbered(less, np.flatnonzero(kept_users), np.flatnonzero(kept_items))
-    return Remainder(less, kept_users, kept_items, note)
+    return Remainder(less, kept_users, kept_items, note, names)
 
 
 def _without_mentions(

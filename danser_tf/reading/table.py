@@ -1,25 +1,23 @@
 """A source's cells, the roles of its columns, and the notes on reading it."""
 
 import dataclasses
-import os
 import re
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from danser_tf.errors import DanserError
-from danser_tf.reading import cells, footers, line_items, lists
+from danser_tf.reading import cells, footers, inputs, line_items, lists
 from danser_tf.reading.columns import LINKS, PAIRS, RATINGS, Layout, find_columns, plain
 from danser_tf.reading.errors import BadCell, NeedsFlags, NoRows
 from danser_tf.reading.formats import BY_LINE
 from danser_tf.reading.memory import Remembering, decisions
 from danser_tf.reading.objects import as_frame
 from danser_tf.reading.options import ReadOptions
-from danser_tf.reading.paths import read_path
+from danser_tf.reading.origins import Origin
 from danser_tf.reading.text import Form, Text
 
 _ALL = slice(None)
@@ -30,16 +28,14 @@ class Table:
     """`frame` is indexed by the source's row numbers.
 
     `decided` is what training has settled about such tables, and `settled` says
-    whether this is a later file that is read by it.
+    whether this is a later file that is read by it. `input` is what a run keeps of this table.
     """
 
-    def __init__(
-        self, source: Any, layout: Layout, options: ReadOptions, content: bytes | None = None
-    ) -> None:
-        """`content` is that of the path, if it has been read already."""
+    def __init__(self, source: Any, layout: Layout, options: ReadOptions) -> None:
         self.layout, self.flag = layout, f"--{layout.prefix}columns"
-        self.path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
-        self.name = os.fspath(source) if self.path else f"The table of {layout.title.lower()}"
+        self.origin = origin = Origin.of(source)  # None for a table in memory
+        self.path = origin.path if origin else None
+        self.name = origin.name if origin else f"The table of {layout.title.lower()}"
         self.decided: dict[str, Any] = {}
         if isinstance(options, Remembering):
             stored = decisions(options, layout.title)
@@ -47,10 +43,12 @@ class Table:
             self.decided = stored if stored or options.training else {}
         self.settled = bool(self.decided)
         try:
-            if self.path:
-                self._open(content or read_path(self.path, layout), options)
-            else:
-                self._open(as_frame(source, layout is LINKS), options)
+            content = origin.read(layout) if origin else as_frame(source, layout is LINKS)
+            self.input = inputs.Input(source, layout.title, origin.name if origin else None)
+            if isinstance(options, Remembering):
+                self.input.sha256 = origin.sha256 if origin else inputs.checksum(content)
+                options.inputs.append(self.input)
+            self._open(content, options)
         except MemoryError:
             raise DanserError(f"{self.name} does not fit in this process's memory.") from None
         self.guessing = not (self.header or self.spec)
@@ -62,6 +60,7 @@ class Table:
             self._check_order()
             self._skip_footer()
             self._unfold()
+        self.input.rows = self.input.owners = len(self.frame)
 
     def _open(self, content: bytes | pd.DataFrame, options: ReadOptions) -> None:
         if not isinstance(options, Remembering):
@@ -121,7 +120,7 @@ class Table:
             self.header, width, self.notes = text.header, text.width, text.notes
             self.line_of = text.line_of
         else:
-            if self.path and content.attrs.get(BY_LINE):
+            if self.origin and content.attrs.get(BY_LINE):
                 self.line_of = content.index.__getitem__
             in_index = [n for n in content.index.names if n is not None and n not in content]
             content = content.reset_index(in_index) if in_index else content
@@ -132,7 +131,7 @@ class Table:
                     self.notes.append(f"skipped {lacking:,} record(s) that list no item")
             self.frame, width = content, content.shape[1]
             self.header = None if content.columns.dtype.kind == "i" else list(map(str, content))
-            if not len(content) and (self.path or width < 2):
+            if not len(content) and (self.origin or width < 2):
                 raise NoRows(f"{self.name} is empty.")
             if width < 2:
                 raise DanserError(f"{self.name} has fewer than two columns.")
@@ -302,6 +301,7 @@ class Table:
         """The id columns, as categories."""
         how = (True, self.text.garbled) if self.text else ()
         ids = {role: self.read(role, cells.ids, *how) for role in self.layout.ids}
+        self.input.owners = len(ids[self.layout.ids[0]].categories)
         for role, column in ids.items():
             trusted = self.stated(role) or self.settled
             if not trusted and cells.are_dates(list(set(column[:200]))):
@@ -345,7 +345,7 @@ class Table:
         read = ", ".join(r if self.labels[n] == r else f"{r} = {self.labels[n]}" for n, r in used)
         if unused := self.unused():
             read += f"; not used: {', '.join(self.labels[n] or '(no name)' for n in unused)}"
-        source = self.name if self.path else "a table"
+        source = self.name if self.origin else "a table"
         notes = [f"read {len(self.frame):,} rows from {source} ({read})", *self.notes]
         notes += [note.format(f"{count:,}") for note, count in counts.items() if count]
         return tuple(f"{self.layout.title}: {note}." for note in notes)
