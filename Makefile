@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-quick lint surface gpu-check test-oldest
+.PHONY: demo serve test test-quick lint surface gpu-check test-oldest
 
 demo: .venv/.installed
 	$(BIN)/danser train --dataset=demo --task=like --out=runs/demo --overwrite
@@ -9,6 +9,11 @@ demo: .venv/.installed
 	$(BIN)/danser explain --model=runs/demo --user=u0 --item=i125 --out=runs/demo/explanation.html
 	$(BIN)/danser report --model=runs/demo --out=runs/demo/report.html
 	@echo "Open report.html and explanation.html in runs/demo, or run: $(BIN)/tensorboard --logdir=runs/demo/tensorboard"
+
+# Serves the demo's run at http://127.0.0.1:8000, after training it if there is none.
+serve: .venv/.installed-serve
+	test -f runs/demo/weights.npz || $(BIN)/danser train --dataset=demo --task=like --out=runs/demo --overwrite
+	$(BIN)/danser serve --model=runs/demo --events=runs/demo-events.db
 
 test: .venv/.installed-test
 	$(BIN)/python -m pytest --numprocesses=2 --dist=loadgroup
@@ -43,6 +48,10 @@ $(BIN)/pip:
 .venv/.installed: setup.py requirements.txt | $(BIN)/pip
 	$(BIN)/pip install --editable .
 	touch $@
+
+.venv/.installed-serve: setup.py requirements.txt | $(BIN)/pip
+	$(BIN)/pip install --editable '.[serve]'
+	touch $@ .venv/.installed
 
 .venv/.installed-test: setup.py requirements.txt | $(BIN)/pip
 	$(BIN)/pip install --editable '.[test]'

@@ -6,6 +6,7 @@ from setuptools import find_packages, setup
 HERE = Path(__file__).parent
 README = HERE / "README.md"
 TEXT = ["onnxruntime", "tokenizers", "huggingface_hub"]
+SERVE = ["fastapi>=0.115", "pydantic>=2.7", "uvicorn>=0.30", "prometheus_client>=0.20"]
 SQL = ["sqlalchemy>=2.0"]
 
 setup(
@@ -25,6 +26,7 @@ setup(
         "gpu": ["tensorflow[and-cuda]"],
         "formats": ["pyarrow", "openpyxl"],
         "text": TEXT,
+        "serve": SERVE,
         "sql": SQL,
         "experiments": ["matplotlib"],
         "peers": ["scikit-surprise", "myfm", "implicit", "lightfm-next", "scikit-learn"],
@@ -38,6 +40,7 @@ setup(
             "networkx",
             "joblib",
             *TEXT,
+            *SERVE,
             *SQL,
         ],
     },

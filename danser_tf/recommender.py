@@ -11,7 +11,7 @@ import pandas as pd
 
 from danser_tf import config
 from danser_tf.answers import Answers
-from danser_tf.data import arrivals, numbering, requests
+from danser_tf.data import arrivals, numbering, posted, requests
 from danser_tf.data.corpus import Corpus
 from danser_tf.errors import DanserError
 from danser_tf.evaluation import breakdown, measuring, report, sample
@@ -393,6 +393,8 @@ class Recommender:
         >>> model.update("later.csv", retire_items=["i2"]).save("runs/tomorrow")
 
         Args:
+            ratings: further rows. If this names the events file of `danser serve`, the update takes
+                in those of its events, links and deletions that the run does not hold yet.
             text_encoder: names the run's encoder again, if it is not on this machine.
             remove_ratings, remove_social: pairs and links to take out, after all is added.
             forget_users: users whose id, rows, links, attributes and embeddings are to go.
@@ -407,9 +409,14 @@ class Recommender:
         if all(change is None for change in changes):
             raise DanserError("An update needs ratings, links or another change.")
         read, say = self._reading(read), Progress(progress)
+        ratings, social, news = posted.set_apart(ratings, social, self._trained.record)
         corpus, notes = arrivals.with_features(self._corpus, features, read, text_encoder, say)
         corpus, more = arrivals.updated(corpus, ratings, social, read, model.settings, model.scale)
         corpus = numbering.with_later_ids_sorted(corpus, self._corpus)
+        if news:
+            rest, told = posted.with_news(corpus, news, read, model.settings, model.scale)
+            corpus, model = rest.corpus, weights.without_nodes(model, rest.users, rest.items)
+            more += told
         corpus = arrivals.retiring(corpus, retire_items, relist_items)
         for note in (*notes, *more):
             say.say(note)
@@ -422,7 +429,8 @@ class Recommender:
         updates = [*record.get("updates", []), {"added": change}]
         # Flags that overrule the run's hold for this update alone; new decisions are kept.
         memory = record.get("read", {}) | {"decided": read.decided}
-        return Recommender(self._trained.updated(corpus, model, read=memory, updates=updates))
+        entries = {"read": memory, "updates": updates} | (news.record if news else {})
+        return Recommender(self._trained.updated(corpus, model, **entries))
 
     def predict_visitor(
         self,

@@ -14,6 +14,7 @@ from danser_tf.cli import COMMANDS
 LAYOUT = [
     ("__main__",),
     ("cli",),
+    ("server",),
     ("recommender",),
     ("training", "export"),
     ("runs",),

@@ -33,6 +33,7 @@ COMMANDS = {
     "report": "Write a page on how good a model is, and what it lists.",
     "explain": "Show the policy's and the GATs' weights for one pair.",
     "update": "Add or remove rows, links, items and users without training.",
+    "serve": "Answer requests over HTTP, and take in events as they happen.",
     "export": "Write a SavedModel.",
     "inspect": "Say what is read from data files.",
 }

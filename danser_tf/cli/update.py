@@ -15,7 +15,12 @@ _TAKEN_AWAY = ("remove_ratings", "remove_social", "forget_users", "retire_items"
 
 def define(flags: Flags) -> None:
     flags.add_model()
-    flags.add("ratings", "FILE", "Further ratings or clicks; users and items may be new.")
+    flags.add(
+        "ratings",
+        "FILE",
+        "Further ratings or clicks; users and items may be new. The events file of `danser serve` "
+        "brings its links and deletions too.",
+    )
     flags.add("social", "FILE", "Further links.")
     flags.add_features(encoder=True)
     flags.add("remove_ratings", "FILE", "Pairs of user and item whose rows are to go.")

@@ -164,8 +164,9 @@ def visit(ratings: Any, times: Any, settings: Settings) -> tuple[np.ndarray, ...
             items = as_ids(ratings)
             values = np.ones(len(items), np.float32)
         else:
-            ratings = dict(ratings.items())  # a Series has items too
-            items, values = as_ids(list(ratings)), np.array(list(ratings.values()), np.float32)
+            rows = list(ratings.items())  # a Series has items too, and may repeat one
+            items = as_ids([item for item, _ in rows])
+            values = np.array([value for _, value in rows], np.float32)
     except (AttributeError, TypeError, ValueError):
         raise DanserError("A visitor's ratings must map each item to a number.") from None
     if times is None or hasattr(times, "items"):

@@ -1,0 +1,1 @@
+"""`danser serve`: a `Recommender` behind HTTP. `running.py` puts the parts together."""
