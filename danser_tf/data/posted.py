@@ -79,8 +79,9 @@ def with_news(
     rest = _without_deleted(corpus, news.deleted)
     rows = _as_log(_usable(news.rows, read, settings), settings)
     links = _new_links(news.links, rest.corpus, settings)
-    sources = (table if len(table) else None for table in (rows, links))
-    grown, notes = arrivals.updated(rest.corpus, *sources, _options(read, rows), settings, scale)
+    ratings, social = (table if len(table) else None for table in (rows, links))
+    options = _options(read, rows)
+    grown, notes = arrivals.updated(rest.corpus, ratings, social, options, settings, scale)
     summary = (
         f"Events file: {len(news.rows):,} event(s), {len(news.links):,} link(s) and "
         f"{len(news.deleted):,} deletion(s) are new to the run."

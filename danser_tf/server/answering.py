@@ -62,7 +62,7 @@ class Answering:
         """Return the list for a user, a visitor or a basket."""
         model, person = self._run.recommender, self._person(asked)
         shortlist = self._shortlist if asked.shortlist is None else asked.shortlist
-        options = _rules(asked) | {
+        options: dict[str, Any] = _rules(asked) | {
             "exclude": asked.exclude + person.hidden,
             "shortlist": shortlist or None,
             "include_seen": asked.include_seen,
