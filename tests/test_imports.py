@@ -15,6 +15,7 @@ LAYOUT = [
     ("__main__",),
     ("cli",),
     ("server",),
+    ("comparing",),
     ("recommender",),
     ("training", "export"),
     ("runs",),

@@ -57,6 +57,7 @@ SCHEMA = (
 class News(NamedTuple):
     """What an events file holds that a run has not taken in, all as of one moment."""
 
+    path: Path
     rows: pd.DataFrame  # user, item, rating, event and timestamp, in the order of their arrival
     links: pd.DataFrame  # user, friend and timestamp
     deleted: np.ndarray  # the `user_hashes` of the users who were deleted
@@ -114,7 +115,7 @@ def read_news(path: Path, record: dict[str, Any]) -> News:
     except (sqlite3.Error, pd.errors.DatabaseError) as error:
         raise DanserError(f"Cannot read the events file {path}: {error}.") from None
     serials = record.get(RECORD_KEY, {}) | {file_id: max(held, last)}
-    return News(rows, links, deleted, {RECORD_KEY: serials})
+    return News(path, rows, links, deleted, {RECORD_KEY: serials})
 
 
 def _connect(path: Path, parameter: str) -> sqlite3.Connection:

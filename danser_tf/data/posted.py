@@ -82,6 +82,7 @@ def with_news(
     ratings, social = (table if len(table) else None for table in (rows, links))
     options = _options(read, rows)
     grown, notes = arrivals.updated(rest.corpus, ratings, social, options, settings, scale)
+    read.inputs.extend(dataclasses.replace(one, name=str(news.path)) for one in options.inputs)
     summary = (
         f"Events file: {len(news.rows):,} event(s), {len(news.links):,} link(s) and "
         f"{len(news.deleted):,} deletion(s) are new to the run."
@@ -114,7 +115,7 @@ def _without_deleted(corpus: Corpus, deleted: np.ndarray) -> Remainder:
         all_users, all_items = (
             np.ones(len(ids) + 1, bool) for ids in (corpus.user_ids, corpus.item_ids)
         )
-        return Remainder(corpus, all_users, all_items, note="")
+        return Remainder(corpus, all_users, all_items, note="", forgotten=set())
     pairs, links = (pd.DataFrame(columns=layout.ids, dtype=object) for layout in (RATINGS, LINKS))
     return forgetting.without(corpus, pairs, links, users)
 
@@ -178,5 +179,6 @@ def _options(read: Remembering, log: pd.DataFrame) -> Remembering:
         click_events=clicks,
         recalled=("click_events", "non_click_events", "drop_events", "hide_events"),
         labels={},
+        inputs=[],
         decided={RATINGS.title: plain_ids, LINKS.title: plain_ids},
     )
