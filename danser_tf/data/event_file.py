@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from danser_tf.data.corpus import user_hashes
 from danser_tf.errors import DanserError
+from danser_tf.reading.cells import plain_id
 
 APPLICATION_ID = int.from_bytes(b"DNSR")  # in SQLite's header, where it marks the kind of file
 FORMAT = 1
@@ -89,8 +89,12 @@ def taken_in(record: dict[str, Any], file_id: str) -> int:
 
 
 def stored_hashes(users: Iterable[str]) -> list[int]:
-    """Return the users' hashes as the file keeps them, which is as signed integers."""
-    return user_hashes(np.array(list(users), object)).view(np.int64).tolist()
+    """Return `corpus.user_hashes` as the signed integers that SQLite keeps.
+
+    Every request needs one, and for so few ids that function takes ten times as long.
+    """
+    names = np.array([plain_id(user) for user in users], object)
+    return pd.util.hash_array(names, categorize=False).view(np.int64).tolist()
 
 
 def read_news(path: Path, record: dict[str, Any]) -> News:

@@ -57,8 +57,8 @@ def handle(app: FastAPI) -> None:
             text = "The body has a number with too many digits."
         return problem(error.status_code, text, error.headers)
 
-    @app.exception_handler(sqlite3.OperationalError)
-    async def unavailable(_: Request, error: sqlite3.OperationalError) -> JSONResponse:
+    @app.exception_handler(sqlite3.DatabaseError)
+    async def unavailable(_: Request, error: sqlite3.DatabaseError) -> JSONResponse:
         text = f"The events file cannot be used: {error}."
         logging.getLogger(__name__).error(text)
         return problem(503, f"{text} Try again.", {"Retry-After": "1"})

@@ -1,4 +1,4 @@
-"""The server's process: uvicorn in the main thread, and a second thread that loads the runs."""
+"""The server's process: uvicorn in the main thread, and threads that load runs and erase events."""
 
 import contextlib
 import gc
@@ -19,6 +19,7 @@ from danser_tf.server.reloading import Reloader
 from danser_tf.serving import scorer
 
 POLL_SECONDS = 1.0
+PAUSE_SECONDS = 60  # before a rewrite of the events file that has failed is tried again
 GRACE_SECONDS = 10  # for requests that are under way when the server is stopped
 YOUNG_OBJECTS = 20_000  # between two collections; other commands put them off for far longer
 _log = logging.getLogger(__name__)
@@ -52,8 +53,6 @@ def serve(
                 runs.load()
                 while not stopped.wait(POLL_SECONDS):
                     runs.poll()
-                    if events and not stopped.is_set():
-                        _finish_erasing(events)
             except Exception as error:
                 failures.append(error)
                 server.should_exit = True
@@ -61,6 +60,8 @@ def serve(
         listener.listen()
         _log.info("Listening on %s, and loading the run.", address.url(listener))
         threading.Thread(target=watch, name="reloader", daemon=True).start()
+        if events:
+            threading.Thread(target=_keep_erasing, args=(events, stopped), daemon=True).start()
         server.run([listener])
         if failures:
             raise failures[0]
@@ -91,9 +92,11 @@ def _set_process_up() -> None:
     scorer.EAGER_CALLS = 0  # every query will be asked often, so its first call is to trace it
 
 
-def _finish_erasing(events: EventStore) -> None:
-    """Erase what a deletion had to leave, because the file was being read or the server killed."""
-    try:
-        events.erase()
-    except sqlite3.Error as error:
-        _log.error("Deleted events cannot be erased from the events file: %s.", error)
+def _keep_erasing(events: EventStore, stopped: threading.Event) -> None:
+    """Erase what deletions had to leave, because the file was being read or a server was killed."""
+    while not stopped.wait(POLL_SECONDS):
+        try:
+            events.erase()
+        except sqlite3.Error as error:
+            _log.error("Deleted events cannot be erased from the events file: %s.", error)
+            stopped.wait(PAUSE_SECONDS)

@@ -7,6 +7,7 @@ from danser_tf import DanserError, Recommender, cli
 from danser_tf.reading.options import DETECT
 from danser_tf.reading.tables import read_log
 from danser_tf.server.answering import Answering
+from danser_tf.server.events import Posted
 from danser_tf.server.schemas import Who
 from tests.server.servers import assert_lists_equal, query
 
@@ -97,6 +98,17 @@ def test_a_model_of_ratings_needs_them_on_its_scale_and_keeps_the_latest(serve):
     expected = server.model.predict_visitor(["i3"], ratings={"i1": 2})
     assert row["prediction"] == pytest.approx(expected["prediction"][0])
     assert rows_of(server.model.update(server.source), "ann") == {"i1": 2}
+
+
+def test_an_event_that_only_hides_needs_no_rating(serve):
+    server = serve("likes", {"hide_events": "mute"})
+    server.post({"user": "u0", "item": "i1", "event": "mute"})
+    server.post({"user": "ann", "item": "i2", "rating": 4, "event": "review"})
+    server.events.add([Posted("bo", "i2")])  # as a model of clicks would have let it in
+    assert person(server, "u0").hidden == ["i1"] and not person(server, "bo").rows
+    with pytest.warns(UserWarning, match="1 posted event.* left out"):
+        updated = server.model.update(server.source)
+    assert len(updated._corpus.hidden) == 1 and rows_of(updated, "ann") == {"i2": 4}
 
 
 def test_kinds_of_event_mean_the_same_live_as_in_an_update(serve):

@@ -9,9 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from danser_tf.server import warming
 from danser_tf.server.served import ServedRun
-from tests.server.servers import STORED, copy_of
+from danser_tf.server.warming import Warmer
+from tests.server.servers import STORED
 
 
 def truncate(run):
@@ -89,20 +89,24 @@ def test_a_request_keeps_its_run_through_a_reload_which_then_frees_that_run(serv
     assert graph() is None
 
 
-@pytest.mark.parametrize("first", [True, False])
-def test_a_warmed_run_meets_no_new_kind_of_query(serve, tmp_path, first):
-    """The first run is ready for the usual requests, and a later one for those that have come."""
-    server = serve("shop", shortlist=12)
-    paths = ["/recommend?user=u1&at_most=genre:1", "/recommend?user=nobody&shortlist=0"]
-    if first:
-        paths = ["/recommend?user=u1&reasons=1", "/similar?item=i3", "/predict?basket=i2&item=i1"]
-    else:
-        server.get(paths[0])
-    warmer = server.runs.warmer
-    warmer._first = first
-    server.runs.run = run = ServedRun(copy_of("shop", tmp_path / "newer"))
-    warming.Warmer.prepare(warmer, run)
+def new_queries(server, paths):
+    """Warm a fresh copy of the run up, and return the queries that these requests add to that."""
+    server.runs.run = run = ServedRun(server.path)
+    Warmer.prepare(server.runs.warmer, run)
     known = set(run.recommender._scorer._calls)
     for path in paths:
         server.get(path)
-    assert set(run.recommender._scorer._calls) == known
+    return set(run.recommender._scorer._calls) - known
+
+
+def test_the_first_run_is_warmed_up_for_the_usual_requests(serve):
+    lists = ["/recommend?user=u1&reasons=1", "/recommend?user=nobody&shortlist=0"]
+    others = ["/similar?item=i3", "/predict?basket=i2&item=i1"]
+    assert not new_queries(serve("paper_clicks", shortlist=12), lists + others)
+
+
+def test_a_later_run_is_warmed_up_for_the_requests_that_have_come(serve):
+    server, capped = serve("shop"), "/similar?item=i3&at_most=genre:1"
+    server.get(capped)
+    server.runs.warmer._first = False
+    assert not new_queries(server, [capped])
