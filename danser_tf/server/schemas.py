@@ -43,7 +43,9 @@ Conditions = Annotated[str, Field(max_length=limits.WHERE_LENGTH), AfterValidato
 Id = Annotated[
     Words,
     BeforeValidator(_integer_as_text),
-    WithJsonSchema({"type": ["string", "integer"], "minLength": 1, "maxLength": limits.ID_LENGTH}),
+    WithJsonSchema(
+        {"anyOf": [{"type": "string", "maxLength": limits.ID_LENGTH}, {"type": "integer"}]}
+    ),
 ]
 Ids = Annotated[list[Id], Field(max_length=limits.IDS)]
 Candidates = Annotated[list[Id], Field(max_length=limits.CANDIDATES)]

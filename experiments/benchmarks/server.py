@@ -4,7 +4,6 @@ import contextlib
 import http.client
 import json
 import re
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -176,8 +175,7 @@ def under_load(port: int, rows: pd.DataFrame, live: Path, events: Path, seconds:
                 reload = pool.submit(publish_update, port, live, events)
         reloaded_in_time = reload.done()
         timings = pd.DataFrame([timing for one in shoppers for timing in one.result()])
-    tenth = SAMPLES // 10
-    before, after = statistics.median(memory[tenth : 2 * tenth]), statistics.median(memory[-tenth:])
+    tenths = np.median(np.reshape(memory, (10, -1)), axis=1)
 
     def latency(part: pd.DataFrame) -> dict:
         return {"p50_ms": part["ms"].quantile(0.5), "p99_ms": part["ms"].quantile(0.99)}
@@ -189,8 +187,13 @@ def under_load(port: int, rows: pd.DataFrame, live: Path, events: Path, seconds:
         "events": latency(timings[timings["is_event"]]),
         "reload_seconds": reload.result(),
         "reloads_under_load": int(reloaded_in_time),
-        "memory_gb": {"before": before, "peak": max(memory), "after": after},
-        "memory_growth": after / before,
+        "memory_gb": {
+            "before_reload": tenths[1],
+            "peak": max(memory),
+            "at_three_quarters": tenths[7],
+            "at_end": tenths[9],
+        },
+        "memory_growth": tenths[9] / tenths[1],
     }
 
 

@@ -7,7 +7,6 @@ import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import pytest
 
 from danser_tf.server.served import ServedRun
 from danser_tf.server.warming import Warmer
