@@ -17,7 +17,6 @@ from danser_tf.errors import DanserError
 from danser_tf.explaining import reasons, sentences
 from danser_tf.graph import chunking
 from danser_tf.graph.adjacency import each
-from danser_tf.graph.sequences import Log
 from danser_tf.graph.sides import as_tensors
 from danser_tf.progress import Progress
 from danser_tf.reading.tables import as_ids
@@ -111,7 +110,7 @@ class Answers:
         users = self.corpus.user_ids[pairs["user"] - 1].to_numpy(object)
         return ByUser.from_pairs(self.corpus, users, pairs["item"].to_numpy())
 
-    def visitor(self, ratings: Any, friends: Any, times: Any, user: Any) -> Visitor:
+    def visitor(self, ratings: Any, friends: Any, times: Any, user: Any, weights: Any) -> Visitor:
         """Return the visitor with these rows and friends, after those of any stored `user`."""
         corpus, model = self.corpus, self.scorer.model
         items, values, moments = requests.visit(ratings, times, model.settings)
@@ -119,6 +118,8 @@ class Answers:
         if len(users):
             requests.check_social(model.settings)
         visitor = Visitor(corpus.items(items), values, moments, users, users[:0])
+        if weights is not None:
+            visitor = visitor._replace(weights=requests.weights(weights, items, model.settings))
         self._check_scale(values)
         if user is None:
             return visitor
@@ -177,15 +178,17 @@ class Answers:
         own = self._of_shard(len(ids), order.request, shard)
         place = np.full(len(ids), -1, np.int32)
         place[own] = np.arange(len(own))
-        fresh = table[rows].assign(place=place[numbers[rows]]).sort_values("place", kind="stable")
+        fresh = table[rows].assign(owner=place[numbers[rows]]).sort_values("owner", kind="stable")
         fresh["item"] = corpus.items(fresh["item"])
+        if not self.scorer.model.settings.usual_weight and fresh["weight"].nunique() > 1:
+            warnings.warn(
+                "The model was trained without weights, so the visits' are not used.", stacklevel=3
+            )
 
         def frame(places: slice) -> pd.DataFrame:
-            some = fresh[slice(*fresh["place"].searchsorted([places.start, places.stop]))]
-            owners = (some["place"] - places.start).to_numpy(np.int32)
-            log = Log(owners, some["item"].to_numpy(np.int32), some["timestamp"].to_numpy(float))
-            names, ratings = users[own[places]], some["rating"].to_numpy(np.float32)
-            visits = as_tensors(self.logs.before_visits(corpus.users(names), log, ratings))
+            some = fresh[slice(*fresh["owner"].searchsorted([places.start, places.stop]))]
+            names, some = users[own[places]], some.assign(owner=some["owner"] - places.start)
+            visits = as_tensors(self.logs.before_visits(corpus.users(names), some))
             items, scores = self.scorer.lists(visits, order.for_users(names), len(ids))
             owner, listed = self._listed(items, scores, visits.are_strangers().numpy())
             listed.insert(0, "visit", ids[own[places]][owner])

@@ -27,7 +27,8 @@ from danser_tf.reading.memory import Remembering
 from danser_tf.reading.options import DETECT, ReadOptions
 from danser_tf.reading.tables import Source, read_pairs
 from danser_tf.reading.visits import read_visits
-from danser_tf.runs import biography, packing, provenance, store, weights
+from danser_tf.runs import biography, packing, provenance, store
+from danser_tf.runs.weights import without_nodes
 from danser_tf.serving import forks
 from danser_tf.serving.scorer import Scorer
 from danser_tf.training import plan, run, summary
@@ -450,7 +451,7 @@ class Recommender:
         forgotten: set[str] = set()
         if news:
             rest, told = posted.with_news(corpus, news, read, model.settings, model.scale)
-            corpus, model = rest.corpus, weights.without_nodes(model, rest.users, rest.items)
+            corpus, model = rest.corpus, without_nodes(model, rest.users, rest.items)
             more, forgotten = more + told, rest.forgotten
         corpus = arrivals.retiring(corpus, retire_items, relist_items)
         for note in (*notes, *more):
@@ -459,7 +460,7 @@ class Recommender:
             rest = arrivals.removing(corpus, *removals, read)
             say.say(rest.note)
             forgotten |= rest.forgotten
-            corpus, model = rest.corpus, weights.without_nodes(model, rest.users, rest.items)
+            corpus, model = rest.corpus, without_nodes(model, rest.users, rest.items)
         record = self._trained.record
         tables = {"ratings": ratings, "social": social}
         tables |= {"remove_ratings": remove_ratings, "remove_social": remove_social}
@@ -477,17 +478,20 @@ class Recommender:
         friends: Ids = (),
         times: Mapping[Any, Any] | Iterable[Any] | None = None,
         user: Any = None,
+        weights: Mapping[Any, float] | Iterable[Any] | None = None,
     ) -> pd.DataFrame:
         """Return a prediction for each of the `items`, for someone whom the model does not store.
 
         `ratings` maps items to the visitor's ratings, oldest first; a click is a 1. `times` maps
         them to dates or Unix times; a row without one happened just now. Clicks may also be a list
         of items, with a list of times. A stored `user`'s rows and friends are added to these.
+        `weights`, given as the times are, are for a model that was trained on weighted rows.
 
         >>> model.predict_visitor(["i3", "i4"], ratings={"i1": 5}, friends=["u0"])
         """
         answers = self._answers
-        return answers.visitor_predictions(answers.visitor(ratings, friends, times, user), items)
+        visitor = answers.visitor(ratings, friends, times, user, weights)
+        return answers.visitor_predictions(visitor, items)
 
     def recommend_visitor(
         self,
@@ -506,6 +510,7 @@ class Recommender:
         at_most: str | None = None,
         reasons: bool = False,
         verb: str | None = None,
+        weights: Mapping[Any, float] | Iterable[Any] | None = None,
     ) -> pd.DataFrame:
         """Return `recommend`'s list for a visitor, who is described as in `predict_visitor`.
 
@@ -515,7 +520,8 @@ class Recommender:
         order = answers.order(
             k, shortlist, candidates, exclude, include_seen, only, where, at_most, reasons, verb
         )
-        return answers.visitor_list(answers.visitor(ratings, friends, times, user), order, user)
+        visitor = answers.visitor(ratings, friends, times, user, weights)
+        return answers.visitor_list(visitor, order, user)
 
     def with_titles(self, result: pd.DataFrame) -> pd.DataFrame:
         """Return a result with a `title` for each item, from the item features.

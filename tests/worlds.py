@@ -17,7 +17,8 @@ from danser_tf.features.attributes.table import Attributes
 from danser_tf.features.building import build_graph
 from danser_tf.reading.attributes import read_attributes
 from danser_tf.reading.options import DETECT
-from danser_tf.training import assembly, shared, views
+from danser_tf.training import assembly, cuts, shared, views
+from danser_tf.training.encoding import Encoding
 from danser_tf.training.pipeline import Pipeline
 
 STARS = Scale((1.0, 2.0, 3.0, 4.0, 5.0), mean=3.0)
@@ -30,9 +31,9 @@ class World:
         self.corpus = Corpus.build(ratings, links, repeats=repeats, ordered_baskets=ordered)
         usual = {"xla": False, "recency": 0, "folds": 3}
         usual["impressions"] = task == "click" and not ratings["rating"].all()
-        self.settings = config.preset(preset, task, **usual | settings).resolved(
-            len(ratings), users=len(self.corpus.user_ids)
-        )
+        derived = {"usual_weight": settings.pop("usual_weight", 0.0)}
+        chosen = dataclasses.replace(config.preset(preset, task, **usual | settings), **derived)
+        self.settings = chosen.resolved(len(ratings), users=len(self.corpus.user_ids))
         if features.given():
             self.corpus = self.corpus.with_features(features)
             of_users, of_items = map(groups.count, features)
@@ -40,9 +41,17 @@ class World:
                 self.settings, user_groups=of_users, item_groups=of_items, new_items=True
             )
         self.scale = Scale() if task == "click" else STARS
-        self.data = views.training_set(self.corpus, ratings, self.settings, self.scale)
+        encoding = None
+        if self.settings.history_encoder:  # which stays untrained
+            known = cuts.without_targets(self.corpus, ratings, self.settings)
+            encoding = Encoding(known, self.settings, design)
+            self.settings = encoding.settings
+        encoder = encoding and encoding.encoder
+        self.data = views.training_set(self.corpus, ratings, self.settings, self.scale, encoder)
         shapes = assembly.blueprint(self.corpus, self.data.graph, self.settings, self.scale)
         self.model = assembly.new_model(shapes, design)
+        if encoding:
+            self.model.history_encoder.set_weights(encoder.get_weights())
 
     @functools.cached_property
     def graph(self):

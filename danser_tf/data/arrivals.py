@@ -44,6 +44,12 @@ def updated(
         else:
             rows, hidden = spelling.matched(read.log, _ids(corpus)), read.hidden
             _check_scale(rows["rating"].to_numpy(), scale)
+            if "weight" in rows and not settings.usual_weight and rows["weight"].nunique() > 1:
+                warnings.warn(
+                    "These rows have weights, and the model was trained without any that differ. "
+                    "They all weigh the same until you train again.",
+                    stacklevel=3,
+                )
             before = corpus
             corpus = corpus.extended(rows, None, clicks)
             notes = (*read.notes, _compare(before, corpus, rows, clicks))

@@ -40,9 +40,17 @@ def in_neutral_order(
 
 
 def without_copies(rows: pd.DataFrame) -> pd.DataFrame:
-    """Return the rows less each that a later one repeats, with its user, item, value and time."""
+    """Return the rows less each that a later one repeats, with its user, item, value and time.
+
+    The one that stays gets the greatest weight among them.
+    """
+    same = ["user", "item", "rating", "timestamp"]
     copies = rows["timestamp"].duplicated(keep=False).to_numpy(copy=True)  # narrows the search
-    copies[copies] = rows[copies].duplicated(["user", "item", "rating", "timestamp"], keep="last")
+    if "weight" in rows and copies.any():
+        weights = rows["weight"].to_numpy(copy=True)
+        weights[copies] = rows[copies].groupby(same, observed=True)["weight"].transform("max")
+        rows = rows.assign(weight=weights)
+    copies[copies] = rows[copies].duplicated(same, keep="last")
     return rows[~copies] if copies.any() else rows
 
 

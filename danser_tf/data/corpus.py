@@ -36,7 +36,9 @@ class Corpus:
 
     user_ids: pd.Index
     item_ids: pd.Index
-    rows: pd.DataFrame  # user, item, rating, timestamp, count; one row a pair, oldest first
+    rows: (
+        pd.DataFrame
+    )  # user, item, rating, timestamp, count, maybe weight; one a pair, oldest first
     links: pd.DataFrame  # user, friend, then the edge features: those that stand in `link_log`
     link_log: LinkLog
     timed: bool = False  # whether the timestamps are real; else they only order the rows
@@ -64,6 +66,8 @@ class Corpus:
         log = links if isinstance(links, LinkLog) else LinkLog.of(links)
         nobody, no_rows = pd.Index([], dtype=object), np.zeros(0, np.int32)
         rows = pd.DataFrame({name: [] for name in COLUMNS}).assign(user=no_rows, item=no_rows)
+        if "weight" in ratings:
+            rows["weight"] = np.zeros(0, np.float32)
         types = ratings.attrs.get("id_types", ("str", "str"))
         empty = cls(nobody, nobody, rows, pd.DataFrame(), log, is_timed(ratings), types)
         clicks_so_far = rows[CLICK] if repeats else None
@@ -131,6 +135,9 @@ class Corpus:
 
     def _with_rows(self, ratings: pd.DataFrame, clicks: bool) -> "Corpus":
         known, log = self._dated(ratings, clicks)
+        if "weight" in known:
+            log = log.assign(weight=log.get("weight", np.nan))
+            known = self._with_heavier(known, log) if clicks else known
         if clicks and self.timed and "timestamp" in ratings:
             log = self._unknown_clicks(baskets.without_copies(log))
         elif self._ends_with(log):
@@ -140,6 +147,8 @@ class Corpus:
         item_ids, items = _admit(self.item_ids, ratings["item"])
         fresh = {"user": users, "item": items}
         fresh |= {name: ratings[name].to_numpy(float) for name in COLUMNS[2:]}
+        if "weight" in known:
+            fresh["weight"] = ratings["weight"].to_numpy(np.float32)
 
         def in_order(table: pd.DataFrame) -> pd.DataFrame:
             if self.ordered_baskets or not self.timed:
@@ -155,6 +164,21 @@ class Corpus:
         log = log.loc[log["rating"] > 0, CLICK]
         log = log.assign(user=_indices(user_ids, log["user"]), item=_indices(item_ids, log["item"]))
         return replace(corpus, clicks=in_order(pd.concat([self.clicks, log])))
+
+    def _with_heavier(self, known: pd.DataFrame, log: pd.DataFrame) -> pd.DataFrame:
+        """The known rows, each with the weight of any heavier click of its pair in the log.
+
+        That holds even for a click that counts as sent again, such as a purchase on a view's day.
+        """
+        if known.empty:
+            return known
+        log = log[log["rating"] > 0]
+        ends = _indices(self.user_ids, log["user"]), _indices(self.item_ids, log["item"])
+        sent = pd.DataFrame({"user": ends[0], "item": ends[1], "sent": log["weight"].to_numpy()})
+        sent = sent.groupby(["user", "item"], as_index=False).max()
+        again, weights = among_pairs(known, sent), known["weight"].to_numpy(copy=True)
+        weights[again] = np.fmax(weights[again], known[again].merge(sent, how="left")["sent"])
+        return known.assign(weight=weights)
 
     def _ends_with(self, log: pd.DataFrame) -> bool:
         """Whether rows without times are a day that is being sent again.
@@ -327,6 +351,8 @@ class Corpus:
         user_ids, item_ids, link_columns = json.loads(arrays["text"].tobytes())
         users, items = pd.Index(user_ids, dtype=object), pd.Index(item_ids, dtype=object)
         rows = {name: arrays[f"rows_{name}"] for name in COLUMNS}
+        if "rows_weight" in arrays:
+            rows["weight"] = arrays["rows_weight"]
         links = pd.DataFrame({name: arrays[f"links_{n}"] for n, name in enumerate(link_columns)})
         if "log_ids" in arrays:  # else the links have no history, and all of them stand
             ids = np.array(json.loads(arrays["log_ids"].tobytes()), object)

@@ -31,6 +31,7 @@ class Meaning(NamedTuple):
     counts: bool  # whether it becomes a row
     non_click: bool
     hides: bool  # whether its item is never listed to its user again
+    weight: float | None = None  # if the run has `--event_weights`
 
 
 def set_apart(
@@ -100,7 +101,9 @@ def meaning(kind: str | None, read: Remembering, settings: Settings) -> Meaning:
         found = tables.read_log(rows, _options(read, rows), settings.task)
     except NoRows as dropped:
         return Meaning(counts=False, non_click=False, hides=dropped.hidden is not None)
-    return Meaning(True, not found.log["rating"].iloc[0], found.hidden is not None)
+    row = found.log.iloc[0]
+    weight = float(row["weight"]) if "weight" in row else None
+    return Meaning(True, not row["rating"], found.hidden is not None, weight)
 
 
 def _without_deleted(corpus: Corpus, deleted: np.ndarray) -> Remainder:
@@ -167,7 +170,7 @@ def _options(read: Remembering, log: pd.DataFrame) -> Remembering:
     clicks = read.click_events
     if clicks:  # an event without a kind is a click, as a row is in a log that has no kinds
         clicks = ",".join([*([clicks] if isinstance(clicks, str) else clicks), ""])
-    kinds = "event" if (log["event"] != "").any() else "_"
+    kinds = "event" if read.event_weights or (log["event"] != "").any() else "_"
     plain_ids = {"columns": {name: {"codes": False} for name in ("user", "item", "friend")}}
     return dataclasses.replace(
         read,
@@ -177,7 +180,13 @@ def _options(read: Remembering, log: pd.DataFrame) -> Remembering:
         social_lists=False,
         time_unit="s",
         click_events=clicks,
-        recalled=("click_events", "non_click_events", "drop_events", "hide_events"),
+        recalled=(
+            "click_events",
+            "non_click_events",
+            "drop_events",
+            "hide_events",
+            "event_weights",
+        ),
         labels={},
         inputs=[],
         decided={RATINGS.title: plain_ids, LINKS.title: plain_ids},

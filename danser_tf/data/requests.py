@@ -4,6 +4,7 @@ import os
 import re
 import warnings
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -169,16 +170,32 @@ def visit(ratings: Any, times: Any, settings: Settings) -> tuple[np.ndarray, ...
             values = np.array([value for _, value in rows], np.float32)
     except (AttributeError, TypeError, ValueError):
         raise DanserError("A visitor's ratings must map each item to a number.") from None
-    if times is None or hasattr(times, "items"):
-        times = {} if times is None else dict(times.items())
-        by_item = dict(zip(as_ids(list(times)), times.values(), strict=True))
-        times = [by_item.get(item) for item in items]
-    times = list(times)
-    if len(times) != len(items):
-        raise DanserError(f"There are {len(times):,} times for {len(items):,} rows.")
+    times = _for_each(times, items, "times")
     moments, dated = np.full(len(items), np.inf), [time is not None for time in times]
     moments[dated] = as_times([time for time in times if time is not None])
     return items, values, moments
+
+
+def weights(given: Any, items: np.ndarray, settings: Settings) -> np.ndarray:
+    """The weights of a visit's rows, in the forms that its times have. NaN is the usual weight."""
+    if not settings.usual_weight:
+        raise DanserError("This model was trained without weights; train again to use them.")
+    values = _for_each(given, items, "weights")
+    if not all(value is None or (isinstance(value, Real) and 0 < value < 1e30) for value in values):
+        raise DanserError("Each of a visitor's weights must be a number above 0, or None.")
+    return np.array([np.nan if value is None else value for value in values], np.float32)
+
+
+def _for_each(given: Any, items: np.ndarray, argument: str) -> list[Any]:
+    """A value or None for each of a visit's items, from a list as long or from a mapping."""
+    if given is None or hasattr(given, "items"):
+        given = {} if given is None else dict(given.items())
+        by_item = dict(zip(as_ids(list(given)), given.values(), strict=True))
+        given = [by_item.get(item) for item in items]
+    given = list(given)
+    if len(given) != len(items):
+        raise DanserError(f"There are {len(given):,} {argument} for {len(items):,} rows.")
+    return given
 
 
 def check_social(settings: Settings) -> None:

@@ -12,6 +12,7 @@ from danser_tf.data.corpus import UNKNOWN, Corpus, among_pairs
 from danser_tf.evaluation import baselines, metrics
 from danser_tf.evaluation.baselines import Among
 from danser_tf.graph.adjacency import KEY_BASE
+from danser_tf.graph.rows import relative_weights
 from danser_tf.serving.rules import Personal
 from danser_tf.serving.scorer import Scorer
 
@@ -20,6 +21,7 @@ DEEP = 100  # the cutoff that chooses the epoch: more hits make a steadier figur
 NOISE = 0.03  # of that figure between equally good epochs, as a share
 VALIDATION_USERS = 1000
 NEGATIVE_DRAWS = 8
+HEAVY = 0.95  # the quantile of the weights from which every validation row is scored
 
 
 class Asked(NamedTuple):
@@ -59,7 +61,14 @@ def validate(scorer: Scorer, corpus: Corpus, rows: pd.DataFrame) -> dict[str, fl
 
 
 def validation_sample(settings: Settings, rows: pd.DataFrame) -> pd.DataFrame:
-    """Return the validation rows that are scored: for lists, those of at most 1,000 users."""
+    """Return the validation rows that are scored: for lists, those of at most 1,000 users.
+
+    If rows have weights, a light one is scored only by chance, so that figures follow the heavy.
+    """
+    if settings.usual_weight and "weight" in rows and len(rows):
+        weights = relative_weights(rows["weight"], settings.usual_weight).numpy()
+        chances = weights / np.quantile(weights, HEAVY)
+        rows = rows[np.random.default_rng(0).random(len(rows)) < chances]
     ids = rows["user"].unique()
     if tasks.of(settings).ranks and len(ids) > VALIDATION_USERS:
         sample = np.random.default_rng(0).choice(ids, VALIDATION_USERS, replace=False)

@@ -109,6 +109,9 @@ def _log(corpus: Corpus, settings: Settings, scale: Scale) -> _Log:
     # A rating that came after training may lie off the scale.
     ratings = table["rating"].to_numpy().clip(scale.levels[0], scale.levels[-1])
     log = _Log(ends, nodes, Details(scale.standard(ratings).astype(np.float32)), clock=None)
+    if settings.usual_weight:
+        weights = rows.relative_weights(table["weight"].to_numpy(), settings.usual_weight)
+        log = log._replace(details=log.details._replace(weights=weights.numpy()))
     return _with_times(log, table, corpus, settings)
 
 
@@ -118,11 +121,12 @@ def _social_network(corpus: Corpus, settings: Settings) -> Adjacency:
 
 
 def _item_network(log: _Log, settings: Settings) -> Adjacency:
-    users, items = log.ends
+    columns = (*log.ends, log.details.weights)
     if settings.item_graph == "none":
-        users, items = users[:0], items[:0]
+        columns = each(lambda column: column[:0], columns)
+    users, items, weights = columns
     build = item_links.network if settings.walks else networks.item_network
-    return build(users, items, log.nodes.item, settings)
+    return build(users, items, log.nodes.item, settings, weights)
 
 
 def _rated_lists(log: _Log) -> PerSide[Adjacency]:

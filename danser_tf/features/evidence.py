@@ -132,6 +132,10 @@ def named(
         "neighbor_log_count": neighbor_activity / (degree + 1),
         "inverse_count": 1 / (count + 1),
     }
+    if details.weights is not None:
+        total_weight = over_rows(details.weights)
+        columns["log_weight"] = log_count(total_weight)
+        columns["log_mean_weight"] = log_scale((total_weight + 1) / (count + 1))
     if details.ages is not None:
         for half_life, weights in zip(HALF_LIVES, decays(details.ages), strict=True):
             columns[f"recent_count_{half_life}"] = log_count(RECENT_GAIN * over_rows(weights))

@@ -25,13 +25,21 @@ TIE_BREAKS = 2**20  # the hash tells apart any items whose indices differ by les
 TIE_SHUFFLE = 40503  # it is odd, so multiplying by it permutes the numbers below TIE_BREAKS
 
 
-def network(users: np.ndarray, items: np.ndarray, nodes: int, settings: Settings) -> Adjacency:
+def network(
+    users: np.ndarray,
+    items: np.ndarray,
+    nodes: int,
+    settings: Settings,
+    weights: np.ndarray | None = None,
+) -> Adjacency:
     """Return for each item the items that send it messages. Rows come oldest first.
 
     The values are [links, columns]: the fields of `overlap.Walks` that the settings ask for.
     """
-    common = CommonUsers(users, items, nodes, settings)
-    transitions = Transitions(common.users, common.items, nodes) if settings.recency else None
+    common = CommonUsers(users, items, nodes, settings, weights)
+    transitions = None
+    if settings.recency:
+        transitions = Transitions(common.users, common.items, nodes, common.roots)
 
     def links_from(start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         nearby = transitions.of(start, stop) if transitions else None
@@ -58,11 +66,15 @@ def network(users: np.ndarray, items: np.ndarray, nodes: int, settings: Settings
 class Transitions:
     """Counts how often users have two items within NEAR_ROWS rows. Rows come oldest first.
 
+    With the `roots` of the rows' weights, a transition counts as the product of its two.
+
     Attributes:
         work: [nodes] how many entries are read to count each item's transitions.
     """
 
-    def __init__(self, users: np.ndarray, items: np.ndarray, nodes: int) -> None:
+    def __init__(
+        self, users: np.ndarray, items: np.ndarray, nodes: int, roots: np.ndarray | None = None
+    ) -> None:
         by_user = grouped(users, users.max(initial=0) + 1).indices
         users, items = users[by_user], items[by_user]
         window = 2 * NEAR_ROWS + 1
@@ -73,6 +85,7 @@ class Transitions:
             return np.lib.stride_tricks.sliding_window_view(padded, window)
 
         self._users, self._items = around_each_row(users, -1), around_each_row(items, 0)
+        self._roots = None if roots is None else around_each_row(roots[by_user], 0)
         self._rows_of_item = grouped(items, nodes)
         self.work = window * np.diff(self._rows_of_item.indptr).astype(np.int64)
 
@@ -88,6 +101,9 @@ class Transitions:
         by_place = np.concatenate([before, np.zeros(1, before.dtype), after])
         users = self._users[rows.indices]  # [rows, window]
         terms = (users == users[:, NEAR_ROWS, None]) * by_place
+        if self._roots is not None:
+            roots = self._roots[rows.indices]
+            terms *= roots * roots[:, NEAR_ROWS, None]
         entries = terms.ravel(), self._items[rows.indices].ravel(), len(by_place) * rows.indptr
         sums = sp.csr_array(entries, (stop - start, len(self.work))).tocsc()  # which sorts it
         sums.sum_duplicates()
@@ -123,7 +139,7 @@ def rounded_order(strengths: np.ndarray, items: np.ndarray) -> np.ndarray:
 
 def _strength_order(pairs: ItemPairs, counts: np.ndarray) -> np.ndarray:
     """Return scores that order a sender's links by a cosine in which active users count less."""
-    receivers_users = np.maximum(counts, 1).astype(np.float32)[pairs.members]
+    receivers_users = np.where(counts > 0, counts, 1).astype(np.float32)[pairs.members]
     scores = rounded_order(np.sqrt(pairs.common * pairs.weight / receivers_users), pairs.members)
     scores[pairs.owners == pairs.members] = np.inf  # a self-link always stays
     return scores

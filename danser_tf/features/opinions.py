@@ -125,6 +125,8 @@ def named_features(
         for group, likeness in enumerate(tf.unstack(link.likeness, axis=1)):
             columns[f"likeness_{group}"] = LIKENESS_GAIN * likeness
             columns[f"log_likeness_{group}"] = log_scale(likeness, floor=0.05, shift=1)
+    if row is not None and row.weights is not None:
+        columns["row_weight"] = log_scale(row.weights)
     if row is not None and row.ages is not None:
         columns |= {"age": log_age(row.ages)} | order.opinion_features(row)
     if settings.repeats:
@@ -142,7 +144,8 @@ def by_link_alone(settings: Settings) -> bool:
 
     Weighing a friend's once for all their rows then saves about a tenth of a shortlist's time.
     """
-    return settings.walks and tasks.of(settings).reads_clicks and not settings.recency
+    rows_differ = settings.recency or settings.usual_weight or tasks.of(settings).has_ratings
+    return settings.walks and not rows_differ
 
 
 def _of_rating(

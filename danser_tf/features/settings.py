@@ -23,6 +23,10 @@ class FeatureSettings:
         "Take the file's order of rows that share a time for the order in which they happened.",
     )
 
+    usual_weight: float = setting(
+        0.0, "The median weight of a row; 0 if all rows weigh the same.", least=0, derived=True
+    )
+
     # What the tables of attributes bring. These follow from the data, and are no flags.
     new_items: bool = setting(False, "Whether items without rows are learned.", derived=True)
     item_groups: int = setting(0, "Groups of item columns that are read.", least=0, derived=True)

@@ -16,7 +16,7 @@ import tensorflow as tf
 from danser_tf.config import Settings
 from danser_tf.features import svd
 from danser_tf.features.attributes.alike import Likeness
-from danser_tf.graph.adjacency import Adjacency
+from danser_tf.graph.adjacency import Adjacency, take
 from danser_tf.graph.rows import Links, Rows
 from danser_tf.graph.sides import PerSide
 
@@ -53,7 +53,10 @@ def singular_vectors(
     """
     assert settings.taste_dim, "the settings must be resolved"
     users = len(friends.starts) - 1
-    parts = damped(friends, users, FRIEND_WEIGHT), damped(rated, items)
+    parts = (
+        damped(friends, users, FRIEND_WEIGHT),
+        damped(rated, items, entries=rated.values.weights),
+    )
     matrix = sp.hstack([part.matrix for part in parts], "csr")
     weights = np.concatenate([part.column_weights for part in parts])
     del parts
@@ -67,14 +70,21 @@ def singular_vectors(
     return PerSide(with_lengths(of_users), tuple(map(with_lengths, [of_items, *borrowed])))
 
 
-def damped(lists: Adjacency, width: int, weight: float = 1) -> Damped:
-    """Return the users' lists as a matrix [users, width] with a damped `weight` for each entry."""
+def damped(
+    lists: Adjacency, width: int, weight: float = 1, entries: np.ndarray | None = None
+) -> Damped:
+    """Return the users' lists as a matrix [users, width] with a damped `weight` for each entry.
+
+    With weights of their own, the `entries` count as the roots of those.
+    """
     members, sizes = lists.members[:-1], np.diff(lists.starts)
     column_weights = weight * (np.bincount(members, minlength=width) + 1.0) ** -DAMPING
     values = np.repeat((sizes + 1.0) ** -DAMPING, sizes)
     values *= column_weights[members]
-    entries = values.astype(np.float32), members, lists.starts
-    return Damped(sp.csr_matrix(entries, (len(sizes), width)), column_weights)
+    if entries is not None:
+        values *= np.sqrt(entries[:-1])
+    cells = values.astype(np.float32), members, lists.starts
+    return Damped(sp.csr_matrix(cells, (len(sizes), width)), column_weights)
 
 
 def user_tastes(
@@ -88,8 +98,23 @@ def user_tastes(
     """Return the `directions` of each user's friends and of their rows, as [users, 2, dim + 1]."""
     count, (own_vectors, *_) = tf.size(users), by_items
     of_friends = tf.sparse.segment_sum(by_users, links.friends, links.owners, num_segments=count)
-    of_rows = tf.sparse.segment_sum(own_vectors, rows.items, rows.owners, num_segments=count)
+    if rows.details.weights is None:
+        of_rows = tf.sparse.segment_sum(own_vectors, rows.items, rows.owners, num_segments=count)
+    else:
+        of_rows = weighted_sums(own_vectors, rows, rows.details.weights, count)
     return directions([of_friends, of_rows])
+
+
+def weighted_sums(table: tf.Tensor, rows: Rows, weights: tf.Tensor, count: tf.Tensor) -> tf.Tensor:
+    """Return the weighted sum of the vectors of each user's items, as [count, width]."""
+    owners, items, weights = take([rows.owners, rows.items, weights], tf.where(weights)[:, 0])
+    sums = tf.raw_ops.SparseTensorDenseMatMul(
+        a_indices=tf.stack([owners, items], axis=1),
+        a_values=weights,
+        a_shape=tf.cast(tf.stack([count, tf.shape(table)[0]]), tf.int64),
+        b=table,
+    )
+    return tf.reshape(sums, (count, table.shape[1]))
 
 
 def affinity(tastes: tf.Tensor, candidates: tuple) -> PerSide[tf.Tensor]:

@@ -47,20 +47,28 @@ class CommonUsers:
     """Finds the pairs of items that have more than `item_threshold` (tau) users in common.
 
     Only each user's `graph_history` latest rows count, because the work grows with their square.
+    If rows have weights, a user counts as the geometric mean of the weights of their two rows.
 
     Attributes:
         users, items: [rows] the rows that count, oldest first.
+        roots: [rows] the root of each one's weight, or None if rows have no weights.
         counts: [nodes] each item's number of users.
         work: [nodes] how many entries are read to find each item's pairs.
     """
 
     def __init__(
-        self, users: np.ndarray, items: np.ndarray, nodes: int, settings: GraphSettings
+        self,
+        users: np.ndarray,
+        items: np.ndarray,
+        nodes: int,
+        settings: GraphSettings,
+        weights: np.ndarray | None = None,
     ) -> None:
         latest = later_rows(users) < settings.graph_history
         users, items = users[latest], items[latest]
-        self.counts, activity = np.bincount(items, minlength=nodes), np.bincount(users, minlength=1)
-        if self.counts.max() > paired.LARGEST_EXACT_COUNT:
+        weights = None if weights is None else weights[latest]
+        self.counts, activity = np.bincount(items, weights, nodes), np.bincount(users, weights, 1)
+        if weights is None and self.counts.max() > paired.LARGEST_EXACT_COUNT:
             raise DanserError(
                 f"An item can have at most {paired.LARGEST_EXACT_COUNT:,} users; one has "
                 f"{self.counts.max():,}. Train on a sample of the users."
@@ -69,9 +77,12 @@ class CommonUsers:
         can_be_related = self.counts[items] > self._threshold
         self.users, self.items = users[can_be_related], items[can_be_related]
         terms = paired.pack(1, 1 / activity[self.users])
+        self.roots = None if weights is None else np.sqrt(weights[can_be_related])
+        if self.roots is not None:
+            terms *= self.roots
         self._by_user = sp.csr_matrix((terms, (self.users, self.items)), (len(activity), nodes))
-        self._by_item = self._by_user.real.T.tocsr()  # ones
-        self.work = self._by_item @ np.diff(self._by_user.indptr)
+        self._by_item = self._by_user.real.T.tocsr()  # ones, or the roots
+        self.work = self._by_item.sign() @ np.diff(self._by_user.indptr)
 
     def pairs(
         self, start: int, stop: int, with_itself: bool = False, bonus: sp.csr_array | None = None

@@ -34,14 +34,18 @@ def social_network(links: pd.DataFrame, nodes: int, followers: bool) -> Adjacenc
 
 
 def item_network(
-    users: np.ndarray, items: np.ndarray, nodes: int, settings: GraphSettings
+    users: np.ndarray,
+    items: np.ndarray,
+    nodes: int,
+    settings: GraphSettings,
+    weights: np.ndarray | None = None,
 ) -> Adjacency:
     """Return each item's related items: those with s_ij > tau, where s_ij counts common users.
 
     With `max_related`, an item keeps only that many, by cosine similarity. The values are
     [links, 2], in the columns COMMON and WEIGHT.
     """
-    common = CommonUsers(users, items, nodes, settings)
+    common = CommonUsers(users, items, nodes, settings, weights)
 
     def links_of(start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         pairs = common.pairs(start, stop)

@@ -12,6 +12,7 @@ import tensorflow as tf
 from danser_tf.graph.adjacency import Array
 
 HALF_LIVES = (0.01, 0.04, 0.16)  # in units of age
+MOST_WEIGHT = 100.0  # times the usual one, and the least is one over this
 
 
 class Details(NamedTuple):
@@ -23,6 +24,7 @@ class Details(NamedTuple):
     lag: Array = None  # and its age when that user's latest row came: 0 within the latest basket
     habit: Array = None  # with `repeats`: [rows, 4] how often the pair occurred; see `with_habit`
     span: Array = None  # and the age between the pair's first time and its last
+    weights: Array = None  # if rows have weights: see `relative_weights`
 
 
 class Rows(NamedTuple):
@@ -40,6 +42,12 @@ class Links(NamedTuple):
     friends: tf.Tensor  # [links]
     edges: tf.Tensor  # [links, edge features]
     overlap: tf.Tensor | None  # [links, columns] as in `Side.overlap`
+
+
+def relative_weights(weights: Array, usual: float) -> tf.Tensor:
+    """Return weights as multiples of the `usual` one, which is also that of a row with NaN."""
+    relative = tf.cast(weights, tf.float32) / usual
+    return tf.where(relative > 0, tf.clip_by_value(relative, 1 / MOST_WEIGHT, MOST_WEIGHT), 1.0)
 
 
 def ages(clock: Array, times: Array, unit: int) -> tf.Tensor:

@@ -58,6 +58,7 @@ _RATINGS = {
         (n|num)?(visits|listens|plays|clicks|views|checkins|purchases)|visitcount|quantity|qty
         {QUANTITY}|numrepeat""",
     "event": "event(type|name)?  (action|behaviou?r|interaction|activity)(type)?  type",
+    "weight": "(event|sample|row)weight",  # one that is just called `weight` is found as a count
 }
 _LINKS = {
     "user": f"""(trust[oe]r|follower)(user)?(_id)?|user(_id)?[1a](_id)?  user(_id)?|uid

@@ -9,7 +9,7 @@ from danser_tf.reading.inputs import Input
 from danser_tf.reading.options import ReadOptions
 
 _EVENTS = ("click_events", "non_click_events", "drop_events")
-_MEANINGS = (*_EVENTS, "hide_events", "undirected", "negative_links")
+_MEANINGS = (*_EVENTS, "hide_events", "event_weights", "undirected", "negative_links")
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,9 @@
 """What a user can say about files that do not speak for themselves."""
 
 import functools
+import math
+import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, TypeVar
 
@@ -67,6 +70,9 @@ class ReadOptions:
     hide_events: str | None = _option(
         "Event types after which an item is never listed to that user."
     )
+    event_weights: str | None = _option(
+        "How much each event type weighs, as in purchase=20,view=1. Any other weighs 1."
+    )
 
     def _given(self) -> dict[str, Any]:
         """The options that were passed, even at their default, and so overrule a run's own."""
@@ -84,6 +90,11 @@ class ReadOptions:
                 raise DanserError(
                     f"--{option.name} must be one of {', '.join(choices)}; got {value!r}."
                 )
+        if isinstance(given := self.event_weights, Mapping):
+            text = ",".join(f"{kind}={weight}" for kind, weight in given.items())
+            object.__setattr__(self, "event_weights", text)
+        if self.event_weights is not None:
+            parsed_event_weights(self.event_weights)
         if self.delimiter is not None and (
             not self.delimiter or set(self.delimiter) & set('"\r\n')
         ):
@@ -92,6 +103,30 @@ class ReadOptions:
             "".encode(self.encoding or "utf-8")
         except LookupError:
             raise DanserError(f"--encoding={self.encoding} is not a known encoding.") from None
+
+
+def event_type(name: str) -> str:
+    """Return an event type in one spelling, whatever its case and its form of Unicode."""
+    return unicodedata.normalize("NFKC", name).strip().lower()
+
+
+def parsed_event_weights(text: str) -> dict[str, float]:
+    """Return the weight of each event type in a text such as "purchase=20,view=1"."""
+    weights: dict[str, float] = {}
+    for entry in str(text).split(","):
+        name, _, number = entry.rpartition("=")
+        try:
+            kind, weight = event_type(name), float(number)
+        except ValueError:
+            kind, weight = "", math.nan
+        if not (kind and 0 < weight < 1e30):
+            raise DanserError(
+                "--event_weights takes entries like purchase=20, each with a number above 0; got "
+                f"{entry!r}. To leave a type of event out, give --drop_events."
+            )
+        if weights.setdefault(kind, weight) != weight:
+            raise DanserError(f"--event_weights gives {kind!r} two weights.")
+    return weights
 
 
 DETECT = ReadOptions()

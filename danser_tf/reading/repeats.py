@@ -44,11 +44,18 @@ def greatest(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
     return most[groups]
 
 
+def heaviest(groups: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each row, the greatest weight in its group, or NaN if none of those is given."""
+    most = greatest(groups, np.nan_to_num(weights))
+    return np.where(most > 0, most, np.nan)
+
+
 def merged(rows: pd.DataFrame, clicks: bool) -> pd.DataFrame:
     """One row a pair, with a `count`, at the place of the pair's last row.
 
     The latest row stands: by `timestamp` if there is one, then by order. Among `clicks`, a pair
-    that was clicked keeps its latest click, and the counts of its clicks add up.
+    that was clicked keeps its latest click, and the counts of its clicks add up. It
+    weighs as much as the heaviest of them.
     """
     rows = (rows if "count" in rows else rows.assign(count=1.0)).reset_index(drop=True)
     if not has_repeats(rows):
@@ -58,6 +65,8 @@ def merged(rows: pd.DataFrame, clicks: bool) -> pd.DataFrame:
     if clicks:
         standing = rows["rating"].to_numpy() == greatest(pair, rows["rating"].to_numpy())
         rows = rows.assign(count=np.bincount(pair, rows["count"] * standing)[pair])
+        if "weight" in rows:
+            rows = rows.assign(weight=heaviest(pair, rows["weight"].where(standing).to_numpy()))
     if "timestamp" in rows:
         times = np.where(standing, rows["timestamp"], -np.inf)
         standing = times == greatest(pair, times)

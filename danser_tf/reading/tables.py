@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from danser_tf.errors import DanserError
-from danser_tf.reading import activity, cells, placeholders, targets
+from danser_tf.reading import activity, cells, placeholders, targets, weights
 from danser_tf.reading.columns import PAIRS, RATINGS, TIMES, matches, names_a_visit, visit_for_user
 from danser_tf.reading.errors import BadCell, NeedsFlags, NoRows
 from danser_tf.reading.memory import Remembering
@@ -22,7 +22,7 @@ MOST_GUESTS = 0.9  # of the rows; if more lack a user, the column is taken to be
 
 
 class Ratings(NamedTuple):
-    """Rows of user, item, rating, maybe timestamp, and count. The ids are categories."""
+    """Rows of user, item, rating, count, and maybe timestamp and weight. The ids are categories."""
 
     rows: pd.DataFrame  # one a pair
     log: pd.DataFrame  # as they came
@@ -103,13 +103,17 @@ def read_log(source: Source, options: ReadOptions, task: str | None) -> Ratings:
     log = table.ids()
     placeholders.doubt_guest_number(table, log["user"])
     more["count"] = np.ones(len(log), np.float32)
-    if table.has("count") and (found == "click" or table.stated("count")):
+    if (weighed := weights.of_rows(table)) is not None:
+        more["weight"] = weighed
+    are_weights = weights.takes_count(table)
+    if table.has("count") and (found == "click" or table.stated("count")) and not are_weights:
         more["count"] = np.where((counts := targets.counts(table)) > 0, counts, 1.0)
         table.notes.append(
             f"the size of {table.labels[table.place('count')]!r} is not used: in training, a row "
-            "with a large value weighs as much as one with a small value"
+            "with a large value weighs as much as one with a small value. To change that, pass "
+            "--columns=weight=NAME"
         )
-    else:
+    elif not are_weights:
         table.roles.pop("count", None)
     log = pd.DataFrame({**log, **more}, copy=False)
     rows = merged(log, found == "click")

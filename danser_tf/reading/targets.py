@@ -2,17 +2,17 @@
 
 import copy
 import re
-import unicodedata
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from danser_tf.errors import DanserError
-from danser_tf.reading import activity, cells, placeholders
+from danser_tf.reading import activity, cells, placeholders, weights
 from danser_tf.reading.columns import plain
 from danser_tf.reading.errors import NeedsFlags, NoRows
 from danser_tf.reading.memory import Remembering
+from danser_tf.reading.options import event_type, parsed_event_weights
 from danser_tf.reading.table import Table
 
 _EVENT_FLAGS = "--click_events, --non_click_events and --drop_events"
@@ -36,7 +36,8 @@ def events(table: Table, task: str | None) -> np.ndarray | None:
         return None
     column, chosen = table.column(table.place("event")), (clicks, others, dropped)
     rated = task == "rating" or (task is None and table.has("rating"))
-    if (not any(chosen) and (rated or table.has("label"))) or any(map(np.ndim, column.head(99))):
+    unread = not (any(chosen) or options.event_weights) and (rated or table.has("label"))
+    if unread or any(map(np.ndim, column.head(99))):
         del table.roles["event"]
         return None
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
@@ -44,9 +45,15 @@ def events(table: Table, task: str | None) -> np.ndarray | None:
     seen = pd.Series(np.bincount(codes)).groupby(names).sum().sort_values(ascending=False)
     listing = ", ".join(f"{name or '(empty)'} ({count:,})" for name, count in seen[:20].items())
     table.notes.append(f"the event types are {listing}{', ...' * (len(seen) > 20)}")
+    counted = seen[seen.index.isin(clicks) if clicks else ~seen.index.isin(others | dropped)]
+    if len(counted) > 1 and not (rated or options.event_weights or table.settled):
+        table.notes.append(weights.suggestion(counted))
     if not any(chosen):
-        of_items = names[np.unique(codes[~placeholders.find_items(table)[0]])]
-        if not all(activity.PLAIN_CLICK.fullmatch(plain(name)) for name in of_items):
+        of_items = set(names[np.unique(codes[~placeholders.find_items(table)[0]])])
+        if options.event_weights:  # what has a weight is meant to count
+            of_items -= parsed_event_weights(options.event_weights).keys()
+        are_clicks = all(activity.PLAIN_CLICK.fullmatch(plain(name)) for name in of_items)
+        if not (are_clicks or rated or table.has("label")):
             table.doubt(f"every event counts as a click: {listing}. Choose with {_EVENT_FLAGS}")
         return None
     if clicks and clicks.isdisjoint(names) and "click_events" not in recalled:
@@ -81,8 +88,7 @@ def _types(given: Any) -> set[str]:
 
 
 def _event_type(cell: Any) -> str:
-    """Return an event type in one spelling, whatever its case and its form of Unicode."""
-    return unicodedata.normalize("NFKC", cells.spell(cell)).strip().lower()
+    return event_type(cells.spell(cell))
 
 
 def refusals(table: Table) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from danser_tf.errors import DanserError
-from danser_tf.reading import activity, cells, lists, placeholders, tables, targets
+from danser_tf.reading import activity, cells, lists, placeholders, tables, targets, weights
 from danser_tf.reading.columns import RATINGS, VISITS, Layout, plain
 from danser_tf.reading.errors import NoRows
 from danser_tf.reading.memory import Remembering, decisions
@@ -22,11 +22,11 @@ _OF_CELLS = ("columns", "ratings_are_labels")  # these decisions of training hol
 
 
 def read_visits(source: tables.Source, options: ReadOptions, task: str) -> pd.DataFrame:
-    """Return the visit, user, item, rating and timestamp of each row, in order and with repeats.
+    """Return the visit, user, item, rating, timestamp and weight of each row, in order.
 
-    The ids are text. An anonymous visit has the user "", and a row without a time has the time
-    infinity. A row that is about no item has the item "" and the rating 0. A visit whose events
-    are all dropped keeps one such row, so that every visit is in the result.
+    Repeats stay, and ids are text. An anonymous visit has the user "", and a row without a time
+    has the time infinity. A row that is about no item has the item "" and the rating 0. A visit
+    whose events are all dropped keeps one such row, so that every visit is in the result.
 
     Columns that the training log had too are read as they were then, if `options` recall a run.
     """
@@ -89,7 +89,7 @@ def _for_visits(options: ReadOptions, trained: dict[str, Any]) -> ReadOptions:
     return dataclasses.replace(
         options,
         **detected,
-        recalled=tuple(flag for flag in options.recalled if flag.endswith("_events")),
+        recalled=tuple(flag for flag in options.recalled if "event" in flag),
         labels={},
         decided={VISITS.title: copy.deepcopy(of_cells)},
     )
@@ -137,8 +137,9 @@ def _users(table: Table, visits: pd.Series) -> np.ndarray:
 
 
 def _rows(table: Table, task: str) -> pd.DataFrame:
-    """Return the item, rating and timestamp of the rows whose events count, by row number."""
-    nothing = pd.DataFrame({"item": pd.Series(dtype=object), "rating": 0.0, "timestamp": 0.0})
+    """Return the item, rating, timestamp and weight of the rows that count, by row number."""
+    numbers = dict.fromkeys(["rating", "timestamp", "weight"], 0.0)
+    nothing = pd.DataFrame({"item": pd.Series(dtype=object), **numbers})
     if table.frame.empty:
         return nothing
     try:
@@ -153,6 +154,8 @@ def _rows(table: Table, task: str) -> pd.DataFrame:
     values, _ = targets.targets(table, task if clicked is None else "click")
     ratings = values if clicked is None else values * clicked
     rows = pd.DataFrame({"rating": ratings, "timestamp": _times(table)}, table.frame.index)
+    weighed = weights.of_rows(table)
+    rows["weight"] = np.nan if weighed is None else weighed
     place, listed = table.place("item"), table.options.lists
     if listed is None:
         listed = lists.evidence(table.column(place), table.labels[place]) == "surely"

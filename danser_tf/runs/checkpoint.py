@@ -79,6 +79,11 @@ def check_same(folder: Path, stored: dict[str, Any], asked: dict[str, Any]) -> N
             for name in ("ratings", "links", "test_ratings", "item_features", "user_features")
             if stored["fingerprints"].get(name) != asked["fingerprints"].get(name)
         ]
+        if stored["fingerprints"].get("weights") not in (
+            None,
+            asked["fingerprints"].get("weights"),
+        ):
+            differences.append("the weights of the rows differ")
         then, today = (run.get("text_encoder", {}).get("fingerprint") for run in (stored, asked))
     if then != today:
         differences.append("the text encoder differs")

@@ -23,6 +23,7 @@ class Row(NamedTuple):
     item: str
     rating: float
     timestamp: float | None  # None is just now
+    weight: float | None = None  # None is the usual one
 
 
 class Person(NamedTuple):
@@ -48,7 +49,9 @@ class Person(NamedTuple):
             None if row.timestamp is None else np.datetime64(round(row.timestamp * 1e6), "us")
             for row in self.rows
         ]
-        return {"user": self.user, "ratings": ratings, "times": times, "friends": self.friends}
+        visitor = {"user": self.user, "ratings": ratings, "times": times, "friends": self.friends}
+        weights = [row.weight for row in self.rows]
+        return visitor | {"weights": weights} if any(weights) else visitor
 
 
 class Answering:
@@ -142,15 +145,19 @@ class Answering:
                 hidden.append(item)
             if not meaning.counts:
                 continue
+            weight = meaning.weight if run.settings.usual_weight else None
             if run.task.reads_clicks:
                 clicked = not meaning.non_click and (event.rating is None or event.rating > 0)
-                rows.append(Row(item, float(clicked), event.timestamp))
+                rows.append(Row(item, float(clicked), event.timestamp, weight))
             elif event.rating is not None:  # an earlier run may have had another scale
                 rating = min(max(event.rating, run.lowest_rating), run.top_rating)
-                rows.append(Row(item, rating, event.timestamp))
+                rows.append(Row(item, rating, event.timestamp, weight))
         if not run.corpus.timed:  # such a run's rows have only an order, and these come last
             return [row._replace(timestamp=None) for row in rows], hidden
-        return list(dict.fromkeys(rows)), hidden  # rows that agree in item and time count once
+        # Rows that agree in item, rating and time count once, with the greatest of their weights.
+        by_weight = sorted(rows, key=lambda row: row.weight or 0)
+        heaviest = {row._replace(weight=None): row for row in by_weight}
+        return list(dict.fromkeys(heaviest[row._replace(weight=None)] for row in rows)), hidden
 
     def _deleted(self, users: set[str]) -> set[str]:
         """Return those of the users who were deleted, and of whom the run has not been rid."""

@@ -99,12 +99,17 @@ def _cheap_scores(settings: Settings, tables: Tables, who: Profiles, found: Walk
         return tf.gather(tf.math.rsqrt(counts + 1), owners)
 
     by_row = share(who.rows.owners)
+    if (own := who.rows.details.weights) is not None:
+        squares = tf.math.unsorted_segment_sum(own * own, who.rows.owners, users)
+        by_row = own * tf.gather(tf.math.rsqrt(squares + 1), who.rows.owners)
     if who.rows.details.ages is not None:
         by_row *= (1 + sum(rows.decays(who.rows.details.ages))) / 4
     weights = [
         found.social.spread(share(links.owners) * tf.gather(index.friends, links.friends)),
         found.related.spread(by_row) * tf.gather(index.strengths, found.related.positions),
     ]
+    if own is not None:
+        weights[0] *= tf.gather(tables.graph.user.rated.values.weights, found.social.positions)
     if who.rows.details.ago is not None:
         latest = found.related.spread(order.fading(who.rows.details.ago, LATEST))
         weights[1] += (

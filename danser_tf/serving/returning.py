@@ -23,7 +23,7 @@ class _ByUser(NamedTuple):
 class UserLogs(NamedTuple):
     """What each stored user would say as a visitor."""
 
-    rows: _ByUser  # items, ratings and times, oldest first
+    rows: _ByUser  # items, ratings, times and any weights, oldest first
     links: _ByUser  # friends
     hidden: _ByUser | None  # items that are never listed to them
 
@@ -40,52 +40,59 @@ class UserLogs(NamedTuple):
         rows = corpus.rows.assign(
             rating=corpus.rows["rating"].clip(scale.levels[0], scale.levels[-1])
         )
+        weighed = {"weight": np.float32} if "weight" in rows else {}
         if corpus.clicks is not None:
-            rows = pd.concat([rows[rows["rating"] == 0], corpus.clicks.assign(rating=1.0)])
-        taken = by_user(rows, item=np.int32, rating=np.float32, timestamp=np.float64)
+            clicks = corpus.clicks.assign(rating=1.0)
+            if weighed:
+                clicks = clicks.merge(rows[["user", "item", "weight"]], how="left")
+            rows = pd.concat([rows[rows["rating"] == 0], clicks])
+        taken = by_user(rows, item=np.int32, rating=np.float32, timestamp=np.float64, **weighed)
         hidden = None if corpus.hidden is None else by_user(corpus.hidden, item=np.int32)
         return as_tensors(cls(taken, by_user(corpus.links, friend=np.int32), hidden))
 
     def followed_by(self, users: tf.Tensor, fresh: Visitor) -> Visitor:
         """Return a visitor with the stored rows of `users`, one or none, and the fresh ones."""
-        (items, ratings, times), (friends,) = (
+        (items, ratings, times, *weights), (friends,) = (
             take(part.columns, adjacency.entries(part, users)[1])
             for part in (self.rows, self.links)
         )
-        both = (
-            Visitor(items, ratings, times, friends, users),
-            fresh._replace(times=fresh.all_times()),
-        )
-        return adjacency.each(lambda *parts: tf.concat(parts, 0), *both)
+        stored = Visitor(items, ratings, times, friends, users, *weights)
+        usual = tf.fill(tf.shape(fresh.ratings), np.float32("nan"))
+        own = usual if fresh.weights is None else fresh.weights
+        fresh = fresh._replace(times=fresh.all_times(), weights=own if weights else None)
+        return adjacency.each(lambda *parts: tf.concat(parts, 0), stored, fresh)
 
-    def before_visits(self, users: np.ndarray, fresh: Log, ratings: np.ndarray) -> Visits:
+    def before_visits(self, users: np.ndarray, fresh: pd.DataFrame) -> Visits:
         """Return visits that have the stored rows and friends of their `users`, and fresh rows.
 
         Args:
             users: [visits] with 0 for a visit by nobody whom the model knows.
-            fresh: the visits' own rows, in any order of visits, and `ratings` their values.
+            fresh: the owner, item, rating, timestamp and weight of each of the visits' own rows.
         """
 
         def stored(part: _ByUser) -> list[np.ndarray]:
             owners, places = adjacency.entries(part, tf.constant(users))
             return [column.numpy() for column in (owners, *take(part.columns, places))]
 
-        both = zip(
-            stored(self.rows), (fresh.owners, fresh.items, ratings, fresh.times), strict=True
-        )
-        owners, items, ratings, times = _once(*map(np.concatenate, both), len(fresh.items))
-        order = np.lexsort([times, owners])
-        links = adjacency.split_keys(np.unique(adjacency.pair_keys(*stored(self.links))))
-        log = Log(owners[order], items[order], times[order])
-        return Visits(users, log, ratings[order], *links)
+        names = "owner", "item", "rating", "timestamp", "weight"
+        rows = {
+            name: np.concatenate([column, fresh[name].to_numpy(column.dtype)])
+            for name, column in zip(names, stored(self.rows), strict=False)
+        }
+        order = np.lexsort([rows["timestamp"], rows["owner"]])
+        order = order[~_are_sent_again(rows, len(fresh))[order]]
+        rows = {name: column[order] for name, column in rows.items()}
+        log = Log(rows["owner"], rows["item"], rows["timestamp"])
+        friend_owners, friends = stored(self.links)
+        links = adjacency.split_keys(np.unique(adjacency.pair_keys(friend_owners, friends)))
+        return Visits(users, log, rows["rating"], *links, rows.get("weight"))
 
 
-def _once(
-    owners: np.ndarray, items: np.ndarray, ratings: np.ndarray, times: np.ndarray, fresh: int
-) -> tuple[np.ndarray, ...]:
-    """Return the rows less each stored one that is among the last `fresh` rows, time and all."""
-    stored = len(times) - fresh
-    near = np.flatnonzero((times >= times[stored:].min(initial=np.inf)) & np.isfinite(times))
-    keys = pd.DataFrame({"owner": owners[near], "item": items[near], "time": times[near]})
-    copies = near[keys.duplicated(keep="last").to_numpy() & (near < stored)]
-    return tuple(np.delete(column, copies) for column in (owners, items, ratings, times))
+def _are_sent_again(rows: dict[str, np.ndarray], fresh: int) -> np.ndarray:
+    """Return which of the stored rows are among the `fresh` ones that follow them, time and all."""
+    times = rows["timestamp"]
+    stored, found = len(times) - fresh, np.zeros(len(times), bool)
+    near = np.flatnonzero(times >= times[stored:].min(initial=np.inf))
+    keys = pd.DataFrame({name: rows[name][near] for name in ("owner", "item", "timestamp")})
+    found[near] = keys.duplicated(keep="last").to_numpy() & (near < stored)
+    return found

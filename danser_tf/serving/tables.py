@@ -93,6 +93,9 @@ def retrieval(graph: Graph) -> Retrieval:
         for lists in (rated, graph.user.rated, graph.user.links)
     )
     starts, items, links = _inverted_links(side)
+    if rated.values.weights is not None:
+        clicks = np.bincount(rated.owners(), rated.values.weights[:-1], len(clicks)) + 1
+        clicks = clicks.astype(np.float32)
     per_row = np.repeat(1 / clicks, np.diff(starts))
     strengths, successors = graph.strengths.numpy()[links] * per_row, None
     if rated.values.ago is not None:
@@ -117,7 +120,7 @@ def retrieval(graph: Graph) -> Retrieval:
             FRIENDS / np.sqrt(activity * friends),
             boost,
             floor,
-            _recurring(rated, clicks),
+            _recurring(rated),
             (1 + np.argsort(-(floor * boost)[1:], kind="stable")).astype(np.int32),
         )
     )
@@ -149,6 +152,8 @@ def _heat(side: Side, clicks: np.ndarray) -> np.ndarray:
     heat, ages = clicks, side.rated.values.ages
     if ages is not None:
         recent = tf.add_n(rows.decays(ages[:-1])).numpy()
+        if side.rated.values.weights is not None:
+            recent = recent * side.rated.values.weights[:-1].numpy()
         heat = (
             np.bincount(side.rated.owners(), recent, len(clicks)).astype(np.float32) + clicks / 20
         )
@@ -159,9 +164,10 @@ def _heat(side: Side, clicks: np.ndarray) -> np.ndarray:
     return np.where(has_rows, heat, side.newcomers.expected.numpy() * per_row)
 
 
-def _recurring(rated: Adjacency, takers: np.ndarray) -> np.ndarray | None:
+def _recurring(rated: Adjacency) -> np.ndarray | None:
     if rated.values.habit is None:
         return None
+    takers = np.diff(rated.starts).astype(np.float32) + 1
     again = np.bincount(rated.owners(), rated.values.habit[:-1, 0] > 1, len(takers))
     return np.minimum((again + 0.2) / takers / RARELY, 1).astype(np.float32) ** 2
 

@@ -25,6 +25,7 @@ class Visitor(NamedTuple):
     times: tf.Tensor  # one for each item, or none at all
     friends: tf.Tensor
     users: tf.Tensor  # the stored user whose attributes they have, or none
+    weights: tf.Tensor | None = None  # one for each item, with NaN for the usual one
 
     def off_scale(self, scale: Scale) -> tf.Tensor:
         """Return the ratings that a model of this scale cannot take."""
@@ -44,10 +45,11 @@ class Visitor(NamedTuple):
         """Return the same as a batch of one."""
         times = self.all_times()
         log = Log(tf.zeros_like(self.items), self.items, times)
-        log, ratings = take((log, self.ratings), tf.argsort(times, stable=True))
+        columns = log, self.ratings, self.weights
+        log, ratings, weights = take(columns, tf.argsort(times, stable=True))
         friends = tf.sort(tf.unique(self.friends[self.friends > 0])[0])
         user = tf.reshape(tf.pad(self.users, [[0, 1]])[0], [1])
-        return Visits(user, log, ratings, tf.zeros_like(friends), friends)
+        return Visits(user, log, ratings, tf.zeros_like(friends), friends, weights)
 
 
 class Visits(NamedTuple):
@@ -58,18 +60,19 @@ class Visits(NamedTuple):
     ratings: tf.Tensor  # [rows] raw
     friend_owners: tf.Tensor  # [links] ascending
     friends: tf.Tensor  # [links] known and distinct, and ascending within a visit
+    weights: tf.Tensor | None = None  # [rows] raw, with NaN for the usual one
 
     def between(self, start: tf.Tensor, stop: tf.Tensor) -> "Visits":
         """Return the visits from `start` to before `stop`."""
 
-        def part(owners: tf.Tensor, *columns: tf.Tensor) -> list[tf.Tensor]:
+        def part(owners: tf.Tensor, *columns: tf.Tensor | None) -> tuple:
             first, last = tf.unstack(tf.searchsorted(owners, tf.stack([start, stop])), 2)
-            return [owners[first:last] - start, *(column[first:last] for column in columns)]
+            return owners[first:last] - start, *each(lambda column: column[first:last], columns)
 
-        *log, ratings = part(*self.log, self.ratings)
-        return Visits(
-            self.users[start:stop], Log(*log), ratings, *part(self.friend_owners, self.friends)
-        )
+        owners, items, times, ratings, weights = part(*self.log, self.ratings, self.weights)
+        friend_owners, friends = part(self.friend_owners, self.friends)
+        log = Log(owners, items, times)
+        return Visits(self.users[start:stop], log, ratings, friend_owners, friends, weights)
 
     def are_strangers(self) -> tf.Tensor:
         """Return of which visits the model knows neither the user, nor any item or friend."""
@@ -91,7 +94,8 @@ def own_rows(settings: Settings, scale: Scale, graph: Graph, visits: Visits) -> 
     """Return the visits' rows without unknown items. Repeats are merged as a corpus does."""
     count = visits.users.shape[0] or tf.size(visits.users)
     usable = (visits.log.items > 0) & tasks.of(settings).is_interaction(visits.ratings)
-    log, ratings = take((visits.log, visits.ratings), tf.where(usable)[:, 0])
+    columns = visits.log, visits.ratings, visits.weights
+    log, ratings, weights = take(columns, tf.where(usable)[:, 0])
 
     # Pairs are numbered from the end of the log, so each visit's go from its latest to its oldest.
     keys = tf.cast(log.owners, tf.int64) * KEY_BASE + tf.cast(log.items, tf.int64)
@@ -103,6 +107,14 @@ def own_rows(settings: Settings, scale: Scale, graph: Graph, visits: Visits) -> 
     starts = tf.cumsum(sizes, exclusive=True, reverse=True)
 
     details = Details(scale.standard(tf.gather(ratings, last_row)))
+    if settings.usual_weight:
+        given = tf.zeros_like(ratings) if weights is None else weights
+        given = tf.where(given > 0, given, 0.0)
+        if tasks.of(settings).reads_clicks:  # a pair weighs as much as its heaviest click
+            given = tf.math.unsorted_segment_max(given, pair, tf.size(keys))
+        else:
+            given = tf.gather(given, last_row)
+        details = details._replace(weights=rows.relative_weights(given, settings.usual_weight))
     if settings.recency:
         ages = _ages(settings, graph, log)
         details = details._replace(ages=tf.gather(ages, last_row))

@@ -93,6 +93,7 @@ class Encoding:
         make = Blueprint(self.settings, *sizes, Scale(), own, {}).history_encoder
         with assembly.seeded(settings.seed):
             self.encoder, self._learner = make(), Learner(make(), self.settings)
+        self.encoder.counts.assign(self._counts)
         self.metrics: dict[str, Any] = {}
 
     def learn(self, trial: Trial, progress: Progress) -> None:

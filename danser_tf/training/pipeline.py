@@ -16,6 +16,7 @@ from danser_tf.features.opinions import Pairs
 from danser_tf.graph.adjacency import take
 from danser_tf.graph.batch import Batch, Opinions, Targets
 from danser_tf.graph.placement import Resident
+from danser_tf.graph.rows import relative_weights
 from danser_tf.graph.sides import Graph
 from danser_tf.serving.tables import in_blocks
 from danser_tf.training import opinion_cache, shared
@@ -52,6 +53,8 @@ class Pipeline:
             # Lists are judged user by user, and in time order a few users take much at once.
             clicks = rows.groupby(["view", "user"])["item"].transform("size").to_numpy()
             weights = clicks ** (-1.0 if settings.recency else -0.5)
+        if settings.usual_weight:
+            weights = weights * relative_weights(rows["weight"], settings.usual_weight).numpy()
         self._weights = tf.constant(weights / weights.mean(), tf.float32)
         self._drawn: tuple | None = None
         self.pairs = len(ratings) * (1 + self._negatives)

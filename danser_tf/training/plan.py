@@ -171,6 +171,9 @@ def _planned(
     pairs = merged(train, clicks)
     train.attrs = pairs.attrs = {"id_types": data.read.id_types}
     settings = config.for_density(settings, len(pairs), pairs["item"].nunique(), overrides)
+    if "weight" in pairs and pairs["weight"].nunique() > 1:
+        settings = dataclasses.replace(settings, usual_weight=float(pairs["weight"].median()))
+        fingerprints["weights"] = hashlib.sha256(log["weight"].to_numpy("<f4").data).hexdigest()
     settings = _resolved(settings, pairs, scale, forecast)
     if progress and settings.walks and is_timed(pairs):
         share = baskets.share_in_baskets(pairs)
@@ -369,9 +372,11 @@ def _held_out(
 
 
 def fingerprint(table: pd.DataFrame) -> str:
-    """Return a SHA-256 of the table's values but for counts, whatever they were read from."""
+    """Return a SHA-256 of the table's values but for counts and weights, whatever their source."""
     digest = hashlib.sha256()
-    for name in table.columns.drop("count", errors="ignore") if "item" in table else table:
+    for name in (
+        table.columns.drop(["count", "weight"], errors="ignore") if "item" in table else table
+    ):
         column = table[name].to_numpy()
         ids = name in ("user", "item", "friend") and column.dtype == object
         digest.update("\0".join(column.tolist()).encode() if ids else column.astype("<f8").data)

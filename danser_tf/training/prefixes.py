@@ -51,6 +51,7 @@ def added(
     """Return the graph with a user for each of these prefixes of the log, after its own users."""
     types = {"item": np.int32, "timestamp": np.float64, "rating": np.float32}
     columns = as_tensors([log[name].to_numpy(kind) for name, kind in types.items()])
+    weights = tf.constant(log["weight"].to_numpy(np.float32)) if settings.usual_weight else None
     sizes = prefixes.stops - prefixes.starts
 
     def block(start: int, stop: int) -> tuple[Activity, Summary]:
@@ -58,7 +59,7 @@ def added(
         rows = adjacency.positions(tf.constant(prefixes.starts[start:stop]), counts)
         items, times, ratings = take(columns, rows)
         own_log = Log(adjacency.repeat(tf.range(len(users)), counts), items, times)
-        some = Visits(users, own_log, ratings, users[:0], users[:0])
+        some = Visits(users, own_log, ratings, users[:0], users[:0], take(weights, rows))
         mine = visits.own_rows(settings, scale, graph, some)
         activity = Activity(users, users, mine.rows, _links(graph, users), mine.latest)
         summary = profiles.summarized(settings, scale, graph, activity)

@@ -141,6 +141,8 @@ def announce(job: Job, trained: store.Trained, progress: Progress) -> None:
         progress.say(f"The {trained.lacking:,} test rows stay out, for its lists to find.")
     elif trained.lacking:
         progress.say(summary.of_lacking(trained.lacking))
+    if job.settings.usual_weight and len(job.test):
+        progress.say(summary.OF_WEIGHTS)
     if caveat := verdicts.of_cut_baskets(trained.report):
         progress.say(caveat)
     if verdict := verdicts.of(trained.report):

@@ -6,6 +6,11 @@ from danser_tf.config import SHORTLIST, Settings
 from danser_tf.evaluation import measuring
 from danser_tf.evaluation.verdicts import Verdict
 
+OF_WEIGHTS = (
+    "The model follows the heavier rows, but the test counts all rows alike. To score one type of "
+    "event alone, give `evaluate` such as --click_events=purchase."
+)
+
 
 def of_non_clicks(settings: Settings, count: int) -> str:
     """Say whether a log's non-clicks are taken for impressions or for returns."""

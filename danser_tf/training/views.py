@@ -90,6 +90,8 @@ def held_out_set(
 ) -> TrainingSet:
     """Return the corpus's `graph` as one view, whose targets are these held-out rows by raw id."""
     indexed = rows.assign(user=corpus.users(rows["user"]), item=corpus.items(rows["item"]))
+    if settings.usual_weight:
+        indexed["weight"] = rows.get("weight", np.nan)
     targets = _targets(0, corpus, graph, indexed, settings)
     if targets.empty:
         raise DanserError("The validation rows hold no target. Give a larger validation_share.")

@@ -210,8 +210,8 @@ def measure(rows: pd.DataFrame, run: Path, seconds: float) -> dict:
 
 
 def benchmark(data_dir: str | None) -> dict:
-    train, _, links, _ = lists.split(lists.CASES["yelp"], data_dir)
-    rows = train[["user", "item"]].astype(str).astype(object)
+    data = lists.split(lists.CASES["yelp"], data_dir)
+    rows, links = data.train[["user", "item"]].astype(str).astype(object), data.links
     with tempfile.TemporaryDirectory() as scratch:
         rows.to_csv(Path(scratch, "rows.csv"), index=False)
         links.to_csv(Path(scratch, "links.csv"), index=False)

@@ -141,12 +141,10 @@ def test_recboles_lists_and_links(save):
     assert read_links(net)[0].standing().to_numpy().tolist() == [["1", "2", 1]]
 
 
-@pytest.mark.parametrize(("task", "spec"), [("click", None), (None, "count=weight")])
-def test_a_weight_is_said_to_be_unused(task, spec):
+def test_a_count_is_said_to_be_unused():
     rows = pd.DataFrame({"user": 1, "item": [1, 2], "weight": [0.5, 30]})
-    notes = read_dataset(rows, None, ReadOptions(columns=spec), task).describe()
-    assert "the size of 'weight' is not used" in notes
-    assert "not used: weight" in read_dataset(rows.assign(rating=[4, 5])).describe()
+    data = read_dataset(rows, options=ReadOptions(columns="count=weight"))
+    assert "the size of 'weight' is not used" in data.describe() and "weight" not in data.ratings
 
 
 def test_one_refusal_gives_all_the_flags(save):

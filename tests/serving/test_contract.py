@@ -30,6 +30,9 @@ KINDS += [
     ("tuned", "click", {"history": 3, "min_rows": 5, "item_graph": "mean", "recency": 1000}),
     ("tuned", "click", {"recency": 500, "horizon": "next"}),
     ("tuned", "click", {"recency": 500, "repeats": True}),
+    ("tuned", "like", {"recency": 500, "history_encoder": True, "encoder_dim": 8, "history": 2}),
+    ("tuned", "click", {"recency": 500, "repeats": True, "history_encoder": True, "weighted": 1}),
+    ("tuned", "click", {"weighted": True, "attributes": True}),
     ("tuned", "rating", {"history": 3, "fusion": "concat"}),
     ("tuned", "like", {"attributes": True, "recency": 500}),
     ("tuned", "rating", {"attributes": True}),
@@ -41,6 +44,9 @@ def recommender(preset, task, **changes):
     rows, links, _ = planted(30, 40, task="click" if task == "click" else "rating")
     if changes.get("repeats"):
         rows = pd.concat([rows, rows[::3].assign(timestamp=rows["timestamp"] + 9e5)])
+    if changes.pop("weighted", False):
+        rows = rows.assign(weight=np.resize(np.float32([2, 2, 40, np.nan, 1]), len(rows)))
+        changes["usual_weight"] = 2.0
     if changes.pop("attributes", False):
         changes["features"] = described(rows)
     usual = {"views": 1, "followers": False, "like_threshold": 4.0, "shortlist_negatives": 0.0}
@@ -50,7 +56,7 @@ def recommender(preset, task, **changes):
 
 def by_training(model, pairs):
     ends = model._corpus.users(pairs["user"]), model._corpus.items(pairs["item"])
-    batch = queries.stored_batch(model.model, model._scorer.graph, *map(tf.constant, ends))
+    batch = queries.stored_batch(model.model, model._scorer.tables().graph, *map(tf.constant, ends))
     return model.model.call(batch).numpy()
 
 
@@ -75,6 +81,8 @@ def assert_all_agree(model, rows, links):
         friends = links["friend"][links["user"] == user]
         ratings = list(mine["item"]) if model.settings.repeats else mine.set_index("item")["rating"]
         visitor = {"ratings": ratings, "times": list(mine["timestamp"])}
+        if "weight" in mine:
+            visitor["weights"] = [None if np.isnan(w) else float(w) for w in mine["weight"]]
         visitor["friends"] = () if model.settings.user_graph == "none" else friends
     if model.settings.user_groups:  # of which a request can bring none
         visitor = {"user": user}
@@ -85,6 +93,10 @@ def assert_all_agree(model, rows, links):
     if visitor:
         returning = model.recommend_visitor(6, user=user)
         check(returning["score"], returning.assign(user=user), rtol)
+        visits = pd.DataFrame({"visit": ["a", "b"], "user": [None, user], "item": ["i1", None]})
+        several = model.recommend(visits=visits.assign(rating=[1, None]), k=6, shortlist=9)
+        several = several[several["visit"] == "b"]
+        check(several["score"], several.assign(user=user), rtol)
 
 
 @pytest.mark.parametrize(("preset", "task", "changes"), KINDS, ids=str)

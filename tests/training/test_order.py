@@ -9,7 +9,7 @@ import pytest
 from danser_tf import DanserError, Recommender
 from danser_tf.data.dataset import read_dataset
 from danser_tf.reading.options import DETECT
-from danser_tf.training import plan, views
+from danser_tf.training import cuts, plan
 from tests.worlds import World
 
 START, DAY, WEEK = 1_700_000_000, 86_400, 604_800
@@ -174,11 +174,11 @@ def test_explain_names_the_item_that_was_just_taken(chained):
 def test_no_later_row_of_its_user_reaches_a_view(flags):
     log, nobody = groceries(), pd.DataFrame({"user": [], "friend": []}, dtype=object)
     world = World(log, nobody, "tuned", "click", recency=len(log), **QUICK | flags)
-    for known, targets in views._by_time(world.corpus, log, world.settings):
-        cuts = targets.groupby("user")["timestamp"].min()
+    for known, targets, _ in cuts.of(world.corpus, log, world.settings):
+        firsts = targets.groupby("user")["timestamp"].min()
         for rows in (known.rows, known.clicks):
             if rows is not None:
-                assert not (rows["timestamp"].to_numpy() > cuts.reindex(rows["user"])).any()
+                assert not (rows["timestamp"].to_numpy() > firsts.reindex(rows["user"])).any()
         again = len(targets.merge(known.rows[["user", "item"]]))
         assert len(targets) > 100 and bool(again) == world.settings.repeats
 

@@ -6,7 +6,7 @@ from danser_tf import tasks
 from danser_tf.config import Settings
 from danser_tf.features import order, taste
 from danser_tf.features.attributes.alike import Likeness
-from danser_tf.graph.adjacency import Adjacency, take
+from danser_tf.graph.adjacency import Adjacency
 from danser_tf.graph.rows import Links, Rows
 from danser_tf.graph.sides import PerSide
 
@@ -45,8 +45,10 @@ def tastes(
             for values in (details.ratings, weights[0])
         )
         weights.append(details.ratings - tf.gather(total / (size + 1), rows.owners))
+    if details.weights is not None:
+        weights = [each * details.weights for each in weights]
     return tuple(
-        taste.directions([_summed(table, rows, each, count) for each in weights])
+        taste.directions([taste.weighted_sums(table, rows, each, count) for each in weights])
         for table in by_items
     )
 
@@ -70,15 +72,3 @@ def _latest(ago: tf.Tensor) -> tf.Tensor:
     """Return the rows' weights in a taste of the latest ones."""
     weights = order.fading(ago, LATEST)
     return tf.where(weights > LEAST_WEIGHT, weights, 0.0)
-
-
-def _summed(table: tf.Tensor, rows: Rows, weights: tf.Tensor, count: tf.Tensor) -> tf.Tensor:
-    """Return the weighted sum of the vectors of each user's items, as [count, width]."""
-    owners, items, weights = take([rows.owners, rows.items, weights], tf.where(weights)[:, 0])
-    sums = tf.raw_ops.SparseTensorDenseMatMul(
-        a_indices=tf.stack([owners, items], axis=1),
-        a_values=weights,
-        a_shape=tf.cast(tf.stack([count, tf.shape(table)[0]]), tf.int64),
-        b=table,
-    )
-    return tf.reshape(sums, (count, table.shape[1]))
