@@ -11,7 +11,7 @@ from danser_tf.config import SHORTLIST
 from danser_tf.data.corpus import UNKNOWN, Corpus
 from danser_tf.explaining import attention
 from danser_tf.export import inputs, warmup
-from danser_tf.graph.adjacency import span, take
+from danser_tf.graph.adjacency import each, span, take
 from danser_tf.graph.placement import Resident, on_host
 from danser_tf.serving import facts, queries, rules, scorer, tracing
 from danser_tf.serving.facts import ItemFacts
@@ -308,7 +308,7 @@ class _Service:
         timed &= ~tf.reduce_any(tf.math.is_nan(times))
         timing = "`times` must be empty, or hold one Unix time for each of `rated_items`"
         with tf.control_dependencies([tf.Assert(sound, [rule]), tf.Assert(timed, [timing])]):
-            return Visitor(*map(tf.identity, visitor))
+            return each(tf.identity, visitor)
 
     def _request(
         self,

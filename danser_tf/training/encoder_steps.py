@@ -113,7 +113,8 @@ class Learner:
             losses = tf.nn.sparse_softmax_cross_entropy_with_logits(0 * targets, logits)
             rows = tf.cast(tf.size(targets), tf.float32)
             loss = tf.add_n([tf.reduce_sum(losses), *(rows * added for added in encoder.losses)])
-        gradients = tape.gradient(loss, encoder.trainable_weights, unconnected_gradients="zero")
+        variables = [weight.value for weight in encoder.trainable_weights]
+        gradients = tape.gradient(loss, variables, unconnected_gradients="zero")
         return loss, rows, list(map(tf.convert_to_tensor, gradients))
 
 

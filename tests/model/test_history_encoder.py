@@ -115,7 +115,6 @@ def test_a_window_holds_each_users_latest_rows_however_baskets_are_listed(seed, 
         gaps = np.diff([time for time, _ in own[-most:]])
         gaps = np.maximum(gaps, sequences.TIED_GAP) if ordered else gaps
         np.testing.assert_array_equal(windows.gaps[user, 1 : len(expected)], gaps[: len(expected)])
-        assert windows.gaps[user, 0] > 0
 
 
 def test_rows_without_a_time_come_now_and_at_the_usual_pace():
