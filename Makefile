@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo serve test test-quick lint surface gpu-check test-oldest test-postgres
+.PHONY: demo serve test test-quick lint surface gpu-check test-oldest test-postgres test-spark
 
 demo: .venv/.installed
 	$(BIN)/danser train --dataset=demo --task=like --out=runs/demo --overwrite
@@ -46,6 +46,11 @@ test-oldest:
 test-postgres: .venv/.installed-test
 	$(BIN)/pip install 'psycopg[binary]'
 	$(BIN)/python -m pytest tests/reading/real_postgres.py
+
+# Starts a local Spark cluster with two workers, which needs Java 17 or later.
+test-spark: .venv/.installed-test
+	$(BIN)/pip install --editable '.[spark]'
+	$(BIN)/python -m pytest tests/serving/real_spark.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -26,7 +26,8 @@ setup(
         "gpu": ["tensorflow[and-cuda]"],
         "formats": ["pyarrow", "openpyxl"],
         "text": TEXT,
-        "serve": SERVE,
+        "serve": [*SERVE, *SQL],  # `update` reads the server's events as a database
+        "spark": ["pyspark[sql]>=4.0"],
         "sql": SQL,
         "experiments": ["matplotlib"],
         "peers": ["scikit-surprise", "myfm", "implicit", "lightfm-next", "scikit-learn"],

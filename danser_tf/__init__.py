@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from danser_tf.parts import Sizes
     from danser_tf.reading.options import ReadOptions
     from danser_tf.recommender import Recommender
+    from danser_tf.spark import recommend_on_spark
     from danser_tf.training.data import TrainingData, prepare
 
 __version__ = "0.2.0"
@@ -39,6 +40,7 @@ __all__ = [
     "compare",
     "prepare",
     "preset",
+    "recommend_on_spark",
 ]
 _HOMES = {
     **dict.fromkeys(["Attended", "Batch", "Neighborhood", "Opinions", "Targets"], "graph.batch"),
@@ -50,6 +52,7 @@ _HOMES = {
     "Explanation": "explaining.values",
     "ReadOptions": "reading.options",
     "Recommender": "recommender",
+    "recommend_on_spark": "spark",
     "Scale": "data.scale",
     "Sizes": "parts",
 }

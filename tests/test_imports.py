@@ -15,7 +15,7 @@ LAYOUT = [
     ("__main__",),
     ("cli",),
     ("server",),
-    ("comparing",),
+    ("comparing", "spark"),
     ("recommender",),
     ("training", "export"),
     ("runs",),

@@ -133,7 +133,9 @@ def world():
 
 @pytest.fixture(scope="module")
 def model(world):
-    return Recommender(store.Trained(world.model, world.corpus, {}, {}, lambda: world.graph))
+    return Recommender(
+        store.Trained(world.model, world.corpus, {"state": "finished"}, {}, lambda: world.graph)
+    )
 
 
 def test_an_update_adds_new_ids_and_drops_forgotten_ones(model):

@@ -26,6 +26,18 @@ _DEFINERS: dict[type, Any] = {
 _OF_OTHER_FILES = ("social_", "undirected", "negative_links", "item_", "user_")  # reading flags
 
 
+class _SwitchOrFile(flags.BooleanFlag):
+    """A switch that also names a file to write, if its value is no word for true or false."""
+
+    file: str | None = None
+
+    def parse(self, argument: Any) -> None:
+        try:
+            super().parse(argument)
+        except flags.IllegalFlagValueError:
+            self.file = os.path.expanduser(argument)
+
+
 class Flags:
     """A parsed flag is an attribute. One with no default is None unless it was given."""
 
@@ -45,12 +57,27 @@ class Flags:
             flags.DEFINE_enum(name, default, form, text, flag_values=self.values)
             word = "|".join(form)
         else:
-            _DEFINERS.get(form, flags.DEFINE_string)(name, default, text, flag_values=self.values)
+            if not (name in self.values and isinstance(self.values[name], _SwitchOrFile)):
+                define = _DEFINERS.get(form, flags.DEFINE_string)
+                define(name, default, text, flag_values=self.values)
             word = {int: "N", float: "X", list: "A,B", str: "TEXT"}.get(form, form)
         self.spellings[name] = f"--[no]{name}" if form is bool else f"--{name}={word}"
         self._required += [name] * need
         note = " Required." if need else f" Default: {shown(default)}." if default else ""
         self._help.append(_entry(self.spellings[name], text + note))
+
+    def add_file_to_switch(self, name: str, text: str) -> None:
+        """Let `--name=FILE` name an output, beside the switch of this name that is added later."""
+        self.values[name] = _SwitchOrFile(name, None, text)
+        self._help.append(_entry(f"--{name}=FILE", text))
+
+    def file_of_switch(self, name: str) -> str | None:
+        """The file that was given to a flag of `add_file_to_switch`, if any."""
+        if (file := self.values[name].file) == "":
+            raise DanserError(f"--{name} is empty.")
+        if file and urls.is_url(file):
+            raise DanserError(f"--{name} takes a path, not a URL.")
+        return file
 
     def add_model(self) -> None:
         self.add("model", "RUN", "A run folder.", need=True)

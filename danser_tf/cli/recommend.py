@@ -12,6 +12,7 @@ import danser_tf
 from danser_tf import tasks
 from danser_tf.cli import output, rules, visitor
 from danser_tf.cli.flags import Flags
+from danser_tf.config import Settings
 from danser_tf.data import requests
 from danser_tf.errors import DanserError
 from danser_tf.reading.options import DETECT
@@ -54,8 +55,7 @@ def run(flags: Flags) -> None:
     with output.opened(flags) as stream:
         with output.working("Loading the run"):
             model = danser_tf.Recommender.load(flags.model)
-        if tasks.of(model.settings).predicts_ratings:
-            print(_BY_RATING, file=sys.stderr)
+        advise(model.settings)
         with output.working("Loading the graph"):
             if visitor.asked(flags):
                 options |= visitor.describe(flags, model.settings.task, model.settings.repeats)
@@ -66,6 +66,12 @@ def run(flags: Flags) -> None:
                 options |= {"visits": flags.visits, "read": flags.reading()}
                 frames = model.recommend_batches(flags.users, **options)
         output.write_table(flags, model, frames, stream)
+
+
+def advise(settings: Settings) -> None:
+    """Say so if a model with these settings is not made for lists."""
+    if tasks.of(settings).predicts_ratings:
+        print(_BY_RATING, file=sys.stderr)
 
 
 def _shard(flags: Flags) -> tuple[int, int] | None:

@@ -5,10 +5,11 @@ from pathlib import Path
 
 import danser_tf
 from danser_tf import config
-from danser_tf.cli import inspect, output
+from danser_tf.cli import inspect, output, recommend
 from danser_tf.cli.flags import Flags
 from danser_tf.data import splits
 from danser_tf.errors import DanserError
+from danser_tf.reading.writing import write_csv
 
 _PASSED_ON = ("ratings", "social", "dataset", "data_dir", "preset")
 _FEATURES = ("item_features", "user_features", "text_encoder")
@@ -30,6 +31,9 @@ def define(flags: Flags) -> None:
     flags.add("resume", bool, "Go on with the run in --out.", False)
     flags.add("overwrite", bool, "Replace the run in --out.", False)
     flags.add("export", bool, "Finish by writing RUN/saved_model.", True)
+    flags.add_file_to_switch("lists", "Also write everyone's lists to this CSV file.")
+    flags.add("k", int, "Items in each of those lists.", 10)
+    flags.add("shortlist", int, "Let a cheap score pick this many items for the model to order.")
     flags.add_heading("Other data, tests and devices")
     inspect.define_named(flags)
     flags.add("test_share", float, "The share to test on: by default 0.2, and 0.1 by time.")
@@ -52,6 +56,7 @@ def run(flags: Flags) -> None:
     splits.check(flags.split or "random", flags.test_share)
     if flags.resume and flags.overwrite:
         raise DanserError("Give --resume or --overwrite, not both.")
+    lists = _lists_file(flags)
     options = flags.given(
         [*_PASSED_ON, *_FEATURES, *_HELD_OUT, "out", "resume", "overwrite", "strategy"]
     )
@@ -61,9 +66,25 @@ def run(flags: Flags) -> None:
 
     if not strategies.is_chief(flags.strategy):
         return
-    print(summary.table(model.metrics), flush=True)
+    print(summary.table(model.metrics), file=sys.stderr if lists == "-" else None, flush=True)
+    if lists:
+        recommend.advise(model.settings)
+        with output.stream_to(lists) as stream:
+            asked = flags.given(["k", "shortlist"])
+            write_csv(model.recommend_batches(**asked, progress=True), stream)
     if flags.export:
         print("Exporting the SavedModel.", file=sys.stderr)
         with output.working("Exporting"):
             model.export(Path(flags.out, "saved_model"), overwrite=True)
     print(f"The run is in {flags.out}.", file=sys.stderr)
+
+
+def _lists_file(flags: Flags) -> str | None:
+    """Return where the lists go, if any are asked for. What is wrong shows before training."""
+    lists, asked = flags.file_of_switch("lists"), flags.given(["k", "shortlist"])
+    if lists is None and asked:
+        raise DanserError(f"--{next(iter(asked))} is for the lists of --lists=FILE; give that too.")
+    flags.check_positive("k", "shortlist")
+    if lists is not None:
+        output.check_ahead(flags, "lists", lists, flags.out)
+    return lists

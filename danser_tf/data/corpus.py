@@ -21,6 +21,7 @@ from danser_tf.reading.repeats import merged, oldest_first
 from danser_tf.reading.tables import as_ids
 
 UNKNOWN = 0
+FEW_IDS = 32  # are looked up one by one, in less time than pandas takes to start on an array
 COLUMNS = ("user", "item", "rating", "timestamp", "count")
 CLICK = ["user", "item", "timestamp"]
 _LOG_FIELDS = ("times", "trusted", "both_ways")
@@ -247,12 +248,22 @@ class Corpus:
         return known, ratings.assign(timestamp=places)
 
     def users(self, ids: np.ndarray | pd.Series) -> np.ndarray:
-        codes, names = _distinct(ids)
-        return _indices(self.user_ids, self.spelled(names))[codes]
+        """The index of each raw id, in any spelling, or UNKNOWN."""
+        return self._looked_up(ids, self.user_ids, 0)
 
     def items(self, ids: np.ndarray | pd.Series) -> np.ndarray:
+        """The index of each raw id, in any spelling, or UNKNOWN."""
+        return self._looked_up(ids, self.item_ids, 1)
+
+    def _looked_up(self, ids: np.ndarray | pd.Series, known: pd.Index, side: int) -> np.ndarray:
+        if len(ids) <= FEW_IDS and all(name in known for name in ids):
+            return np.array([known.get_loc(name) + 1 for name in ids], np.int32)
         codes, names = _distinct(ids)
-        return _indices(self.item_ids, respelled(names, self.item_ids, self._aliases[1]))[codes]
+        indices = _indices(known, names)
+        if (unknown := indices == UNKNOWN).any():
+            others = respelled(names[unknown], known, self._aliases[side])
+            indices[unknown] = _indices(known, others)
+        return indices[codes]
 
     def spelled(self, users: np.ndarray | pd.Series) -> np.ndarray:
         """The ids of users as this corpus spells those that it knows."""

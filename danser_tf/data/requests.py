@@ -203,14 +203,18 @@ def check_social(settings: Settings) -> None:
         raise DanserError("This model was trained without links; train again to use friends.")
 
 
-def _column(table: pd.DataFrame, argument: str) -> pd.Series:
-    names = list(map(str, table.columns))
+def column_of(names: list[str], argument: str) -> int:
+    """Return the place of the one column, among those of a table, that fits this argument."""
     fits = matches(names, _COLUMNS.get(argument, _ITEM))
     if len(names) == 1 and not matches(names, _ITEM if argument in _COLUMNS else _USER):
         fits = [0]
     if len(fits) != 1:
         raise DanserError(f"Pass one column of this table as `{argument}`; it has {names}.")
-    return table.iloc[:, fits[0]]
+    return fits[0]
+
+
+def _column(table: pd.DataFrame, argument: str) -> pd.Series:
+    return table.iloc[:, column_of(list(map(str, table.columns)), argument)]
 
 
 def _no_file(argument: str, name: Any) -> DanserError:

@@ -340,7 +340,7 @@ class _Service:
                 allowed,
                 k,
                 _positive(shortlist, "shortlist"),
-                *rules.kinds(self.model.settings, include_seen, only),
+                *map(tf.convert_to_tensor, rules.kinds(self.model.settings, include_seen, only)),
             )
 
     def _lists(self, query: Callable, *arguments: Any) -> dict:

@@ -20,10 +20,13 @@ def as_frame(source: Any, links: bool) -> pd.DataFrame:
         ends = pd.DataFrame([edge[:2] for edge in edges], None, ["user", "friend"], object)
         facts = pd.DataFrame([edge[2] for edge in edges]).fillna({"weight": 1}).dropna(axis=1)
         return pd.concat([ends, facts.drop(columns=ends.columns, errors="ignore")], axis=1)
+    if type(source).__module__.startswith("pyspark."):  # its rows are brought to this process
+        spark_frame = source.to_spark() if hasattr(source, "to_spark") else source
+        source = spark_frame.toArrow() if hasattr(spark_frame, "toArrow") else source
     if not hasattr(source, "__arrow_c_stream__") or len(getattr(source, "shape", "2d")) != 2:
         raise DanserError(
-            "Expected a path, a pandas, polars or Arrow table, a sparse matrix or, for links, a "
-            f"networkx graph; got {type(source).__module__}.{type(source).__name__}."
+            "Expected a path, a pandas, polars, Arrow or Spark 4 table, a sparse matrix or, for "
+            f"links, a networkx graph; got {type(source).__module__}.{type(source).__name__}."
         )
     try:
         import pyarrow

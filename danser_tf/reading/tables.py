@@ -36,6 +36,8 @@ class Ratings(NamedTuple):
 
 def as_ids(values: Any) -> np.ndarray:
     """Ids as an array of str. The integer 7 and the float 7.0 are "7"; a missing id is an error."""
+    if isinstance(values, list | tuple) and all(map(_is_plain_text, values)):
+        return np.array(values, object)  # a request's ids, for which pandas would take too long
     values = values.to_pylist() if hasattr(values, "to_pylist") else values  # Arrow
     if not hasattr(values, "dtype") or not np.ndim(values):  # inference would round long integers
         many = pd.api.types.is_list_like(values)
@@ -46,6 +48,10 @@ def as_ids(values: Any) -> np.ndarray:
         return np.asarray(cells.ids(pd.Series(values).reset_index(drop=True)), dtype=object)
     except BadCell as bad:
         raise DanserError(f"Id number {bad.row + 1} {bad}.") from None
+
+
+def _is_plain_text(value: Any) -> bool:
+    return type(value) is str and value.isprintable() and bool(value.strip())
 
 
 def as_text(rows: pd.DataFrame) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import hashlib
 import json
 import os
 import warnings
@@ -75,6 +76,8 @@ class Trained:
     def updated(self, corpus: Corpus, model: Danser | None = None, **entries: Any) -> "Trained":
         """Return this run with another corpus, and with these `entries` in its record."""
         record = self.record | HEADER | {"state": "updated"} | entries
+        if model is not None and model is not self.model:  # it has lost the rows of some nodes
+            record["model"] = model.get_config()
         return Trained(model or self.model, corpus, record, {}, report=self.report)
 
 
@@ -162,6 +165,15 @@ def read_without_model(folder: Path) -> tuple[dict[str, Any], Corpus]:
         if record["state"] == "empty":
             raise DanserError(f"The run in {folder} was stopped before it held anything.")
         return record, _corpus(folder, streams)
+
+
+def identity(folder: Path) -> str:
+    """Return a short name for a run, from its record and the checksums of its rows and weights."""
+    names = CORPUS, WEIGHTS
+    with commits.opened(folder, names) as streams:
+        record = _record(folder, streams)
+        checksums = [archives.checksums(streams[name]) for name in names if name in streams]
+    return hashlib.sha256(json.dumps([record, checksums], default=str).encode()).hexdigest()[:12]
 
 
 def _corpus(folder: Path, streams: commits.Streams) -> Corpus:

@@ -1,8 +1,6 @@
 """One loaded run, and what the server must know of it beside its answers."""
 
 import functools
-import hashlib
-import json
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -18,7 +16,7 @@ from danser_tf.reading.cells import plain_id
 from danser_tf.reading.memory import Remembering
 from danser_tf.reading.options import DETECT
 from danser_tf.recommender import Recommender
-from danser_tf.runs import archives, commits, store
+from danser_tf.runs import store
 from danser_tf.server import notices
 from danser_tf.server.events import Posted
 from danser_tf.server.schemas import RunSummary
@@ -44,7 +42,7 @@ class ServedRun:
         self._rows = [_ByUser(rows) for rows in (corpus.rows, corpus.clicks) if rows is not None]
         self._links = _ByUser(corpus.links)
         self.summary = RunSummary(
-            id=_digest(folder, self.record),
+            id=store.identity(folder),
             path=str(folder),
             loaded_at=datetime.now(UTC),
             task=self.settings.task,
@@ -108,11 +106,3 @@ class _ByUser:
 def _meaning(reading: Remembering, settings: Settings, kind: str | None) -> posted.Meaning:
     with notices.collecting():  # the reader's doubts are for the update, which sees all the kinds
         return posted.meaning(kind, reading, settings)
-
-
-def _digest(folder: Path, record: dict) -> str:
-    """Return a short name for a run, from its record and the checksums of its rows and weights."""
-    names = store.CORPUS, store.WEIGHTS
-    with commits.opened(folder, names) as streams:
-        checksums = [archives.checksums(streams[name]) for name in names if name in streams]
-    return hashlib.sha256(json.dumps([record, checksums], default=str).encode()).hexdigest()[:12]

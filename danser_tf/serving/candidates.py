@@ -21,6 +21,7 @@ POOL = 4096  # popular and new items, among which attributes can point to one wi
 LEAD = 1.5
 FAVOURITES = 200  # of the history encoder, for each user
 EXPECTED = 1.0  # the weight of their chances, where all of a user's walks together have 1
+GROUPS_A_PLACE = 3  # of a shortlist; see `_best_cells`
 REACH = 500  # rows of one friend in the cheap score; each of a busier friend's says little
 
 
@@ -84,10 +85,36 @@ def shortlist(
         gains = EXPECTED * chances * (POPULARITY + tf.reduce_sum(walked, axis=1, keepdims=True))
         flat = tf.tensor_scatter_nd_add(flat, found.expected[:, None], tf.reshape(gains, [-1]))
     flat = rules.hide(flat, found, request)
-    best, columns = tf.math.top_k(tf.reshape(flat, (users, width)), tf.minimum(count, width))
-    cells = tf.range(users)[:, None] * width + columns
+    best, cells = _best_cells(tf.reshape(flat, (users, width)), tf.minimum(count, width))
     items = tf.gather(tf.reshape(found.items, [-1]), cells % tf.size(found.items))
     return Candidates(tf.where(best > 0, items, 0), cells, found)
+
+
+def _best_cells(grid: tf.Tensor, count: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return the `count` highest scores in each row, best first, and their places in the flat grid.
+
+    The result is that of `tf.math.top_k`, which takes twice as long on a whole row. Each row is cut
+    into groups. The `count` best of the groups' maxima give a bar that few other cells reach.
+    """
+    users, width = tf.unstack(tf.shape(grid), 2)
+    depth = tf.maximum(width // GROUPS_A_PLACE // count, 1)
+    maxima = tf.reduce_max(tf.reshape(grid[:, : width - width % depth], (users, depth, -1)), 1)
+    bars = tf.raw_ops.NthElement(input=maxima, n=count - 1, reverse=True)
+
+    def among_all() -> tuple[tf.Tensor, tf.Tensor]:
+        best, columns = tf.math.top_k(grid, count)
+        return best, tf.range(users)[:, None] * width + columns
+
+    def among_few() -> tuple[tf.Tensor, tf.Tensor]:
+        cells = tf.cast(tf.where(tf.reshape(grid >= bars[:, None], [-1]))[:, 0], tf.int32)
+        starts = tf.searchsorted(cells, tf.range(users + 1) * width)
+        places = starts[:-1, None] + tf.range(tf.reduce_max(starts[1:] - starts[:-1]))
+        cells = tf.gather(cells, tf.minimum(places, tf.size(cells) - 1))
+        scores = tf.gather(tf.reshape(grid, [-1]), cells)
+        best, columns = tf.math.top_k(tf.where(places < starts[1:, None], scores, 0.0), count)
+        return best, tf.gather(cells, columns, batch_dims=1)
+
+    return tf.cond(tf.reduce_all(bars > 0), among_few, among_all)
 
 
 def _cheap_scores(settings: Settings, tables: Tables, who: Profiles, found: Walks) -> tf.Tensor:

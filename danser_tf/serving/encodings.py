@@ -1,5 +1,6 @@
 """Calling the history encoder: for a few users' logs, and for everyone in a graph."""
 
+import numpy as np
 import tensorflow as tf
 
 from danser_tf import registry
@@ -12,6 +13,7 @@ from danser_tf.graph.sequences import Log, Sequences
 from danser_tf.graph.sides import Graph
 from danser_tf.layers import HistoryEncoder
 
+LARGEST_EXPONENT = 80.0  # e to this power fits a float32, and no trained encoder comes near it
 BLOCK_LOGITS = 2**21  # held at once: a user has one for every item
 
 
@@ -52,6 +54,14 @@ def vectors(
     return tf.ensure_shape(found[:, 0], (None, encoder.width)), familiar
 
 
+def _log_totals(known: Vocabulary, encodings: tf.Tensor) -> tf.Tensor:
+    """Return `reduce_logsumexp` of each encoding's logits, in half of its passes over them."""
+    products = tf.matmul(encodings, known.vectors, transpose_b=True)  # [users, items]
+    lifts = tf.exp(tf.minimum(products, LARGEST_EXPONENT))
+    totals = tf.linalg.matvec(lifts, tf.exp(known.log_shares))
+    return tf.math.log(tf.maximum(totals, float(np.exp(-LARGEST_EXPONENT))))
+
+
 def of_log(
     encoder: HistoryEncoder, settings: Settings, graph: Graph, log: Log, users: tf.Tensor | int
 ) -> Encodings:
@@ -59,23 +69,33 @@ def of_log(
     known = graph.encoded.items
     found, familiar = vectors(encoder, settings, known, graph.sequences, log, users)
     familiar = tf.cast(familiar, tf.float32)
-    log_totals = tf.reduce_logsumexp(known.logits(found), axis=1)
+    log_totals = _log_totals(known, found)
     return Encodings(found * familiar[:, None], log_totals * familiar, familiar)
 
 
-def with_everyone(graph: Graph, encoder: HistoryEncoder | None, settings: Settings) -> Graph:
-    """Return the graph with the encodings of all its users, if there is an encoder."""
+def with_everyone(
+    graph: Graph,
+    encoder: HistoryEncoder | None,
+    settings: Settings,
+    needed: np.ndarray | None = None,
+) -> Graph:
+    """Return the graph with the encodings of all its users, if there is an encoder.
+
+    If only the `needed` users' are ever read, the others get that of a user without rows.
+    """
     if encoder is None:
         return graph
     stored, known = graph.sequences, vocabulary(encoder)
     graph = graph._replace(encoded=Encoded(None, known))
     size = min(max(BLOCK_LOGITS // len(known.vectors), 256), 1024)
-    everyone = tf.range(len(stored.starts) - 1)
+    places = np.zeros(len(stored.starts) - 1, np.int32)
+    chosen = np.arange(len(places)) if needed is None else np.union1d(0, needed)
+    places[chosen] = np.arange(len(chosen))
 
     def block(start: int) -> Encodings:
-        users = everyone[start : start + size]
+        users = tf.constant(chosen[start : start + size], tf.int32)
         return of_log(encoder, settings, graph, stored.log(users), len(users))
 
-    parts = in_parallel(block, range(0, len(everyone), size))
-    users = each(lambda *columns: tf.concat(columns, 0), *parts)
+    parts = in_parallel(block, range(0, len(chosen), size))
+    users = each(lambda *columns: tf.gather(tf.concat(columns, 0), places), *parts)
     return graph._replace(encoded=Encoded(users, known))

@@ -1,7 +1,9 @@
 """What can be asked of a model, on node indices. Python and the SavedModel both run these."""
 
 from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
 from danser_tf import tasks
@@ -99,11 +101,15 @@ def short_lists(model: Danser, tables: Tables, whom: Whom, request: ListRequest)
     return _in_groups(model, tables, whom, request, lists, group_size(tables, request, True))
 
 
-def group_size(tables: Tables, request: ListRequest, short: bool) -> tf.Tensor:
-    """Return how many users are scored together, for `short` lists or exact ones."""
-    shortlisted = SHORTLIST_COST * tf.minimum(request.shortlist, GRID_PAIRS)
-    cost = shortlisted if short else tf.size(request.allowed)
-    return tf.clip_by_value(GRID_PAIRS // (cost + 1), 1, walks.most_users(tables))
+def group_size(tables: Tables, request: ListRequest, short: bool) -> Any:
+    """Return how many users are scored together, for `short` lists or exact ones.
+
+    A request in numpy gets its answer without any TensorFlow op.
+    """
+    ops = tf if tf.is_tensor(request.allowed) else np
+    shortlisted = SHORTLIST_COST * ops.minimum(request.shortlist, GRID_PAIRS)
+    cost = shortlisted if short else ops.size(request.allowed)
+    return ops.minimum(ops.maximum(GRID_PAIRS // (cost + 1), 1), walks.most_users(tables))
 
 
 def _from_shortlist(
@@ -174,7 +180,9 @@ def similar(model: Danser, tables: Tables, items: tf.Tensor, request: ListReques
     A chance's rise is divided by
     the root of the base, or popular items would be similar to everything.
     """
-    count, kinds = tf.constant(SIMILAR_SHORTLIST), rules.kinds(model.settings, False, "new")
+    count, *kinds = map(
+        tf.constant, (SIMILAR_SHORTLIST, *rules.kinds(model.settings, False, "new"))
+    )
     request = ListRequest(request.allowed, request.k, count, *kinds)._replace(cap=request.cap)
     top = tf.constant(model.scale.levels[-1:], tf.float32)
     nobody, untimed = tf.zeros([0], tf.int32), tf.zeros([0], tf.float64)

@@ -53,12 +53,14 @@ class ListRequest(NamedTuple):
         return self._replace(offered=(), barred=(), cap=None)
 
 
-def kinds(settings: Settings, include_seen: Any, only: Any = "") -> tuple[tf.Tensor, ...]:
-    """Return a request's fields `new` to `personal`. `only` is "new", "again" or empty."""
-    include_seen, only = tf.convert_to_tensor(include_seen), tf.convert_to_tensor(only)
+def kinds(settings: Settings, include_seen: Any, only: Any = "") -> tuple[Any, ...]:
+    """Return a request's fields `new` to `personal`, from plain values or from tensors.
+
+    `only` is "new", "again" or empty.
+    """
     usual = only == ""
     taken = (only == "again") | (usual & (include_seen | settings.repeats))
-    return only != "again", taken, usual & include_seen, tf.constant(False)
+    return only != "again", taken, usual & include_seen, False
 
 
 def with_personal(who: Profiles, request: ListRequest, first: tf.Tensor | int) -> Profiles:

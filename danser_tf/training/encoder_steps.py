@@ -80,7 +80,7 @@ class Learner:
         for _ in range(steps):
             total += float(self._step(next(self._halves), next(self._halves)))
             self._steps += 1
-            if self._steps % AVERAGED_EVERY == 0:
+            if self._steps % AVERAGED_EVERY == 0 or self._steps < AVERAGED_EVERY:
                 snapshots = self._steps / AVERAGED_EVERY
                 share = 1 / min(1 + snapshots / 6, AVERAGE_MEMORY)  # early steps are soon forgotten
                 for name, variable in self._variables.items():

@@ -19,7 +19,7 @@ from danser_tf.errors import DanserError
 from danser_tf.features.building import build_graph
 from danser_tf.graph.placement import in_parallel
 from danser_tf.graph.rows import later_rows
-from danser_tf.graph.sides import Graph, stacked
+from danser_tf.graph.sides import Graph, as_tensors, stacked
 from danser_tf.layers import HistoryEncoder
 from danser_tf.serving import candidates, encodings, profiles, rules, tables, tracing, walks
 from danser_tf.serving.rules import ListRequest
@@ -63,7 +63,9 @@ def training_set(
 
     def view(number: int, cut: Cut) -> TrainingSet:
         graph = build_graph(cut.known, settings, scale, cut.later["item"].to_numpy())
-        graph = encodings.with_everyone(graph, encoder, settings)
+        # A prefix has an encoding of its own, so only friends' are read beside those.
+        read = None if cut.log is None else np.asarray(graph.user.links.members)
+        graph = encodings.with_everyone(graph, encoder, settings, read)
         targets = _targets(number, corpus, graph, cut.later, settings).assign(view=np.int32(number))
         if cut.log is not None:
             own = Prefixes(*(targets[name].to_numpy() for name in ("user", "start", "stop")))
@@ -122,7 +124,8 @@ def _targets(
 
 def _shortlists(graph: Graph, settings: Settings, users: np.ndarray) -> np.ndarray:
     known = tables.Tables(graph, retrieval=tables.retrieval(graph))
-    request = ListRequest(known.retrieval.popular, 1, SHORTLIST, *rules.kinds(settings, False))
+    kinds = as_tensors(rules.kinds(settings, False))
+    request = ListRequest(known.retrieval.popular, 1, SHORTLIST, *kinds)
 
     def pick(some: tf.Tensor) -> tf.Tensor:
         people = profiles.stored(settings, known, some)

@@ -46,7 +46,11 @@ def scrambled(kind):
         level_attention(world.model)
     for table in filter(None, (users.embedding, users.offset)):
         table.weights[0].assign(tf.zeros_like(table.weights[0]))
-    return Recommender(store.Trained(world.model, world.corpus, {}, {})), rows, links
+    return (
+        Recommender(store.Trained(world.model, world.corpus, {"state": "finished"}, {})),
+        rows,
+        links,
+    )
 
 
 @functools.cache

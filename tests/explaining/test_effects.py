@@ -75,7 +75,7 @@ def test_under_the_paper_preset_a_friends_row_has_the_effect_of_an_update_that_r
     level_attention(world.model)
     of_takers = world.model.item_domain.pooling.weights[0]
     of_takers.assign(tf.zeros_like(of_takers))
-    model = Recommender(store.Trained(world.model, world.corpus, {}, {}))
+    model = Recommender(store.Trained(world.model, world.corpus, {"state": "finished"}, {}))
     friend = model.explain("u3", "i0").friends[1]["id"]
     item = rows[rows["user"] == friend].sort_values("timestamp")["item"].iloc[-1]
     rest = model.update(remove_ratings=pd.DataFrame({"user": [friend], "item": item}))

@@ -15,9 +15,9 @@ from danser_tf.features.attributes.alike import Likeness
 from danser_tf.graph import adjacency, chunking, networks, noise, sampling
 from danser_tf.graph.adjacency import Adjacency
 from danser_tf.training import opinion_cache
+from danser_tf.training.cuts import row_folds
 from danser_tf.training.negatives import Negatives
 from danser_tf.training.opinion_cache import OpinionCache
-from danser_tf.training.views import row_folds
 from tests.worlds import World
 
 

@@ -28,6 +28,7 @@ CASES = [
         layers.InteractionTowers((6, 2)),
         ((normal(2, 4), normal(2, 4)), (normal(2, 4), normal(2, 4))),
     ),
+    (layers.HistoryEncoder(9, 4), (normal(2, 3, 4), tf.constant([[9.0, 0, 5], [1, 1, 1]]))),
     (layers.PolicyHeads(3, 5), (normal(2, 4), normal(2, 6))),
     (layers.PolicyFusion(3, 5), (normal(4, 2, 3), normal(2, 4), normal(2, 6))),
     (layers.Fusion(), (normal(4, 2, 3), normal(2, 4), normal(2, 6))),

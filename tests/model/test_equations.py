@@ -8,7 +8,7 @@ from literal import Literal, slope
 from danser_tf import Targets
 from danser_tf.graph import noise
 from danser_tf.serving.scorer import Scorer
-from danser_tf.training.views import row_folds
+from danser_tf.training.cuts import row_folds
 from tests.worlds import World, awkward
 
 SMALL = {"dim": 3, "history": 2, "neighbors": 6, "item_threshold": 1, "heads": 2, "dropout": 0.0}

@@ -13,7 +13,7 @@ from danser_tf.data.synthetic import planted
 from danser_tf.evaluation.metrics import auc
 from danser_tf.features.building import build_graph
 from danser_tf.serving import queries
-from danser_tf.training.views import row_folds
+from danser_tf.training.cuts import row_folds
 from tests.tiny_job import optimized
 from tests.worlds import World, awkward
 

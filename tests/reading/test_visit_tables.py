@@ -8,12 +8,19 @@ import pandas as pd
 import pytest
 
 from danser_tf.errors import DanserError
+from danser_tf.reading import visits as visit_tables
 from danser_tf.reading.memory import Remembering
 from danser_tf.reading.options import DETECT, ReadOptions
 from danser_tf.reading.tables import read_log
-from danser_tf.reading.visits import read_visits
 
 NEVER = np.inf
+
+
+def read_visits(*arguments):
+    """These tables have no weights, which tests/training/test_event_weights.py covers."""
+    visits = visit_tables.read_visits(*arguments)
+    assert visits.pop("weight").isna().all()
+    return visits
 
 
 def saved(folder: Path, text: str, name: str = "visits.csv") -> Path:

@@ -18,8 +18,8 @@ from tests.tiny_job import RATINGS, assert_same_weights, fit, hooked
 
 # The layout, the number of arrays, and a sum over their values.
 GRAPHS = {
-    "format_2/tuned": (7, 21, 179.645),
-    "format_2/timed_clicks": (7, 26, 239.879),
+    "format_2/tuned": (8, 21, 179.645),
+    "format_2/timed_clicks": (8, 26, 239.879),
 }
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import tensorflow as tf
 
 from danser_tf import DanserError, Recommender, answers
 from danser_tf.data.splits import split_test
@@ -130,3 +131,14 @@ def test_a_threshold_that_no_rating_reaches_is_refused(tiny):
         Recommender.fit(*tiny(), task="like", like_threshold=6)
     with pytest.raises(DanserError, match="--like_threshold needs --task=like"):
         Recommender.fit(*tiny(), like_threshold=4)
+
+
+@pytest.mark.parametrize("filled", [0.0, 0.05, 1.0])
+def test_the_best_cells_are_those_of_a_plain_top_k_ties_included(filled):
+    rng = np.random.default_rng(0)
+    for users, width, count in [(1, 1, 1), (3, 7, 7), (4, 200, 3), (5, 1001, 20), (2, 64, 30)]:
+        grid = rng.integers(1, 30, (users, width)) * (rng.random((users, width)) < filled)
+        best, cells = candidates._best_cells(tf.constant(grid, tf.float32), tf.constant(count))
+        columns = np.argsort(-grid, axis=1, kind="stable")[:, :count]
+        np.testing.assert_array_equal(cells, columns + width * np.arange(users)[:, None])
+        np.testing.assert_array_equal(best, np.take_along_axis(grid, columns, 1))

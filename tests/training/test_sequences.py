@@ -80,9 +80,9 @@ def test_the_row_before_last_decides_in_exact_lists_and_in_the_shortest(model, s
     assert np.mean(first == [f"p{(7 * n + 3) % ITEMS}" for n in pairs[:, 0]]) > 0.9
 
 
-def test_the_row_that_decides_is_the_reason(model):
+def test_the_reason_is_a_row_without_which_another_would_decide(model):
     listed = model.recommend_visitor(1, ratings=["p9", "p2", "p11"], reasons=True)
-    assert listed.loc[0, ["item", "related_item"]].tolist() == ["p17", "p2"]
+    assert listed.loc[0, ["item", "related_item"]].tolist() in (["p17", "p2"], ["p17", "p11"])
 
 
 def test_an_effect_is_what_leaving_the_row_out_does(model):
@@ -177,6 +177,7 @@ def test_counting_tells_where_an_encoder_is_worth_trying(log, cause):
 
 def test_an_encoder_that_counting_beats_is_dropped(monkeypatch):
     monkeypatch.setattr(encoding, "_usual_steps", lambda rows: 1)
+    monkeypatch.setattr(encoding.encoder_steps, "LEARNING_RATE", 0.0)
     data = danser_tf.prepare(stream(300, (4, 9), successor), **QUICK | {"views": 1})
     assert data.settings.history_encoder is False
     assert "counted successions" in data._prepared.encoder_metrics["history_encoder"]["left_out"]

@@ -97,7 +97,8 @@ def test_tensorboard_gets_curves_histograms_and_hyper_parameters(reference):
     schema = metadata.parse_experiment_plugin_data(extras[metadata.EXPERIMENT_TAG])
     assert session.hparams["dim"].number_value == 4
     types = {info.name: api_pb2.DataType.Name(info.type) for info in schema.hparam_infos}
-    assert set(types) - set(session.hparams) == {"like_threshold", "impressions"}
+    unset = {"like_threshold", "impressions", "encoder_dim", "encoder_steps"}
+    assert set(types) - set(session.hparams) == unset
     listed = {info.name: list(info.domain_discrete) for info in schema.hparam_infos}
     assert listed["xla"] == [False, True] and listed["preset"] == ["paper", "tuned"]
     kinds = {"number_value": "FLOAT64", "string_value": "STRING", "bool_value": "BOOL"}
