@@ -420,6 +420,7 @@ class Recommender:
         forget_users: Ids | None = None,
         retire_items: Ids | None = None,
         relist_items: Ids | None = None,
+        rebuild: bool = False,
         read: ReadOptions = DETECT,
         progress: bool = False,
     ) -> "Recommender":
@@ -435,13 +436,15 @@ class Recommender:
             forget_users: users whose id, rows, links, attributes and embeddings are to go.
             retire_items: items that are never listed, but still count as evidence.
             relist_items: retired items that are listed again.
+            rebuild: work out the related items and the singular vectors from all rows. On a large
+                log they are otherwise kept until 2% of it is new, or something is removed.
             read: overrules how the run's own files were read.
             progress: report what was read, merged and removed to standard error.
         """
         model, features = self._trained.model, {"item": item_features, "user": user_features}
         removals = remove_ratings, remove_social, forget_users
         changes = ratings, social, *features.values(), *removals, retire_items, relist_items
-        if all(change is None for change in changes):
+        if all(change is None for change in changes) and not rebuild:
             raise DanserError("An update needs ratings, links or another change.")
         read, say = self._reading(read), Progress(progress)
         ratings, social, news = posted.set_apart(ratings, social, self._trained.record)
@@ -449,6 +452,7 @@ class Recommender:
         corpus, more = arrivals.updated(corpus, ratings, social, read, model.settings, model.scale)
         corpus = numbering.with_later_ids_sorted(corpus, self._corpus)
         forgotten: set[str] = set()
+        rebuild = rebuild or any(removal is not None for removal in removals)
         if news:
             rest, told = posted.with_news(corpus, news, read, model.settings, model.scale)
             corpus, model = rest.corpus, without_nodes(model, rest.users, rest.items)
@@ -468,7 +472,9 @@ class Recommender:
         # Flags that overrule the run's hold for this update alone; new decisions are kept.
         memory = record.get("read", {}) | {"decided": read.decided}
         past |= news.record if news else {}
-        return Recommender(self._trained.updated(corpus, model, read=memory, **past))
+        if rebuild or forgotten or model is not self._trained.model:
+            return Recommender(self._trained.updated(corpus, model, read=memory, **past))
+        return Recommender(self._trained.extended(corpus, read=memory, **past))
 
     def predict_visitor(
         self,

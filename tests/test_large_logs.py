@@ -1,5 +1,6 @@
 """What makes a large log an easy job changes no answer, and tells the user what goes on."""
 
+import dataclasses
 import io
 import sys
 import threading
@@ -38,7 +39,7 @@ def test_the_shards_add_up_to_exactly_the_whole(trained, monkeypatch, shortlist)
     monkeypatch.setattr(queries, "SHORTLIST_COST", 4)
     monkeypatch.setattr(queries, "GRID_PAIRS", 1500)  # 18 users at a time
     monkeypatch.setattr(answers, "LIST_USERS", 40)
-    model = type(model)(model._trained.updated(model._corpus))
+    model = type(model)(dataclasses.replace(model._trained, traces=None))
     monkeypatch.setattr("danser_tf.serving.scorer.EAGER_CALLS", 10**9)
 
     def listed(shard):

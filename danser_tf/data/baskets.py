@@ -27,7 +27,7 @@ def in_neutral_order(
     """
     rows = oldest_first(rows)
     times = rows["timestamp"].to_numpy(float)
-    tied = np.flatnonzero(_equals_a_neighbour(times))
+    tied = np.flatnonzero(equals_a_neighbour(times))
     if not len(tied):
         return rows
     users = _hashes(rows["user"].iloc[tied], user_ids)
@@ -82,7 +82,8 @@ def _of_some_users(rows: pd.DataFrame) -> pd.DataFrame:
     return rows[pd.factorize(rows["user"])[0] % (len(rows) // SAMPLE_ROWS + 1) == 0]
 
 
-def _equals_a_neighbour(values: np.ndarray) -> np.ndarray:
+def equals_a_neighbour(values: np.ndarray) -> np.ndarray:
+    """Return which of these sorted values are tied with another."""
     same, found = values[1:] == values[:-1], np.zeros(len(values), bool)
     found[1:] |= same
     found[:-1] |= same

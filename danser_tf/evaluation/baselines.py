@@ -12,7 +12,7 @@ from danser_tf.data.corpus import Corpus
 from danser_tf.evaluation.neighbors import NeighborLists, NeighborRatings
 from danser_tf.features import evidence
 from danser_tf.features.attributes import alike
-from danser_tf.features.building import describe
+from danser_tf.features.costly import describe
 from danser_tf.graph import chunking
 from danser_tf.graph.adjacency import KEY_BASE
 

@@ -11,7 +11,7 @@ import tensorflow as tf
 from danser_tf.explaining import lookups, omissions
 from danser_tf.features.expectations import Encodings
 from danser_tf.graph import adjacency
-from danser_tf.graph.adjacency import each, take
+from danser_tf.graph.adjacency import each, length, take
 from danser_tf.graph.batch import Neighborhood
 from danser_tf.graph.sides import Graph
 from danser_tf.model import Danser
@@ -116,7 +116,8 @@ def _in_blocks(model: Danser, tables: Tables, asked: Pairs, trials: _Trials) -> 
     rows, links = (flat.sizes(part.owners, users) for part in (who.rows, who.links))
     is_first = tf.searchsorted(profile, profile) == tf.range(tf.size(profile))
     if who.log is not None:  # each profile is encoded, which scores every item
-        rows += flat.sizes(who.log.owners, users) + tables.graph.encoded.items.vectors.shape[0] // 8
+        items = length(tables.graph.encoded.items.vectors)
+        rows += flat.sizes(who.log.owners, users) + items // 8
     costs = tf.where(is_first, rows, 0) + links + TRIAL_COST
     numbers, block = tf.unique(tf.cumsum(tf.cast(costs, tf.int64)) // BLOCK_ROWS)
 

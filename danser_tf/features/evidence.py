@@ -16,7 +16,7 @@ from danser_tf.features.scaling import Columns, log_age, log_count, log_scale
 from danser_tf.graph.adjacency import Adjacency, Array
 from danser_tf.graph.placement import in_parallel
 from danser_tf.graph.rows import HALF_LIVES, Details, decays
-from danser_tf.graph.sides import PerSide
+from danser_tf.graph.sides import PerSide, as_tensors
 
 USER_PRIOR, ITEM_PRIOR = 5.0, 2.0  # of the offsets
 PRIOR = 3.0  # of the other means
@@ -201,9 +201,11 @@ def of_all_nodes(
         network: Adjacency,
         prior: float,
     ) -> Columns:
-        linked = network.owners(), own.take(network.members[:-1], axis=0)
-        return named(len(own), (owners, details, other[partners]), linked, knots, prior)
+        linked = network.owners(), own.take(np.asarray(network.members)[:-1], axis=0)
+        rated = owners, details, other.take(partners, axis=0)
+        return named(len(own), *as_tensors((rated, linked)), knots, prior)
 
+    details = as_tensors(details)
     users = first_columns(user_counts, links.user, fitted.user)
     items = first_columns(item_counts, links.item, fitted.item)
     calls = PerSide(

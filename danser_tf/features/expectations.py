@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
+from danser_tf.graph.adjacency import length
 from danser_tf.graph.batch import Neighborhood
 
 COLUMNS = ("known", "log_chance", "root_chance", "log_lift", "similarity")
@@ -27,7 +28,7 @@ class Vocabulary(NamedTuple):
 
     def places(self, items: tf.Tensor) -> tf.Tensor:
         """Return the row of these tables for each item."""
-        return tf.where(items < self.vectors.shape[0], items, 0)
+        return tf.where(items < length(self.vectors), items, 0)
 
     def logits(self, encodings: tf.Tensor) -> tf.Tensor:
         """Return the log chance of every item after each encoding, but for a constant."""
@@ -92,7 +93,7 @@ def favourites(
 
     `allowed` is a mask over all items of the graph.
     """
-    size = vocabulary.vectors.shape[0]
+    size = length(vocabulary.vectors)
     log_shares = tf.where(tf.pad(allowed, [[0, size]])[:size], vocabulary.log_shares, NEVER)
     logits = vocabulary._replace(log_shares=log_shares).logits(own.vectors)
     best, items = tf.math.top_k(logits, tf.minimum(count, tf.minimum(size, tf.size(allowed))))

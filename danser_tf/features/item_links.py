@@ -31,15 +31,17 @@ def network(
     nodes: int,
     settings: Settings,
     weights: np.ndarray | None = None,
+    only: np.ndarray | None = None,
 ) -> Adjacency:
     """Return for each item the items that send it messages. Rows come oldest first.
 
     The values are [links, columns]: the fields of `overlap.Walks` that the settings ask for.
+    If `only` some items are marked, [nodes], the others send none.
     """
-    common = CommonUsers(users, items, nodes, settings, weights)
+    common = CommonUsers(users, items, nodes, settings, weights, only)
     transitions = None
     if settings.recency:
-        transitions = Transitions(common.users, common.items, nodes, common.roots)
+        transitions = Transitions(common.users, common.items, nodes, common.roots, only)
 
     def links_from(start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         nearby = transitions.of(start, stop) if transitions else None
@@ -73,7 +75,12 @@ class Transitions:
     """
 
     def __init__(
-        self, users: np.ndarray, items: np.ndarray, nodes: int, roots: np.ndarray | None = None
+        self,
+        users: np.ndarray,
+        items: np.ndarray,
+        nodes: int,
+        roots: np.ndarray | None = None,
+        only: np.ndarray | None = None,
     ) -> None:
         by_user = grouped(users, users.max(initial=0) + 1).indices
         users, items = users[by_user], items[by_user]
@@ -87,6 +94,8 @@ class Transitions:
         self._users, self._items = around_each_row(users, -1), around_each_row(items, 0)
         self._roots = None if roots is None else around_each_row(roots[by_user], 0)
         self._rows_of_item = grouped(items, nodes)
+        if only is not None:
+            self._rows_of_item = common_users.only_rows(self._rows_of_item, only)
         self.work = window * np.diff(self._rows_of_item.indptr).astype(np.int64)
 
     def of(self, start: int, stop: int) -> sp.csr_array:

@@ -5,7 +5,7 @@ their items, and a pair's message compares that summary with the candidate's own
 every way of asking and the SavedModel run whatever `MESSAGES` lists.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import tensorflow as tf
@@ -65,11 +65,20 @@ def columns(settings: Settings, social: bool) -> int:
 
 
 def node_vectors(
-    settings: Settings, rated: Adjacency, friends: Adjacency, items: int, likeness: Likeness
+    settings: Settings,
+    rated: Adjacency,
+    friends: Adjacency,
+    items: int,
+    likeness: Likeness,
+    known: Mapping[Message, PerSide] | None = None,
 ) -> PerSide[tuple]:
-    """Return `Side.sent` for the users and the items: their vectors for each kind that is on."""
+    """Return `Side.sent` for the users and the items: their vectors for each kind that is on.
+
+    Those of the `known` kinds are taken as they are.
+    """
     tables = [
-        PerSide(*kind.node_vectors(settings, rated, friends, items, likeness))
+        (known or {}).get(kind)
+        or PerSide(*kind.node_vectors(settings, rated, friends, items, likeness))
         for kind in _chosen(settings)
     ]
     return PerSide(tuple(table.user for table in tables), tuple(table.item for table in tables))

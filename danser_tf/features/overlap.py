@@ -63,9 +63,10 @@ def terms(
     return tf.stack(Agreement(tf.ones_like(own), own, theirs, product=own * theirs), axis=1)
 
 
-def of_links(side: Side, other: Side, walks: bool) -> tf.Tensor:
-    """Return the overlap of every link of a side, as [links + 1, columns] with zeros last."""
-    ends = np.stack([side.links.owners(), np.asarray(side.links.members)[:-1]])
+def of_links(side: Side, other: Side, walks: bool, links: np.ndarray | None = None) -> tf.Tensor:
+    """Return the overlap of all or these links of a side: [links + 1, columns], zeros last."""
+    keys = np.asarray(side.links.keys)[:-1]
+    ends = np.stack(split_keys(keys if links is None else keys[links]))
     if walks:  # the terms are then the same from either end, so each pair is summed once
         ends.sort(axis=0)
     keys, pair_of_link = np.unique(pair_keys(*ends), return_inverse=True)

@@ -52,22 +52,49 @@ def singular_vectors(
     own vectors and, with attributes, the mean of those of similar items.
     """
     assert settings.taste_dim, "the settings must be resolved"
-    users = len(friends.starts) - 1
-    parts = (
-        damped(friends, users, FRIEND_WEIGHT),
-        damped(rated, items, entries=rated.values.weights),
-    )
-    matrix = sp.hstack([part.matrix for part in parts], "csr")
-    weights = np.concatenate([part.column_weights for part in parts])
-    del parts
+    matrix, weights = _side_by_side(rated, friends, items)
     solve = svd.exact if settings.exact_taste else svd.sketched
     basis = solve(matrix, settings.taste_dim)
     basis *= weights[:, None].astype(np.float32)
-    of_users, of_items = np.split(basis, [users])
+    of_users, of_items = np.split(basis, [matrix.shape[0]])
     typical_length = np.sqrt(np.square(of_items).sum(axis=1)[rated.members].mean()) + 1e-12
-    of_users, of_items = of_users / typical_length, of_items / typical_length
-    borrowed = [] if likeness.borrowing is None else [likeness.borrowing @ of_items]
-    return PerSide(with_lengths(of_users), tuple(map(with_lengths, [of_items, *borrowed])))
+    own = PerSide(with_lengths(of_users / typical_length), with_lengths(of_items / typical_length))
+    return tables(own, likeness)
+
+
+def tables(own: PerSide[np.ndarray], likeness: Likeness) -> PerSide:
+    """Return the result of `singular_vectors`, from the users' and the items' own tables."""
+    if likeness.borrowing is None:
+        return PerSide(own.user, (own.item,))
+    return PerSide(own.user, (own.item, with_lengths(likeness.borrowing @ own.item[:, :-1])))
+
+
+def folded_in(
+    own: PerSide[np.ndarray], chosen: PerSide[np.ndarray], rated: Adjacency, friends: Adjacency
+) -> PerSide[np.ndarray]:
+    """Return the users' and the items' `own` tables, with the `chosen` nodes' vectors redone.
+
+    The singular vectors V of a matrix A satisfy V = A'A V / s^2. So a node's vector follows from
+    the other vectors of the users who have it, while the axes stay as they are.
+    """
+    matrix, weights = _side_by_side(rated, friends, len(own.item))
+    table, columns = np.vstack(own), np.flatnonzero(np.concatenate(chosen))
+    basis = table[:, :-1] / weights[:, None].astype(np.float32)
+    images = matrix @ basis
+    squares = np.square(images).sum(axis=0) / (np.square(basis).sum(axis=0) + 1e-30)
+    found = matrix[:, columns].T @ images / (squares + 1e-30)
+    table[columns] = with_lengths(found * weights[columns, None])
+    return PerSide(*np.split(table, [len(own.user)]))
+
+
+def _side_by_side(rated: Adjacency, friends: Adjacency, items: int) -> Damped:
+    """Return the friendships and the rows as one matrix, [users, users + items]."""
+    parts = (
+        damped(friends, len(friends.starts) - 1, FRIEND_WEIGHT),
+        damped(rated, items, entries=rated.values.weights),
+    )
+    weights = np.concatenate([part.column_weights for part in parts])
+    return Damped(sp.hstack([part.matrix for part in parts], "csr"), weights)
 
 
 def damped(

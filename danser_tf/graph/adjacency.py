@@ -117,6 +117,12 @@ def joined(*columns: Array) -> np.ndarray:
     return np.concatenate([*(np.asarray(column)[:-1] for column in columns[:-1]), columns[-1]])
 
 
+def length(tensor: Array, axis: int = 0) -> Any:
+    """Return the length of an axis: as a number if it is known, and in a trace else as a tensor."""
+    known = tensor.shape[axis]
+    return tf.shape(tensor)[axis] if known is None else known
+
+
 def take(structure: Any, places: tf.Tensor) -> Any:
     """Return these rows of every tensor in a nested tuple. int64 tensors come back as int32."""
 
@@ -156,7 +162,8 @@ def find(lists: Adjacency, owners: tf.Tensor, members: tf.Tensor) -> tuple[tf.Te
 def salts(lists: Adjacency, owners: tf.Tensor) -> tf.Tensor:
     """Return each owner's hash, which `sifted` needs. One serves for all members of that owner."""
     hashes = tf.cast(owners, tf.int64) * SIEVE_HASH
-    return tf.cast(tf.bitwise.bitwise_and(hashes, lists.sieve.shape[0] - 1), tf.int32)
+    last_cell = tf.cast(length(lists.sieve) - 1, tf.int64)
+    return tf.cast(tf.bitwise.bitwise_and(hashes, last_cell), tf.int32)
 
 
 def sifted(lists: Adjacency, salts: tf.Tensor, members: tf.Tensor) -> tf.Tensor:
@@ -165,7 +172,7 @@ def sifted(lists: Adjacency, salts: tf.Tensor, members: tf.Tensor) -> tf.Tensor:
     It is true for every member that an owner has, and for about a quarter of the others at most.
     Running `find` only on what passes halves the time of `intersect`.
     """
-    return tf.gather(lists.sieve, tf.bitwise.bitwise_and(salts + members, lists.sieve.shape[0] - 1))
+    return tf.gather(lists.sieve, tf.bitwise.bitwise_and(salts + members, length(lists.sieve) - 1))
 
 
 def intersect(

@@ -63,7 +63,9 @@ class CommonUsers:
         nodes: int,
         settings: GraphSettings,
         weights: np.ndarray | None = None,
+        only: np.ndarray | None = None,
     ) -> None:
+        """If `only` some items are marked, [nodes], the others own no pairs."""
         latest = later_rows(users) < settings.graph_history
         users, items = users[latest], items[latest]
         weights = None if weights is None else weights[latest]
@@ -82,6 +84,8 @@ class CommonUsers:
             terms *= self.roots
         self._by_user = sp.csr_matrix((terms, (self.users, self.items)), (len(activity), nodes))
         self._by_item = self._by_user.real.T.tocsr()  # ones, or the roots
+        if only is not None:
+            self._by_item = only_rows(self._by_item, only)
         self.work = self._by_item.sign() @ np.diff(self._by_user.indptr)
 
     def pairs(
@@ -103,6 +107,15 @@ class CommonUsers:
         if not with_itself:
             related &= pairs.owners != pairs.members
         return pairs.where(related)
+
+
+def only_rows(matrix: sp.csr_matrix, kept: np.ndarray) -> sp.csr_matrix:
+    """Return the matrix with no entries in the rows that the mask does not mark."""
+    some, starts = (
+        matrix[np.flatnonzero(kept)],
+        np.append(0, np.cumsum(np.diff(matrix.indptr) * kept)),
+    )
+    return type(matrix)((some.data, some.indices, starts), matrix.shape)
 
 
 def in_blocks(find: Callable[[int, int], tuple], work: np.ndarray) -> list[np.ndarray]:

@@ -39,13 +39,15 @@ def item_network(
     nodes: int,
     settings: GraphSettings,
     weights: np.ndarray | None = None,
+    only: np.ndarray | None = None,
 ) -> Adjacency:
     """Return each item's related items: those with s_ij > tau, where s_ij counts common users.
 
     With `max_related`, an item keeps only that many, by cosine similarity. The values are
     [links, 2], in the columns COMMON and WEIGHT.
+    If `only` some items are marked, [nodes], the others get none.
     """
-    common = CommonUsers(users, items, nodes, settings, weights)
+    common = CommonUsers(users, items, nodes, settings, weights, only)
 
     def links_of(start: int, stop: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         pairs = common.pairs(start, stop)

@@ -44,7 +44,7 @@ def neighborhood(
     """
     starts, degrees = adjacency.span(side.links, side.place(views, centres))
     place, real = choose(degrees, count, phases)
-    position = tf.where(real, starts[:, None] + place, side.links.members.shape[0] - 1)
+    position = tf.where(real, starts[:, None] + place, adjacency.length(side.links.members) - 1)
     nodes = tf.concat([centres[:, None], take(side.links.members, position)], axis=1)
     edges = adjacency.each(with_self_link, take(side.links.values, position))
     return of_slots(side, nodes, views, edges)

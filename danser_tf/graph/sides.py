@@ -7,9 +7,10 @@ import numpy as np
 import tensorflow as tf
 
 from danser_tf.graph import adjacency
-from danser_tf.graph.adjacency import Adjacency, each
+from danser_tf.graph.adjacency import Adjacency, each, length
 from danser_tf.graph.placement import on_host
 
+LARGE_BYTES, ALIGNMENT = 2**22, 64  # see `_in_numpys_memory`
 _Value = TypeVar("_Value")
 
 
@@ -39,14 +40,20 @@ class Side(NamedTuple):
 
     def place(self, views: tf.Tensor, nodes: tf.Tensor) -> tf.Tensor:
         """Return the index that these nodes of these views have in the stacked tables."""
-        return views * self.evidence.shape[1] + nodes
+        return views * length(self.evidence, 1) + nodes
 
     def evidence_of(self, views: tf.Tensor, nodes: tf.Tensor) -> tf.Tensor:
         """Return the statistics of these nodes in these views, as [..., columns]."""
-        count, size, columns = self.evidence.shape
-        return tf.gather(
-            tf.reshape(self.evidence, (count * size, columns)), self.place(views, nodes)
-        )
+        count, columns = length(self.evidence) * length(self.evidence, 1), self.evidence.shape[2]
+        return tf.gather(tf.reshape(self.evidence, (count, columns)), self.place(views, nodes))
+
+
+class Drift(NamedTuple):
+    """What has come since a graph was last built in full. See `features.carrying`."""
+
+    changes: Any  # how many rows and links
+    users: Any  # [users] the links that each one's singular vector has not seen
+    items: Any  # [items] the rows that each one's vector and related items have not seen
 
 
 class Graph(NamedTuple):
@@ -62,6 +69,7 @@ class Graph(NamedTuple):
     sequences: Any = None  # every user's `Sequences`, if there is a history encoder
     encoded: Any = None  # what the encoder makes of those: see `features.expectations.Encoded`
     originals: Any = None  # [users] in a view with prefixes, the stored user whom each node is
+    drift: Any = None  # a `Drift`, if an update carried parts of an earlier graph over
 
 
 def stacked(graphs: Sequence[Graph]) -> Graph:
@@ -104,7 +112,22 @@ def as_tensors(structure: Any) -> Any:
     """Return nested tuples of arrays as the same tuples of tensors in host memory."""
 
     def tensor(part: Any) -> tf.Tensor:
+        if not isinstance(part, np.ndarray):
+            return tf.convert_to_tensor(part)
         # A conversion alone holds on to a second copy of an array until some op has run.
-        return tf.identity(part) if isinstance(part, np.ndarray) else tf.convert_to_tensor(part)
+        return _in_numpys_memory(part) if part.nbytes >= LARGE_BYTES else tf.identity(part)
 
     return each(tensor, structure)
+
+
+def _in_numpys_memory(array: np.ndarray) -> tf.Tensor:
+    """Return a copy of the array as a tensor.
+
+    numpy asks Linux for huge pages and TensorFlow does not, so numpy copies a large array up to ten
+    times as fast. TensorFlow can then use that copy, if it is aligned as its own buffers are.
+    """
+    room = np.empty(array.nbytes + ALIGNMENT, np.uint8)
+    start = -room.ctypes.data % ALIGNMENT
+    copy = room[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    return tf.experimental.dlpack.from_dlpack(copy.__dlpack__())

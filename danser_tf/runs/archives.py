@@ -9,15 +9,18 @@ import numpy as np
 
 def read(file: Path | IO[bytes]) -> dict[str, np.ndarray]:
     """Return every array. `numpy.load` may skip the checksum of one whose shape is damaged."""
-    arrays = {}
     with zipfile.ZipFile(file) as archive:
-        for name in archive.namelist():
-            with archive.open(name) as member:
-                array = np.lib.format.read_array(member, allow_pickle=False)
-                if member.read(1):
-                    raise ValueError(f"{name} is longer than its shape")
-            arrays[name.removesuffix(".npy")] = array
-    return arrays
+        names = [name.removesuffix(".npy") for name in archive.namelist()]
+        return {name: member(archive, name) for name in names}
+
+
+def member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """Return one array of an open file."""
+    with archive.open(f"{name}.npy") as stream:
+        array = np.lib.format.read_array(stream, allow_pickle=False)
+        if stream.read(1):
+            raise ValueError(f"{name}.npy is longer than its shape")
+    return array
 
 
 def checksums(file: IO[bytes]) -> list[int] | None:

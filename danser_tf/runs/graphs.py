@@ -1,7 +1,8 @@
-"""The graph as a file. It follows from the rest of a run, and only saves the time to build it."""
+"""The graph as a file. It could be built again from the rest of a run, but that takes time."""
 
 import dataclasses
 import json
+import zipfile
 import zlib
 from pathlib import Path
 from typing import IO, Any
@@ -10,10 +11,11 @@ import numpy as np
 
 from danser_tf.data.corpus import Corpus
 from danser_tf.features.attributes.newcomers import Newcomers
+from danser_tf.features.carrying import slow_parts
 from danser_tf.graph.adjacency import Adjacency
 from danser_tf.graph.rows import Details
 from danser_tf.graph.sequences import Sequences
-from danser_tf.graph.sides import Graph, Side, as_tensors
+from danser_tf.graph.sides import Drift, Graph, Side, as_tensors
 from danser_tf.model import Danser
 from danser_tf.runs import archives
 
@@ -21,6 +23,7 @@ LAYOUT = 8  # raise it whenever `build_graph` comes to give something else
 _PARTS: dict[str, Any] = {
     "Graph": Graph,
     "Side": Side,
+    "Drift": Drift,
     "Details": Details,
     "Newcomers": Newcomers,
     "Sequences": Sequences,
@@ -46,20 +49,30 @@ def to_arrays(graph: Graph, model: Danser, corpus: Corpus) -> dict[str, np.ndarr
     return arrays | {"text": np.frombuffer(text, np.uint8)}
 
 
-def read(file: Path | IO[bytes], model: Danser, corpus: Corpus) -> Graph | None:
-    """Return the stored graph, or None if it is damaged, or is of other settings or rows."""
+def read(file: Path | IO[bytes], model: Danser, corpus: Corpus, whole: bool = True) -> Graph | None:
+    """Return the stored graph, or None if it is damaged, or is of other settings or rows.
+
+    Unless it is wanted `whole`, only its `carrying.slow_parts` are read.
+    """
 
     def rebuilt(part: Any) -> Any:
         if not isinstance(part, list):
-            return None if part is None else archive.pop(part)
+            return None if part is None else archives.member(archive, part)
         kind, *fields = part
-        whole = _PARTS[kind](*map(rebuilt, fields))
-        return as_tensors(whole) if kind == "Adjacency" else whole  # each is then held only once
+        found = _PARTS[kind](*map(rebuilt, fields))
+        return as_tensors(found) if kind == "Adjacency" else found  # each is then held only once
 
     try:
-        archive = archives.read(file)
-        digest, outline = json.loads(archive["text"].tobytes())
-        return as_tensors(rebuilt(outline)) if digest == _digest(model, corpus) else None
+        with zipfile.ZipFile(file) as archive:
+            digest, (kind, user, item, *rest) = json.loads(
+                archives.member(archive, "text").tobytes()
+            )
+            if digest != _digest(model, corpus):
+                return None
+            if not whole:
+                outline = slow_parts(Graph(Side(*user[1:]), Side(*item[1:]), *rest))
+                user, item, rest = ["Side", *outline.user], ["Side", *outline.item], outline[2:]
+            return as_tensors(rebuilt([kind, user, item, *rest]))
     except Exception:  # zipfile and numpy have a dozen kinds for a damaged file
         return None
 

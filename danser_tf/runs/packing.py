@@ -1,5 +1,6 @@
 """A run folder as plain bytes, which is all that a pickle of a recommender holds."""
 
+import dataclasses
 import tempfile
 from pathlib import Path
 
@@ -8,9 +9,9 @@ from danser_tf.runs import store
 
 
 def pack(trained: store.Trained) -> dict[str, bytes]:
-    """Return the files of the run's folder by name, without its graph."""
+    """Return the files of the run's folder by name, without a graph that can be built again."""
     with tempfile.TemporaryDirectory() as scratch:
-        store.save(trained, scratch, overwrite=False, graph=False)
+        store.save(trained, scratch, overwrite=False, graph=trained.has_drifted)
         return {
             file.name: file.read_bytes()
             for file in Path(scratch).iterdir()
@@ -23,4 +24,6 @@ def unpack(contents: dict[str, bytes]) -> store.Trained:
     with tempfile.TemporaryDirectory() as scratch:
         for name, content in contents.items():
             Path(scratch, Path(name).name).write_bytes(content)
-        return store.load(scratch)
+        trained = store.load(scratch)
+        graph = trained.graph()  # while its file is there
+        return dataclasses.replace(trained, graph=lambda whole=True: graph)

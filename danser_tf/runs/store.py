@@ -18,13 +18,14 @@ from danser_tf.config import Settings
 from danser_tf.data.corpus import Corpus
 from danser_tf.data.described import Features
 from danser_tf.errors import DanserError
+from danser_tf.features import carrying
 from danser_tf.features.building import build_graph
 from danser_tf.graph.placement import on_host
 from danser_tf.graph.sides import Graph
 from danser_tf.model import Danser
 from danser_tf.runs import archives, commits, graphs, migrations, weights
 from danser_tf.serving import scorer as scorers
-from danser_tf.serving.scorer import Scorer
+from danser_tf.serving.scorer import Scorer, Traces
 
 FORMAT = migrations.FORMAT
 RECORD, CORPUS, WEIGHTS, METRICS = commits.RECORD, "corpus.npz", "weights.npz", "metrics.json"
@@ -45,13 +46,39 @@ class Trained:
     corpus: Corpus
     record: dict[str, Any]
     metrics: dict[str, Any]
-    graph: Callable[[], Graph | None] = lambda: None  # if it need not be built
+    graph: Callable[..., Graph | None] = lambda whole=True: None  # if it need not be built
     report: dict[str, Any] = dataclasses.field(default_factory=dict)  # from `breakdown`
+    traces: Traces | None = None  # those that an earlier scorer of the model has made
+    # The run whose graph this one's is to be made from, if any, until that has been done.
+    _starts: list["Trained"] = dataclasses.field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if self.traces is None or self.traces.model is not self.model:
+            object.__setattr__(self, "traces", Traces(self.model))
 
     @functools.cached_property
     def scorer(self) -> Scorer:
-        model = self.model
-        return Scorer(model, self.graph() or build_graph(self.corpus, model.settings, model.scale))
+        model, scorer = self.model, self._starts and self._carried_from(self._starts[0])
+        self._starts.clear()
+        if scorer:
+            return scorer
+        graph = self.graph() or build_graph(self.corpus, model.settings, model.scale)
+        return Scorer(model, graph, self.traces)
+
+    def _carried_from(self, start: "Trained") -> Scorer | None:
+        """Return a scorer whose graph is made from that run's, or None if that has none."""
+        model, earlier = self.model, vars(start).get("scorer")
+        whole = carrying.have_one_graph(start.corpus, self.corpus)
+        graph = earlier.graph if earlier else start.graph(whole=whole)
+        if graph is None:
+            return None
+        if not whole:
+            known = carrying.Earlier(graph, start.corpus)
+            graph = carrying.updated_graph(known, self.corpus, model.settings, model.scale)
+        scorer = Scorer(model, graph, self.traces)
+        if earlier and model not in scorers.LENT:
+            scorer.start_from(earlier.prepared())
+        return scorer
 
     @functools.cached_property
     def answers(self) -> Answers:
@@ -78,7 +105,23 @@ class Trained:
         record = self.record | HEADER | {"state": "updated"} | entries
         if model is not None and model is not self.model:  # it has lost the rows of some nodes
             record["model"] = model.get_config()
-        return Trained(model or self.model, corpus, record, {}, report=self.report)
+        return Trained(
+            model or self.model, corpus, record, {}, report=self.report, traces=self.traces
+        )
+
+    def extended(self, corpus: Corpus, **entries: Any) -> "Trained":
+        """Return `updated`'s run for a corpus that has lost nothing. Its graph carries over."""
+        later = self.updated(corpus, **entries)
+        if len(corpus.rows) >= carrying.FEWEST_ROWS:
+            later._starts.extend(self._starts[:] or [self])
+        return later
+
+    @property
+    def has_drifted(self) -> bool:
+        """Whether its graph has parts that were carried over, and so differs from a new one."""
+        return len(self.corpus.rows) >= carrying.FEWEST_ROWS and (
+            self.record["state"] == "updated" and self.scorer.graph.drift is not None
+        )
 
 
 @on_host
@@ -143,12 +186,12 @@ def warn_if_unregistered(classes: Iterable[type]) -> None:
 
 
 def _stored_graph(
-    folder: Path, checksums: list[int] | None, model: Danser, corpus: Corpus
+    folder: Path, checksums: list[int] | None, model: Danser, corpus: Corpus, whole: bool = True
 ) -> Graph | None:
     """Read the graph at its first use, if it still has the checksums that it had at loading."""
     with contextlib.suppress(OSError, DanserError), commits.opened(folder, [GRAPH]) as streams:
         if GRAPH in streams and archives.checksums(streams[GRAPH]) == checksums:
-            return graphs.read(streams[GRAPH], model, corpus)
+            return graphs.read(streams[GRAPH], model, corpus, whole)
     return None
 
 

@@ -7,7 +7,7 @@ import tensorflow as tf
 from danser_tf.config import Settings
 from danser_tf.features import expectations, messages, order
 from danser_tf.graph import rows
-from danser_tf.graph.adjacency import each, take
+from danser_tf.graph.adjacency import each, length, take
 from danser_tf.serving import rules, tracing, walks
 from danser_tf.serving.profiles import Profiles
 from danser_tf.serving.rules import ListRequest
@@ -53,12 +53,12 @@ def shortlist(
 
     def narrowed() -> tuple[tf.Tensor, tf.Tensor]:
         ones = tf.ones_like(request.allowed, tf.float32)
-        marks = tf.scatter_nd(request.allowed[:, None], ones, index.boost.shape)
+        marks = tf.scatter_nd(request.allowed[:, None], ones, [length(index.boost)])
         popular = tf.boolean_mask(index.popular, tf.gather(marks, index.popular) > 0)
         return index.boost * marks, popular
 
     boost, popular = tf.cond(
-        tf.size(request.allowed) == index.popular.shape[0],
+        tf.size(request.allowed) == length(index.popular),
         lambda: (tf.identity(index.boost), tf.identity(index.popular)),
         narrowed,
     )

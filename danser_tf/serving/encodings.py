@@ -99,3 +99,31 @@ def with_everyone(
     parts = in_parallel(block, range(0, len(chosen), size))
     users = each(lambda *columns: tf.gather(tf.concat(columns, 0), places), *parts)
     return graph._replace(encoded=Encoded(users, known))
+
+
+def renewed(
+    graph: Graph, encoder: HistoryEncoder, settings: Settings, earlier: Graph | None
+) -> Graph:
+    """Return `with_everyone`'s graph. Users with the rows of an `earlier` one are not redone."""
+    if earlier is None or earlier.encoded is None:
+        return with_everyone(graph, encoder, settings)
+    now, before = _digests(graph.sequences), _digests(earlier.sequences)[: len(graph.user.means)]
+    same = np.append((now[: len(before)] == before).all(axis=1), np.zeros(len(now) - len(before)))
+    fresh = with_everyone(graph, encoder, settings, np.flatnonzero(same == 0)).encoded
+    places = np.arange(len(now)) + np.where(same, 0, len(earlier.user.means))
+    users = each(
+        lambda old, new: tf.gather(tf.concat([old, new], 0), places),
+        earlier.encoded.users,
+        fresh.users,
+    )
+    return graph._replace(encoded=fresh._replace(users=users))
+
+
+def _digests(stored: Sequences) -> np.ndarray:
+    """Return two sums over each user's log, of which a change to that log moves one."""
+    sizes = np.diff(stored.starts)
+    owners, times = np.repeat(np.arange(len(sizes)), sizes), np.asarray(stored.times)
+    sums = (
+        np.bincount(owners, values, len(sizes)) for values in (times, times * stored.items.numpy())
+    )
+    return np.column_stack(list(sums))

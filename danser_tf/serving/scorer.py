@@ -5,7 +5,7 @@ import functools
 import threading
 import weakref
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -24,21 +24,55 @@ EAGER_CALLS = 30  # tracing costs about as much as this many eager calls
 LENT: weakref.WeakSet[Danser] = weakref.WeakSet()  # models whose weights a user could change
 
 
+class Traces:
+    """A model's queries as graphs. Those hold no table, so they serve any graph of that model."""
+
+    def __init__(self, model: Danser) -> None:
+        self.model = model
+        self.calls: collections.Counter = collections.Counter()
+        self._traced: dict[Hashable, Callable] = {}
+        self._lock = threading.Lock()
+
+    def ready(self, query: Callable, inputs: tuple, key: Hashable, calls: int) -> Callable:
+        """Return the query on the model: eager at first, and traced once it is called often."""
+        if key in self._traced:
+            return self._traced[key]
+        eager = functools.partial(query, self.model)
+        self.calls[key] += calls
+        if self.calls[key] < EAGER_CALLS:
+            return eager
+        with self._lock:
+            if key not in self._traced:
+                self._traced[key] = tracing.traced(eager, inputs)
+        return self._traced[key]
+
+
 class Scorer:
     """Queries run eagerly at first, so that one answer is quick, and as graphs once that pays."""
 
-    def __init__(self, model: Danser, graph: Graph) -> None:
+    def __init__(self, model: Danser, graph: Graph, traces: Traces | None = None) -> None:
         self.model, self.graph = model, graph
-        self._tables = Tables(graph)
-        self._calls: collections.Counter = collections.Counter()
-        self._traced: dict[Any, Callable] = {}
+        self.traces = traces if traces and traces.model is model else Traces(model)
+        self._tables = Tables(graph._replace(drift=None))
+        self._earlier: Tables | None = None
+        self._keys: dict[bool, Hashable] = {}  # of the traces, for part and `whole` tables
         self._lock = threading.RLock()
         self._digest: int | None = None  # of the weights, once a user could have changed them
 
+    def start_from(self, earlier: Tables) -> None:
+        """Reuse what is still true of these tables, which are the model's for an earlier graph."""
+        self._earlier = earlier
+
+    def prepared(self) -> Tables:
+        """Return the tables as far as they have been worked out."""
+        return self._tables
+
     def refresh(self, same_encoder: bool = False) -> None:
         """Forget what was worked out from the model's weights. Call it when they have changed."""
-        graph = self._tables.graph if same_encoder else self.graph
-        self._tables = Tables(graph, retrieval=self._tables.retrieval)
+        graph = self._tables.graph
+        graph = graph if same_encoder else graph._replace(encoded=None)
+        unlearned = {"retrieval": self._tables.retrieval, "usual_edge": self._tables.usual_edge}
+        self._tables, self._earlier = Tables(graph, **unlearned), None
 
     def follow_weights(self) -> None:
         """Call `refresh` if a user has changed the model's weights."""
@@ -55,18 +89,17 @@ class Scorer:
     def tables(self, whole: bool = True) -> Tables:
         """Return what inference reads. Pairs need only the graph and envelopes, not the `whole`."""
         with self._lock:
-            model, graph, known = self.model, self.graph, self._tables
-            if known.graph.encoded is None:
-                encoded = encodings.with_everyone(graph, model.history_encoder, model.settings)
-                known = known._replace(graph=encoded)
+            model, known, earlier = self.model, self._tables, self._earlier
+            graph = known.graph
+            if graph.encoded is None and model.history_encoder is not None:
+                encoder, before = model.history_encoder, earlier and earlier.graph
+                known = known._replace(
+                    graph=encodings.renewed(graph, encoder, model.settings, before)
+                )
             if known.envelopes.user is None:
                 known = known._replace(envelopes=tables.envelopes(model, graph))
             if whole and known.catalogue is None:
-                known = known._replace(
-                    retrieval=known.retrieval or tables.retrieval(graph),
-                    catalogue=tables.catalogue(model, graph),
-                    usual_edge=tables.usual_edge(graph, model.settings.followers),
-                )
+                known, self._earlier = tables.completed(model, known, earlier), None
             self._tables = known
             return known if whole else Tables(known.graph, known.envelopes)
 
@@ -74,7 +107,11 @@ class Scorer:
     def call(self, query: Callable, *arguments: Any, whole: bool = True, calls: int = 1) -> Any:
         """Return `query(model, tables, *arguments)` in numpy. It counts as that many `calls`."""
         inputs = self.tables(whole), *as_tensors(arguments)
-        return each(lambda result: result.numpy(), self._ready(query, inputs, calls)(*inputs))
+        if whole not in self._keys:
+            self._keys[whole] = hash(tracing.widths(inputs[0]))
+        key = query, self._keys[whole], tracing.layout(inputs[1:])
+        ready = self.traces.ready(query, inputs, key, calls)
+        return each(lambda result: result.numpy(), ready(*inputs))
 
     def predict(self, users: np.ndarray, items: np.ndarray) -> dict[str, np.ndarray]:
         """Return the model's output columns for these pairs of indices."""
@@ -119,13 +156,3 @@ class Scorer:
             tiles = total * len(request.allowed) // scores.tile_size(self.model)
             return self.call(queries.exact_lists, who, request, calls=1 + tiles)
         return self.call(queries.short_lists, who, request, calls=1 + total // 32)
-
-    def _ready(self, query: Callable, inputs: tuple, calls: int) -> Callable:
-        """Return the query on this model: eager at first, and traced once it is called often."""
-        key = query, tracing.layout(inputs[1:])
-        eager = functools.partial(query, self.model)
-        with self._lock:
-            self._calls[key] += calls
-            if key not in self._traced and self._calls[key] >= EAGER_CALLS:
-                self._traced[key] = tracing.traced(eager, inputs, fixed=1)
-            return self._traced.get(key, eager)

@@ -16,6 +16,10 @@ from danser_tf.model import Danser
 
 BLOCK = 16384  # nodes or links in one call
 
+# In a larger catalogue, a user's walk has columns only for the items in reach. That keeps a list's
+# cost flat, but at Yelp's size it is half as much again as with a column for every item.
+MOST_COLUMNS = 32768
+
 FRIENDS, POPULARITY = 0.1, 1.5  # their weights in the cheap score
 ALIKE, ALIKE_NEXT = 0.3, 1.0  # those of all items that are like a row, and like a latest row
 RARELY = 0.02  # an item of whose takers fewer come back is seldom shortlisted for them
@@ -41,6 +45,7 @@ class Retrieval(NamedTuple):
     floor: tf.Tensor  # [items] what an item gets for its popularity alone
     recurring: tf.Tensor | None  # [items] with repeats, a further factor where the user took it
     popular: tf.Tensor  # the items by falling `floor` times `boost`
+    narrow: tf.Tensor | None = None  # is set if the catalogue has more than MOST_COLUMNS items
 
 
 class Tables(NamedTuple):
@@ -73,6 +78,22 @@ def envelopes(model: Danser, graph: Graph) -> PerSide:
     )
 
 
+def completed(model: Danser, known: Tables, earlier: Tables | None) -> Tables:
+    """Return the tables with all that lists need. An `earlier` graph's may save some work."""
+    graph, index, edge = known.graph, known.retrieval, known.usual_edge
+    same_links = None
+    if earlier is not None:
+        if earlier.graph.user.links.values is graph.user.links.values:
+            edge = earlier.usual_edge
+        if earlier.graph.item.links.starts is graph.item.links.starts:
+            same_links = earlier.retrieval
+    return known._replace(
+        retrieval=index or retrieval(graph, same_links),
+        catalogue=catalogue(model, graph),
+        usual_edge=usual_edge(graph, model.settings.followers) if edge is None else edge,
+    )
+
+
 def catalogue(model: Danser, graph: Graph) -> Catalogue:
     """Choose every item's related items, and run GAT III over them."""
 
@@ -85,21 +106,24 @@ def catalogue(model: Danser, graph: Graph) -> Catalogue:
     return in_blocks(describe, tf.range(len(graph.item.recent)), size=BLOCK)
 
 
-def retrieval(graph: Graph) -> Retrieval:
-    """Return the index from which shortlists are picked."""
+def retrieval(graph: Graph, same_links: Retrieval | None = None) -> Retrieval:
+    """Return the index from which shortlists are picked.
+
+    That of a graph with the `same_links` among the same items saves turning them round.
+    """
     side, rated = graph.item, graph.item.rated
     clicks, activity, friends = (
         np.diff(lists.starts).astype(np.float32) + 1
         for lists in (rated, graph.user.rated, graph.user.links)
     )
-    starts, items, links = _inverted_links(side)
+    starts, items, links = same_links[:3] if same_links else _inverted_links(side)
     if rated.values.weights is not None:
         clicks = np.bincount(rated.owners(), rated.values.weights[:-1], len(clicks)) + 1
         clicks = clicks.astype(np.float32)
     per_row = np.repeat(1 / clicks, np.diff(starts))
-    strengths, successors = graph.strengths.numpy()[links] * per_row, None
+    strengths, successors = np.take(graph.strengths, links) * per_row, None
     if rated.values.ago is not None:
-        overlap = side.overlap.numpy()
+        overlap = np.asarray(side.overlap)
         successors = (overlap[:, NEAR] + overlap[:, FOLLOWS])[links] * per_row
     if side.likeness is not None:
         alike = np.square(side.likeness.numpy()).sum(axis=1)[links]
@@ -112,8 +136,8 @@ def retrieval(graph: Graph) -> Retrieval:
     boost[0], floor = 0, POPULARITY * heat / heat.sum()
     return as_tensors(
         Retrieval(
-            starts.astype(np.int32),
-            items.astype(np.int32),
+            starts,
+            items,
             links,
             strengths,
             successors,
@@ -122,6 +146,7 @@ def retrieval(graph: Graph) -> Retrieval:
             floor,
             _recurring(rated),
             (1 + np.argsort(-(floor * boost)[1:], kind="stable")).astype(np.int32),
+            True if len(clicks) > MOST_COLUMNS else None,
         )
     )
 
@@ -132,17 +157,17 @@ def _inverted_links(side: Side) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     No item has a link to an item without rows. A visitor may still click such an item, so it leads
     to the items that it has links to itself.
     """
-    sizes, members = np.diff(side.links.starts), side.links.members.numpy()[:-1]
+    sizes, members = np.diff(side.links.starts), np.asarray(side.links.members)[:-1]
     turned = transposed(sizes, members)
     if side.likeness is None:
-        return turned.indptr, turned.indices, turned.data
+        return turned.indptr.astype(np.int32), turned.indices.astype(np.int32), turned.data
     new = np.diff(side.rated.starts) == 0
     own = np.flatnonzero(np.repeat(new, sizes))
     places = np.repeat(turned.indptr[:-1][new], sizes[new])
     starts = turned.indptr + np.append(0, np.cumsum(sizes * new))
     return (
-        starts,
-        np.insert(turned.indices, places, members[own]),
+        starts.astype(np.int32),
+        np.insert(turned.indices, places, members[own]).astype(np.int32),
         np.insert(turned.data, places, own),
     )
 
@@ -151,7 +176,7 @@ def _heat(side: Side, clicks: np.ndarray) -> np.ndarray:
     """Return each item's popularity or, if the model reads times, its recent popularity."""
     heat, ages = clicks, side.rated.values.ages
     if ages is not None:
-        recent = tf.add_n(rows.decays(ages[:-1])).numpy()
+        recent = np.asarray(tf.add_n(rows.decays(ages[:-1])))
         if side.rated.values.weights is not None:
             recent = recent * side.rated.values.weights[:-1].numpy()
         heat = (

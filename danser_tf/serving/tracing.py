@@ -7,7 +7,7 @@ tensors and None.
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import tensorflow as tf
@@ -18,20 +18,22 @@ from danser_tf.serving.tables import Tables
 _SHARED: contextvars.ContextVar[tuple | None] = contextvars.ContextVar("shared", default=None)
 
 
-def traced(function: Callable, example: tuple, fixed: int = 0) -> Callable:
-    """Return `function` as a graph, for arguments like the `example`.
-
-    The first `fixed` arguments keep their shapes; in the others, the first axis may vary.
-    """
+def traced(function: Callable, example: tuple) -> Callable:
+    """Return `function` as a graph, for arguments like the `example` but of any lengths."""
     outline = tf.nest.map_structure(lambda part: part is not None or None, example)
-    specs = [tf.TensorSpec(t.shape, t.dtype) for t in tensors_of(example[:fixed])]
-    specs += _specs(example[fixed:])
 
     def run(*tensors: tf.Tensor) -> Any:
         return function(*filled(outline, list(tensors)))
 
-    graph = tf.function(run, specs, autograph=False).get_concrete_function()
-    return lambda *arguments: graph(*tensors_of(arguments))
+    graph = tf.function(run, _specs(example), autograph=False).get_concrete_function()
+    return lambda *arguments: _called(graph, tensors_of(arguments))
+
+
+def _called(graph: Any, tensors: list[tf.Tensor]) -> Any:
+    """Call a concrete function. Its own check of each argument takes as long as a short list."""
+    if tf.executing_eagerly() and hasattr(graph, "_call_flat"):
+        return graph._call_flat(tensors, graph.captured_inputs)
+    return graph(*tensors)
 
 
 def shared(function: Callable) -> Callable:
@@ -58,16 +60,32 @@ def shared(function: Callable) -> Callable:
     return call
 
 
-def layout(structure: Any) -> str:
+def layout(structure: Any) -> Hashable:
     """Return a key that tells nested tuples apart by their fields, and by which are None."""
-    return repr(tf.nest.map_structure(lambda part: part is None, structure))
+    if isinstance(structure, tuple | list):
+        return type(structure), *map(layout, structure)
+    return structure is None
+
+
+def widths(structure: Any) -> Hashable:
+    """Return a key that is the same for nested tuples that one `traced` function can take."""
+    return layout(structure), *_specs(structure)
 
 
 def _specs(structure: Any) -> list[tf.TensorSpec]:
-    return [
-        tf.TensorSpec([None, *t.shape[1:]] if t.shape.rank else [], t.dtype)
-        for t in tensors_of(structure)
-    ]
+    """Return the tensors' types, with the axes left open that count rows, links or nodes."""
+    parts = structure if type(structure) is tuple else (structure,)
+    tables = [part for part in parts if isinstance(part, Tables)]
+    by_view = [side.evidence for one in tables for side in (one.graph.user, one.graph.item)]
+
+    def shape(tensor: tf.Tensor) -> list[int | None]:
+        if any(tensor is evidence for evidence in by_view):
+            return [1, None, tensor.shape[2]]
+        if any(tensor is one.usual_edge for one in tables):
+            return list(tensor.shape)
+        return [None, *tensor.shape[1:]] if tensor.shape.rank else []
+
+    return [tf.TensorSpec(shape(tensor), tensor.dtype) for tensor in tensors_of(structure)]
 
 
 @contextlib.contextmanager

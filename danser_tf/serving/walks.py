@@ -3,7 +3,7 @@
 The same steps carry the cheap score that picks a shortlist, and the opinions that the model weighs.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
@@ -12,9 +12,7 @@ from danser_tf.graph.adjacency import take
 from danser_tf.serving.profiles import Profiles
 from danser_tf.serving.tables import Tables
 
-# In a larger catalogue, a user has columns only for the items in reach. That keeps a list's cost
-# flat, but at Yelp's size it is half as much again as with a column for every item.
-MOST_COLUMNS = 32768
+MOST_USERS = 64
 BELOW_TWO = 1.999999
 
 
@@ -67,7 +65,7 @@ def walk(
     """
     rated, index = tables.graph.user.rated, tables.retrieval
     mine, links = profiles.rows, profiles.links
-    users, size = tf.shape(profiles.around.nodes)[0], index.boost.shape[0]
+    users, size = tf.shape(profiles.around.nodes)[0], adjacency.length(index.boost)
     starts, sizes = adjacency.span(rated, links.friends)
     social = _steps(starts, tf.minimum(sizes, reach), links.owners * size, rated.members)
     related = _steps(*adjacency.span(index, mine.items), mine.owners * size, index.items)
@@ -84,7 +82,7 @@ def walk(
         related.cells,
     ]
     items = tf.range(size)[None]
-    if size > MOST_COLUMNS:
+    if index.narrow is not None:
         items, cells = _narrowed(cells, users, size)
     asked, own, taken, refused, offered, barred, by_friends, by_rows = cells
     steps = social._replace(cells=by_friends), related._replace(cells=by_rows)
@@ -98,9 +96,10 @@ def _steps(starts: tf.Tensor, sizes: tf.Tensor, rows: tf.Tensor, items: tf.Tenso
     return Steps(sizes, positions, adjacency.repeat(rows, sizes) + take(items, positions))
 
 
-def most_users(tables: Tables) -> int:
+def most_users(tables: Tables) -> Any:
     """Return how many users can walk together, so that their cells' numbers fit in 30 bits."""
-    return min(64, 2**30 // tables.retrieval.boost.shape[0])
+    fitting = 2**30 // adjacency.length(tables.retrieval.boost)
+    return tf.minimum(MOST_USERS, fitting) if tf.is_tensor(fitting) else min(MOST_USERS, fitting)
 
 
 def _narrowed(parts: list[tf.Tensor], users: tf.Tensor, size: int) -> tuple[tf.Tensor, list]:

@@ -11,7 +11,6 @@ import tensorflow as tf
 from danser_tf import config
 from danser_tf.errors import DanserError
 from danser_tf.evaluation import measuring
-from danser_tf.features.building import build_graph
 from danser_tf.graph.placement import on_host
 from danser_tf.graph.sides import Graph
 from danser_tf.model import Danser
@@ -80,7 +79,7 @@ class TrainingData:
 
     @functools.cached_property
     def _graph(self) -> Graph:
-        return build_graph(self._prepared.corpus, self.settings, self._prepared.job.scale)
+        return self._prepared.validation_graph()
 
 
 def prepare(

@@ -8,8 +8,11 @@ from typing import Any
 import tensorflow as tf
 
 from danser_tf import registry
+from danser_tf.config import view_count
 from danser_tf.data.corpus import Corpus
 from danser_tf.evaluation import breakdown, measuring, verdicts
+from danser_tf.features import carrying
+from danser_tf.features.building import build_graph
 from danser_tf.graph.placement import on_host
 from danser_tf.graph.sides import Graph
 from danser_tf.model import Danser
@@ -71,6 +74,10 @@ class Preparation:
         encoder = self.encoding.encoder if self.encoding else None
         data = views.training_set(self.corpus, job.train, job.settings, job.scale, encoder)
         self.pipeline = Pipeline(data, job.settings, job.scale, replicas)
+        self._view: Graph | None = None
+        lone = view_count(job.settings) == 1 and data.graph.originals is None
+        if lone and len(self.corpus.rows) >= carrying.FEWEST_ROWS:
+            self._view = carrying.slow_parts(data.graph)
         self.blueprint = assembly.blueprint(self.corpus, data.graph, job.settings, job.scale)
         # The pipeline has kept what it needs of the views, and the corpus of the log.
         self.job = dataclasses.replace(job, train=job.train.iloc[:0].copy())
@@ -98,6 +105,17 @@ class Preparation:
     def corpus(self) -> Corpus:
         """What the model knows while it trains."""
         return self._stages.training
+
+    def validation_graph(self) -> Graph:
+        """Return the graph of the `corpus`. It may be asked for once.
+
+        A log that is large enough to train on one view lends it that view's related items and
+        singular vectors, which take longest to find.
+        """
+        job, view, self._view = self.job, self._view, None
+        if view is None:
+            return build_graph(self.corpus, job.settings, job.scale)
+        return carrying.borrowed_graph(view, self.corpus, job.settings, job.scale)
 
     @on_host
     def validation_batches(self, graph: Graph) -> tf.data.Dataset:

@@ -24,7 +24,7 @@ from danser_tf.progress import Progress
 from danser_tf.runs import graphs, migrations, store, weights
 from danser_tf.runs.checkpoint import Checkpoint, check_same
 from danser_tf.runs.training_folder import TrainingFolder
-from danser_tf.serving.scorer import Scorer
+from danser_tf.serving.scorer import Scorer, Traces
 from danser_tf.training import callbacks, devices, preparation, signals, strategies
 from danser_tf.training.assembly import Design
 from danser_tf.training.board import Board
@@ -120,6 +120,7 @@ class _Run:
         self.job, self.design, self.folder = job, design, folder
         self.strategy, self.progress = strategy, progress
         self.state, self.report = Checkpoint(), dict[str, Any]()
+        self.traces: Traces | None = None  # validation's, which the test and the lists use again
         self.record = preparation.first_record(job, design, strategy.num_replicas_in_sync)
 
     @on_host  # all but the steps, which the strategy places
@@ -168,7 +169,7 @@ class _Run:
                 Board(self.folder, job, corpus).begin()
 
         # Tracing and compiling the step leave a core idle, on which the other graphs are built.
-        scorer = pool.submit(lambda: Scorer(model, build_graph(corpus, settings, job.scale))).result
+        scorer = pool.submit(lambda: Scorer(model, prepared.validation_graph())).result
         graph = None
         if not prepared.large:
             graph = pool.submit(build_graph, prepared.later().served, settings, job.scale)
@@ -184,6 +185,7 @@ class _Run:
         monitor.conclude()
         entries, self.report = prepared.validation_summary(scorer())
         state.metrics |= entries
+        self.traces = scorer().traces
         if prepared.encoding:
             prepared.catch_up(model)
             state.best = weights.values(weights.named(model))
@@ -200,8 +202,10 @@ class _Run:
         known, corpus = later()
         self.progress.say(f"Keeping epoch {metrics['best_epoch']} of {self.state.epochs}.")
         record = self.record | {"state": "finished"}
-        built = graph.result if graph else lambda: None
-        trained = store.Trained(model, corpus, record, metrics, built, self.report)
+        served = graph and graph.result()
+        trained = store.Trained(
+            model, corpus, record, metrics, lambda whole=True: served, self.report, self.traces
+        )
         preparation.test(job, trained, known)
         if self.folder:
             Board(self.folder, job, corpus).end(trained.scorer, metrics)

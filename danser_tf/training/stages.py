@@ -8,7 +8,7 @@ import pandas as pd
 
 from danser_tf import tasks
 from danser_tf.data.corpus import Corpus
-from danser_tf.features.building import describe
+from danser_tf.features.costly import describe
 from danser_tf.training.plan import Job
 
 FEW_LINKS = 0.1

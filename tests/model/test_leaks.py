@@ -25,7 +25,7 @@ def test_test_ratings_change_no_prediction(tiny, trained, preset, monkeypatch):
     ratings, links = tiny()
     test = split_test(ratings, "random")[1]
     ratings.loc[test.index, "rating"] = 6 - test["rating"]
-    untraced = Recommender(trained(preset)._trained.updated(trained(preset)._corpus))
+    untraced = Recommender(dataclasses.replace(trained(preset)._trained, traces=None))
     monkeypatch.setattr(
         "danser_tf.training.preparation.MANY_ROWS", 0
     )  # nor does a late served graph

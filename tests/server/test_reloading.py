@@ -92,10 +92,10 @@ def new_queries(server, paths):
     """Warm a fresh copy of the run up, and return the queries that these requests add to that."""
     server.runs.run = run = ServedRun(server.path)
     Warmer.prepare(server.runs.warmer, run)
-    known = set(run.recommender._scorer._calls)
+    known = set(run.recommender._scorer.traces.calls)
     for path in paths:
         server.get(path)
-    return set(run.recommender._scorer._calls) - known
+    return set(run.recommender._scorer.traces.calls) - known
 
 
 def test_the_first_run_is_warmed_up_for_the_usual_requests(serve):

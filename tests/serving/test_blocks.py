@@ -1,12 +1,14 @@
 """Every code path that a size selects gives the same, with empty and exactly full blocks too."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from danser_tf import Recommender, answers
 from danser_tf.graph import chunking
-from danser_tf.serving import queries, scorer, scores, tables, walks
+from danser_tf.serving import queries, scorer, scores, tables
 from danser_tf.training import views
 from tests.worlds import World
 
@@ -24,7 +26,7 @@ def small_blocks(monkeypatch):
             (queries, "GRID_PAIRS", BLOCK * (items + 1)),
             (scores, "TILE_PAIRS", BLOCK * (items + 1) // 3),  # which cuts through users
             (tables, "BLOCK", items + 1),
-            (walks, "MOST_COLUMNS", 0),
+            (tables, "MOST_COLUMNS", 0),
             (chunking, "BLOCK_WORK", 20_000),
         ):
             monkeypatch.setattr(module, name, value)
@@ -44,7 +46,7 @@ def test_answers_do_not_depend_on_the_size_of_blocks(trained, small_blocks):
 
     expected = list(ask(model))
     small_blocks(len(model._corpus.item_ids))
-    found = ask(Recommender(model._trained.updated(model._corpus)))
+    found = ask(Recommender(dataclasses.replace(model._trained, traces=None)))
     for one, other in zip(found, expected, strict=True):
         pd.testing.assert_frame_equal(one, other, rtol=1e-3)
 
@@ -54,7 +56,7 @@ def test_the_shortlists_of_a_view_do_not_depend_on_its_number_of_users(tiny, mon
     world = World(*tiny("click"), "tuned", "click", views=1, taste_dim=0)
     users, expected = np.unique(world.data.rows["user"]), world.data.shortlists
     monkeypatch.setattr(views, "BLOCK", BLOCK)
-    monkeypatch.setattr(walks, "MOST_COLUMNS", columns)
+    monkeypatch.setattr(tables, "MOST_COLUMNS", columns)
     for count in [*COUNTS, 21 * BLOCK]:  # so many blocks are traced
         found = views._shortlists(world.data.graph, world.settings, users[:count])
         np.testing.assert_array_equal(np.sort(found), np.sort(expected[:count]))

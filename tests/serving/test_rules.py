@@ -13,7 +13,7 @@ import tensorflow as tf
 from danser_tf import DanserError, Recommender, cli
 from danser_tf.data.synthetic import planted
 from danser_tf.runs import store
-from danser_tf.serving import walks
+from danser_tf.serving import tables
 from tests.worlds import World
 
 ROWS, LINKS, _ = planted(30, 60, task="click")
@@ -101,7 +101,7 @@ def own_rows(user):
 
 @pytest.mark.parametrize("columns", [10**6, 10], ids=["wide", "narrowed"])
 def test_lists_equal_predictions_filtered_by_hand(model, columns, monkeypatch):
-    monkeypatch.setattr(walks, "MOST_COLUMNS", columns)
+    monkeypatch.setattr(tables, "MOST_COLUMNS", columns)
     monkeypatch.setattr("danser_tf.serving.scorer.EAGER_CALLS", 10**9)
     pairs = pd.DataFrame({"user": np.unique(USERS)}).merge(ITEMS[["item"]], how="cross")
     scores = model.predict(pairs).set_index(["user", "item"])["prediction"]

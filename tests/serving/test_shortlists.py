@@ -1,5 +1,7 @@
 """Two-stage lists, similar items and lists from ratings."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ import tensorflow as tf
 
 from danser_tf import DanserError, Recommender, answers
 from danser_tf.data.splits import split_test
-from danser_tf.serving import candidates, walks
+from danser_tf.serving import candidates, tables
 
 KINDS = [("paper", "rating"), ("tuned", "rating"), ("tuned", "click"), ("tuned", "like")]
 USERS = ["u3", "u77", "nobody", "u10"]
@@ -15,7 +17,7 @@ USERS = ["u3", "u77", "nobody", "u10"]
 
 def afresh(model):
     """The same model with nothing traced or remembered."""
-    return Recommender(model._trained.updated(model._corpus))
+    return Recommender(dataclasses.replace(model._trained, traces=None))
 
 
 @pytest.mark.parametrize(("preset", "task"), KINDS)
@@ -64,7 +66,7 @@ def test_a_shortlist_is_picked_among_the_allowed(trained, tiny):
 def test_a_busy_friend_is_walked_in_part_and_heard_in_full(trained, monkeypatch, task, columns):
     model = trained("tuned", task)
     whole = model.recommend(k=20, shortlist=20)
-    monkeypatch.setattr(walks, "MOST_COLUMNS", columns)
+    monkeypatch.setattr(tables, "MOST_COLUMNS", columns)
     monkeypatch.setattr(candidates, "REACH", 3)
     found = afresh(model).recommend(k=20, shortlist=20)
     np.testing.assert_allclose(found["score"], model.predict(found)["prediction"], rtol=1e-4)

@@ -46,9 +46,14 @@ def of(described: Described, has_rows: np.ndarray, listed: np.ndarray) -> Likene
         )
         starts = np.append(0, kept.sum(axis=1).cumsum())
         links.append(_bounded(sp.csr_array((likeness[kept], senders[kept], starts), (size, size))))
+    return of_links(described, links)
+
+
+def of_links(described: Described, links: list[sp.csr_array]) -> Likeness:
+    """Return the likeness that has these links for each group of attributes."""
     if not links:
         return Likeness(described, [], None)
-    weights = sum((group * group for group in links), sp.csr_array((size, size), dtype="f4"))
+    weights = sum((group * group for group in links), sp.csr_array(links[0].shape, dtype="f4"))
     totals = weights.sum(axis=1)
     return Likeness(described, links, sp.diags_array(1 / np.maximum(totals, 1e-9)) @ weights)
 
@@ -58,7 +63,7 @@ def joined(related: Adjacency, likeness: Likeness) -> tuple[Adjacency, np.ndarra
 
     The likeness is [links + 1, groups]. A link that only attributes make has values of zero.
     """
-    by_rows = related.keys[:-1]
+    by_rows = np.asarray(related.keys)[:-1]
     by_group = [pair_keys(group.tocoo(copy=False).row, group.indices) for group in likeness.links]
     keys = np.sort(np.concatenate([by_rows, *by_group]), kind="stable")  # which merges sorted runs
     keys = keys[np.diff(keys, prepend=-1) > 0]
