@@ -45,7 +45,11 @@ def without_copies(rows: pd.DataFrame) -> pd.DataFrame:
     The one that stays gets the greatest weight among them.
     """
     same = ["user", "item", "rating", "timestamp"]
-    copies = rows["timestamp"].duplicated(keep=False).to_numpy(copy=True)  # narrows the search
+    times = rows["timestamp"]  # only rows that share a time need be searched
+    if times.is_monotonic_increasing:
+        copies = equals_a_neighbour(times.to_numpy())
+    else:
+        copies = times.duplicated(keep=False).to_numpy(copy=True)
     if "weight" in rows and copies.any():
         weights = rows["weight"].to_numpy(copy=True)
         weights[copies] = rows[copies].groupby(same, observed=True)["weight"].transform("max")

@@ -1,6 +1,7 @@
 """Ratings and links with raw ids turned into indices: all that a model knows of its data."""
 
 import json
+import time
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -228,6 +229,11 @@ class Corpus:
         """The known rows and the new ones, with sound timestamps on one clock."""
         known = self.rows
         if self.timed and "timestamp" in ratings:
+            if (
+                max(known["timestamp"].to_numpy().max(initial=0), ratings["timestamp"].max())
+                < time.time()
+            ):
+                return known, ratings  # only a time in the future can be unsound
             columns = ["rating", "timestamp"]
             both = pd.concat([known[columns], ratings[columns]], ignore_index=True)
             earlier, times = np.split(sound_times(both, clicks), [len(known)])
@@ -336,7 +342,7 @@ class Corpus:
             optional["ordered_baskets"] = np.array(False)
         if self.trained_ids is not None:
             optional["trained_ids"] = np.array(self.trained_ids)
-        ends, log_ids = pd.factorize(np.concatenate([log.rows[end] for end in ENDS]))
+        ends, log_ids = log.numbered
         return optional | {
             "text": np.frombuffer(json.dumps(text).encode(), np.uint8),
             "id_types": np.frombuffer(" ".join(self.id_types).encode(), np.uint8),
@@ -344,7 +350,7 @@ class Corpus:
             **{f"rows_{name}": self.rows[name].to_numpy() for name in self.rows},
             **{f"links_{n}": self.links[name].to_numpy() for n, name in enumerate(self.links)},
             "log_ids": np.frombuffer(json.dumps(log_ids.tolist()).encode(), np.uint8),
-            "log_ends": ends.astype(np.int32).reshape(2, -1),
+            "log_ends": ends,
             "log_features": log.rows.iloc[:, 2:].to_numpy(float).T,
             **{f"log_{name}": getattr(log, name) for name in _LOG_FIELDS},
             **({} if self.withheld is None else {"withheld": self.withheld}),
@@ -370,6 +376,7 @@ class Corpus:
             stated = pd.DataFrame(ids[arrays["log_ends"].T], columns=ENDS, dtype=object)
             stated[link_columns[2:]] = arrays["log_features"].T
             log = LinkLog(stated, *(arrays[f"log_{name}"] for name in _LOG_FIELDS))
+            vars(log)["numbered"] = arrays["log_ends"], ids  # which saving needs again
         else:
             log = LinkLog.of(links.assign(**{end: users[links[end] - 1] for end in ENDS}))
         timed = bool(arrays["timed"])
@@ -448,7 +455,11 @@ def among_pairs(rows: pd.DataFrame, pairs: pd.DataFrame) -> np.ndarray:
     def keys(table: pd.DataFrame) -> np.ndarray:
         return table["user"].to_numpy(np.int64) << 32 | table["item"].to_numpy(np.int32)
 
-    return pd.Index(keys(rows), copy=False).isin(keys(pairs))
+    users, asked = rows["user"].to_numpy(), pairs["user"].to_numpy(np.int64)
+    found = (np.bincount(asked, minlength=users.max(initial=0) + 1) > 0)[users]
+    theirs = rows[["user", "item"]][found]
+    found[found] = pd.Index(keys(theirs), copy=False).isin(keys(pairs))
+    return found
 
 
 def _joined(known: pd.DataFrame, fresh: pd.DataFrame, clicks: bool) -> pd.DataFrame:
@@ -477,5 +488,6 @@ def _admit(known: pd.Index, ids: pd.Series) -> tuple[pd.Index, np.ndarray]:
     codes, names = _distinct(ids)
     distinct = pd.Index(names, dtype=object)
     by_count = distinct[np.argsort(-np.bincount(codes), kind="stable")]
-    known = pd.Index(np.concatenate([known, by_count[~by_count.isin(known)]]), dtype=object)
+    if len(new := by_count[_indices(known, by_count) == UNKNOWN]):
+        known = pd.Index(np.concatenate([known, new]), dtype=object)
     return known, _indices(known, distinct)[codes]

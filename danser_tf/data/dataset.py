@@ -175,7 +175,8 @@ def _read(
     spelling.check_known(links, {"user": users, "friend": users}, "the links")
     constant = [name for name in links.columns[2:] if links[name].nunique() < 2]
     notes += tuple(f"Links: dropped the constant feature {name!r}." for name in constant)
-    log = replace(log, rows=log.rows.drop(columns=constant))
-    if np.unique(log.times).size == 1:  # the date of an export, not of the links
+    if constant:
+        log = replace(log, rows=log.rows.drop(columns=constant))
+    if len(log) and (log.times == log.times[0]).all():  # the date of an export, not of the links
         log = replace(log, times=np.full(len(log), np.nan))
     return Dataset(read, log, read.task, (*read.notes, *notes))

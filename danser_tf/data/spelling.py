@@ -45,6 +45,8 @@ def matched(rows: pd.DataFrame, known: dict[str, pd.Index]) -> pd.DataFrame:
 def _matched_ids(ids: pd.Series, known: pd.Index) -> np.ndarray:
     """If the column has lost its leading zeros, its new ids get them back too."""
     codes, given = pd.factorize(np.asarray(ids, dtype=object))
+    if (known.get_indexer(pd.Index(given, dtype=object)) >= 0).all():
+        return given[codes]
     padded = padding.padded_ids(known.tolist())
     names = respelled(given, known, padded | aliases(known.tolist()))
     if width := padding.lost_width(given, padded):
@@ -56,6 +58,8 @@ def _matched_ids(ids: pd.Series, known: pd.Index) -> np.ndarray:
 
 
 def matched_links(links: LinkLog, users: pd.Index) -> LinkLog:
+    if (users.get_indexer(pd.Index(links.numbered[1], dtype=object)) >= 0).all():
+        return links[links.numbered[0][0] != links.numbered[0][1]]
     rows = matched(links.rows, {"user": users})
     users = users.append(pd.Index(rows["user"].unique(), object)).unique()
     rows = matched(rows, {"friend": users})

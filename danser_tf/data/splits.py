@@ -83,6 +83,8 @@ def split_validation(
     count = max(1, round(share * pairs))
     if count >= pairs:
         raise DanserError(f"{pairs} training row(s) are too few to hold any out for validation.")
+    if by_time and not each_user and pairs == len(rows) and _ends_in_order(rows, count):
+        return rows.iloc[:-count], rows.iloc[-count:]
     shuffled = rng.permutation(pairs)
     if not by_time:
         held = np.isin(pair, shuffled[-count:])
@@ -95,6 +97,12 @@ def split_validation(
         # Coarse dates in a file sorted by user would otherwise validate on its last users alone.
         held = _after(_moments(shuffled[pair], times), pair, pairs - count)
     return rows[~held], rows[held]
+
+
+def _ends_in_order(rows: pd.DataFrame, count: int) -> bool:
+    """Whether the rows are in time order, and the last `count` are later than all others."""
+    times = rows["timestamp"]
+    return times.is_monotonic_increasing and times.iloc[-count - 1] < times.iloc[-count]
 
 
 def new_pairs(held: pd.DataFrame, known: pd.DataFrame, clicks: bool) -> tuple[pd.DataFrame, int]:
@@ -122,8 +130,12 @@ def has_real_times(rows: pd.DataFrame) -> bool:
     """Whether times order the rows: an export's date, with a few stray ones, does not."""
     if "timestamp" not in rows:
         return False
-    _, counts = np.unique(rows["timestamp"], return_counts=True)
-    return len(counts) >= FEWEST_TIMES and bool(counts.max() < 0.95 * len(rows))
+    times = rows["timestamp"].to_numpy()
+    times = times if rows["timestamp"].is_monotonic_increasing else np.sort(times)
+    if 1 + np.count_nonzero(times[1:] != times[:-1]) < FEWEST_TIMES:
+        return False
+    middle = times[len(times) // 2]  # a time that most rows have is the median
+    return bool(times.searchsorted(middle, "right") - times.searchsorted(middle) < 0.95 * len(rows))
 
 
 def lies_after(held: pd.DataFrame, rows: pd.DataFrame) -> bool:

@@ -101,7 +101,8 @@ def group_label(group: int) -> str:
 def user_sizes(corpus: Corpus, users: np.ndarray) -> dict[str, np.ndarray]:
     """Return how many "rows" each of these users has, and how many "friends" either way."""
     ends = corpus.links[["user", "friend"]].to_numpy(int)
-    either_way = pd.DataFrame(np.concatenate([ends, ends[:, ::-1]])).drop_duplicates()[0]
+    ends = np.concatenate([ends, ends[:, ::-1]])
+    either_way = pd.DataFrame(ends[np.isin(ends[:, 0], users)]).drop_duplicates()[0]
     return {"rows": _count(corpus.rows["user"], users), "friends": _count(either_way, users)}
 
 

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from danser_tf import top_k
 from danser_tf.data.corpus import Corpus
 from danser_tf.graph import chunking
+from danser_tf.graph.rows import later_rows
 
 NEIGHBORS = 20  # that each item keeps
 SHRINKAGE = 25.0  # is added to a cosine's divisor, so that rare items are not alike by chance
@@ -115,8 +116,7 @@ def _within_budget(users: np.ndarray, timed: bool) -> np.ndarray:
     pairs = np.minimum(sizes, caps[:, None]) ** 2 @ counts
     cap = caps[pairs <= max(PAIRS, PAIRS_A_ROW * len(users))][-1]
     if timed:
-        later_rows = pd.Series(users).groupby(users, sort=False).cumcount(ascending=False)
-        return np.flatnonzero(later_rows.to_numpy() < cap)
+        return np.flatnonzero(later_rows(users) < cap)
     draws = np.random.default_rng(0).random(len(users), np.float32)
     return np.flatnonzero(draws * np.bincount(users)[users] < cap)
 

@@ -1,5 +1,6 @@
 """What a social file says of links, and the links that stand after all of it."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,6 +43,8 @@ class LinkLog:
         return len(self.rows)
 
     def __getitem__(self, chosen: np.ndarray) -> "LinkLog":
+        if chosen.dtype == bool and chosen.all():
+            return self
         rows = self.rows.iloc[chosen].reset_index(drop=True)
         return LinkLog(rows, self.times[chosen], self.trusted[chosen], self.both_ways[chosen])
 
@@ -65,7 +68,10 @@ class LinkLog:
 
     def last_words(self) -> "LinkLog":
         """Each link's latest statement. One without a time overrules all that came before it."""
-        link, place = pd.factorize(self._keys()[0])[0], np.arange(len(self))
+        link, distinct = pd.factorize(self._keys()[0])
+        if len(distinct) == len(self):
+            return self
+        place = np.arange(len(self))
         undated = np.isnan(self.times) | clock.strays(self.times)
         if not undated.all():
             times = pd.Series(np.where(undated, -np.inf, self.times))
@@ -76,17 +82,23 @@ class LinkLog:
     def standing(self) -> pd.DataFrame:
         """user, friend and features. A link that is stated, even as distrust, is not implied."""
         last = self.last_words()
-        links = last.rows[last.trusted]
+        links = last[last.trusted].rows
         if last.both_ways.any():
             stated, reverse = last._keys()
             implied = last.rows[last.trusted & last.both_ways & ~np.isin(reverse, stated)]
             links = pd.concat([links, implied.rename(columns={"user": "friend", "friend": "user"})])
         return links.reset_index(drop=True)
 
+    @functools.cached_property
+    def numbered(self) -> tuple[np.ndarray, np.ndarray]:
+        """The place of both ends of each statement among the ids, [2, statements], and the ids."""
+        codes, ids = pd.factorize(np.concatenate([self.rows[end] for end in ENDS]))
+        return codes.astype(np.int32).reshape(2, -1), ids
+
     def _keys(self) -> tuple[np.ndarray, np.ndarray]:
         """A number for each statement's link, and that of the reverse link."""
-        codes, ids = pd.factorize(np.concatenate([self.rows[end] for end in ENDS]))
-        users, friends = codes.astype(np.int64).reshape(2, -1)
+        codes, ids = self.numbered
+        users, friends = codes.astype(np.int64)
         return users * len(ids) + friends, friends * len(ids) + users
 
 

@@ -26,6 +26,7 @@ from danser_tf.reading.repeats import merged
 from danser_tf.reading.tables import Source
 from danser_tf.runs import provenance
 from danser_tf.training import devices, footprint, summary
+from danser_tf.training.fingerprints import fingerprint
 
 # With fewer rows, compiling with XLA takes longer than it saves, and its memory is never freed.
 COMPILED_ROWS = {"paper": 50_000, "tuned": 200_000}
@@ -369,18 +370,6 @@ def _held_out(
             f"- Left {repeats:,} pair(s) out of the {part} rows: already {earlier}."
         )
     return new
-
-
-def fingerprint(table: pd.DataFrame) -> str:
-    """Return a SHA-256 of the table's values but for counts and weights, whatever their source."""
-    digest = hashlib.sha256()
-    for name in (
-        table.columns.drop(["count", "weight"], errors="ignore") if "item" in table else table
-    ):
-        column = table[name].to_numpy()
-        ids = name in ("user", "item", "friend") and column.dtype == object
-        digest.update("\0".join(column.tolist()).encode() if ids else column.astype("<f8").data)
-    return digest.hexdigest()
 
 
 def _read(sources: Sources, task: str | None) -> Dataset:
