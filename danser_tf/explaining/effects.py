@@ -15,7 +15,7 @@ from danser_tf.graph.adjacency import each, length, take
 from danser_tf.graph.batch import Neighborhood
 from danser_tf.graph.sides import Graph
 from danser_tf.model import Danser
-from danser_tf.serving import encodings, flat, profiles, scores, tracing
+from danser_tf.serving import encodings, flat, profiles, queries, scores, tracing
 from danser_tf.serving.profiles import Activity, Profiles
 from danser_tf.serving.tables import Tables
 
@@ -140,7 +140,7 @@ def _predictions(model: Danser, tables: Tables, pairs: Pairs, raters: tf.Tensor)
     batch = lookups.of_profiles(model.settings, tables.graph, who, pairs.owners, pairs.items, slots)
     batch = batch._replace(user=_without_raters(tables.graph, batch.user, raters, pairs.items))
     batch = batch._replace(item=scores.with_envelopes(batch.item, tables.envelopes.item))
-    return model.outputs(scores.forward(model, batch).logits)["prediction"]
+    return model.outputs(queries.forward(model, tables, batch).logits)["prediction"]
 
 
 def _encodings(

@@ -10,6 +10,7 @@ from danser_tf.data.corpus import UNKNOWN
 from danser_tf.data.spelling import all_aliases
 from danser_tf.reading import dates
 from danser_tf.reading.cells import DRESSED_ID, SAVETXT_ID
+from danser_tf.serving import tracing
 
 _DAYS_TO_1970 = 719_468  # from 1 March of the year 0
 
@@ -28,6 +29,7 @@ class Ids(tf.Module):
         self.table = tf.lookup.StaticHashTable(start, default_value=UNKNOWN)
         self.ids = tf.Variable(tf.concat([[""], names], 0), trainable=False)
 
+    @tracing.once
     def index(self, ids: tf.Tensor) -> tf.Tensor:
         """Return the node index of each raw id, or 0 for an unknown one."""
         indices = self.table.lookup(ids)

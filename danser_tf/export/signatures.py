@@ -61,7 +61,11 @@ _SPECS = {
 
 
 class _Service:
-    """The signatures' bodies. The Keras model stays out of `root`, which is all that is saved."""
+    """The signatures' bodies. The Keras model stays out of `root`, which is all that is saved.
+
+    A signature only joins steps that are traced once for all. One function with a branch for each
+    signature would trace little faster, and would answer 40% slower after a ten times longer start.
+    """
 
     def __init__(self, source: scorer.Scorer, corpus: Corpus) -> None:
         self.model = source.model
@@ -116,11 +120,8 @@ class _Service:
         exclude: tf.Tensor,
         include_seen: tf.Tensor,
     ) -> dict:
-        users = self.users.index(user)
         request = self._request(k, k, candidates, exclude, include_seen)
-        return self._lists(queries.exact_lists, users, self._heeding(request, users)) | {
-            "fallback": users == UNKNOWN
-        }
+        return self._of_users(self.users.index(user), request)
 
     def recommend_shortlist(
         self,
@@ -158,7 +159,10 @@ class _Service:
         friends: tf.Tensor,
         item: tf.Tensor,
     ) -> dict:
-        visitor = self._visitor(rated_items, ratings, times, friends)
+        return self._predictions(self._visitor(rated_items, ratings, times, friends), item)
+
+    @tracing.once
+    def _predictions(self, visitor: Visitor, item: tf.Tensor) -> dict:
         items = self.items.index(item)
         columns = queries.predict_visitor(self.model, self.tables, visitor, items)
         return columns | {"fallback": visitor.is_stranger() | (items == UNKNOWN)}
@@ -176,9 +180,7 @@ class _Service:
         visitor = self._visitor(rated_items, ratings, tf.zeros([0], tf.float64), friends)
         request = self._request(k, k, candidates, exclude, include_seen)
         lists = self._lists(queries.exact_lists, visitor, request)
-        # The signature promises one row, which a trace that is shared with `recommend` loses.
-        lists = {name: tf.ensure_shape(part, (1, *part.shape[1:])) for name, part in lists.items()}
-        return lists | {"fallback": visitor.is_stranger()[None]}
+        return _one_row(lists) | {"fallback": visitor.is_stranger()[None]}
 
     def recommend_visitor_shortlist(
         self,
@@ -194,9 +196,8 @@ class _Service:
     ) -> dict:
         visitor = self._visitor(rated_items, ratings, times, friends)
         request = self._request(k, shortlist, candidates, exclude, include_seen)
-        return self._lists(queries.short_lists, visitor, request) | {
-            "fallback": visitor.is_stranger()[None]
-        }
+        lists = self._lists(queries.short_lists, visitor, request)
+        return _one_row(lists) | {"fallback": visitor.is_stranger()[None]}
 
     def lists(
         self,
@@ -295,6 +296,7 @@ class _Service:
         with tf.control_dependencies([tf.Assert(tf.size(user) == tf.size(item), [rule])]):
             return self.users.index(user), self.items.index(item)
 
+    @tracing.once
     def _visitor(
         self, rated_items: tf.Tensor, ratings: tf.Tensor, times: tf.Tensor, friends: tf.Tensor
     ) -> Visitor:
@@ -321,12 +323,23 @@ class _Service:
         only: tf.Tensor | str = "",
     ) -> ListRequest:
         """Return a request for the `candidates` less the excluded. By default none means all."""
-        size = self.items.ids.shape[0]
         all_items = tf.size(candidates) == 0 if all_items is None else all_items
+        kinds = rules.kinds(self.model.settings, include_seen, only)
+        with tf.control_dependencies([k := _positive(k, "k")]):
+            return ListRequest(
+                self._allowed(candidates, exclude, all_items),
+                k,
+                _positive(shortlist, "shortlist"),
+                *map(tf.convert_to_tensor, kinds),
+            )
 
+    @tracing.once
+    def _allowed(
+        self, candidates: tf.Tensor, exclude: tf.Tensor, all_items: tf.Tensor
+    ) -> tf.Tensor:
         def marked(ids: tf.Tensor) -> tf.Tensor:
             ones = tf.ones_like(ids, tf.int32)
-            return tf.scatter_nd(self.items.index(ids)[:, None], ones, [size]) > 0
+            return tf.scatter_nd(self.items.index(ids)[:, None], ones, self.items.ids.shape) > 0
 
         def narrowed() -> tf.Tensor:
             everything = self._everything.read_value()
@@ -334,14 +347,12 @@ class _Service:
             return everything[tf.gather(allowed, everything)]
 
         restricted = tf.logical_not(all_items) | (tf.size(exclude) > 0)
-        allowed = tf.cond(restricted, narrowed, self._everything.read_value)
-        with tf.control_dependencies([k := _positive(k, "k")]):
-            return ListRequest(
-                allowed,
-                k,
-                _positive(shortlist, "shortlist"),
-                *map(tf.convert_to_tensor, rules.kinds(self.model.settings, include_seen, only)),
-            )
+        return tf.cond(restricted, narrowed, self._everything.read_value)
+
+    @tracing.once
+    def _of_users(self, users: tf.Tensor, request: ListRequest) -> dict:
+        lists = self._lists(queries.exact_lists, users, self._heeding(request, users))
+        return lists | {"fallback": users == UNKNOWN}
 
     def _lists(self, query: Callable, *arguments: Any) -> dict:
         return self._named(*query(self.model, self.tables, *arguments))
@@ -352,6 +363,11 @@ class _Service:
             "score": scores,
             "count": tf.reduce_sum(tf.sign(items), 1),
         }
+
+
+def _one_row(lists: dict) -> dict:
+    """A visitor's signatures promise one row, which a trace that stored users share loses."""
+    return {name: tf.ensure_shape(part, (1, *part.shape[1:])) for name, part in lists.items()}
 
 
 def _signature(body: Callable) -> Any:

@@ -122,6 +122,7 @@ def visit_activity(model: Danser, tables: Tables, some: Visits) -> Activity:
     return Activity(tf.zeros_like(some.users), some.users, mine.rows, links, mine.latest, log)
 
 
+@tracing.shared
 def of(model: Danser, tables: Tables, activity: Activity) -> Profiles:
     """Return the profiles of users who have these rows and links, which need not be stored."""
     settings, graph = model.settings, tables.graph

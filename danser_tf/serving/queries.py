@@ -56,49 +56,64 @@ def pairs(
         scores.with_envelopes(batch.user, tables.envelopes.user),
         scores.with_envelopes(batch.item, tables.envelopes.item),
     )
-    return batch, scores.forward(model, batch)
+    return batch, forward(model, tables, batch)
+
+
+@tracing.shared
+def forward(model: Danser, tables: Tables, batch: Batch) -> Forward:
+    """Return `scores.forward` for pairs whose opinions were looked up."""
+    return scores.forward(model, batch)
 
 
 def predict(model: Danser, tables: Tables, users: tf.Tensor, items: tf.Tensor) -> dict:
     """Return each pair's `prediction` and, from a distribution, its `median` and `std`."""
-    _, forward = pairs(model, tables, users, items)
-    return model.outputs(forward.logits)
+    _, computed = pairs(model, tables, users, items)
+    return model.outputs(computed.logits)
 
 
 def predict_visitor(model: Danser, tables: Tables, visitor: Visitor, items: tf.Tensor) -> dict:
     """Return `predict`'s columns for one visitor and each of these items."""
     distinct, place = tf.unique(tf.pad(items, [[1, 0]]))
-    who = scores.prepared(model, profiles.visiting(model, tables, visitor.as_visits()))
+    who = scores.prepared(model, tables, profiles.visiting(model, tables, visitor.as_visits()))
     listed = messages.pushed(model.settings, tables, who, candidates.given(tables, who, distinct))
     return model.outputs(tf.gather(scores.tiled_logits(model, tables, who, listed), place[1:]))
 
 
 def exact_lists(model: Danser, tables: Tables, whom: Whom, request: ListRequest) -> Lists:
     """Return the best of all allowed items."""
-
-    def lists(who: Profiles) -> Lists:
-        chosen = candidates.given(tables, who, tf.pad(request.allowed, [[0, 1]]))  # never empty
-        listed = messages.pushed(model.settings, tables, who, chosen)
-        logits = scores.tiled_logits(model, tables, who, listed)
-        listable = rules.listable(chosen.items, chosen.cells, chosen.walks, request)
-        return _best(model, logits, listable, request)
-
-    return _in_groups(model, tables, whom, request, lists, group_size(tables, request, False))
+    step = group_size(tables, request, False)
+    return _in_groups(model, tables, whom, request, _of_all_allowed, step)
 
 
 def short_lists(model: Danser, tables: Tables, whom: Whom, request: ListRequest) -> Lists:
     """Return the best of a shortlist of the allowed items."""
+    step = group_size(tables, request, True)
+    return _in_groups(model, tables, whom, request, _of_a_shortlist, step)
 
-    def lists(who: Profiles) -> Lists:
-        def ranked(chosen: Candidates) -> Lists:
-            listed = messages.pushed(model.settings, tables, who, chosen)
-            # Opinions of a shortlist do not come user by user, so they cannot be cut into tiles.
-            score = scores.logits if model.settings.opinions else scores.tiled_logits
-            return _best(model, score(model, tables, who, listed), chosen.items, request)
 
-        return _from_shortlist(model, tables, who, request, ranked)
+@tracing.shared
+def _of_all_allowed(model: Danser, tables: Tables, who: Profiles, request: ListRequest) -> Lists:
+    chosen = candidates.given(tables, who, tf.pad(request.allowed, [[0, 1]]))  # never empty
+    listed = messages.pushed(model.settings, tables, who, chosen)
+    logits = scores.tiled_logits(model, tables, who, listed)
+    listable = rules.listable(chosen.items, chosen.cells, chosen.walks, request)
+    return _best(model, tables, logits, listable, request)
 
-    return _in_groups(model, tables, whom, request, lists, group_size(tables, request, True))
+
+@tracing.shared
+def _of_a_shortlist(model: Danser, tables: Tables, who: Profiles, request: ListRequest) -> Lists:
+    def ranked(chosen: Candidates) -> Lists:
+        listed = messages.pushed(model.settings, tables, who, chosen)
+        # Opinions of a shortlist do not come user by user, so they cannot be cut into tiles.
+        score = scores.logits if model.settings.opinions else scores.tiled_logits
+        return _best(model, tables, score(model, tables, who, listed), chosen.items, request)
+
+    return _from_shortlist(model, tables, who, request, ranked)
+
+
+@tracing.shared
+def _top(tables: Tables, values: tf.Tensor, items: tf.Tensor, request: ListRequest) -> Lists:
+    return rules.top(values, items, request)
 
 
 def group_size(tables: Tables, request: ListRequest, short: bool) -> Any:
@@ -147,10 +162,12 @@ def _from_shortlist(
     return tf.while_loop(lambda _, open_, lists: tf.reduce_any(open_), again, first, shapes)[2]
 
 
-def _best(model: Danser, logits: tf.Tensor, listable: tf.Tensor, request: ListRequest) -> Lists:
+def _best(
+    model: Danser, tables: Tables, logits: tf.Tensor, listable: tf.Tensor, request: ListRequest
+) -> Lists:
     """Return the top of each row of `listable` items, from the logits of all their pairs."""
     means = tf.reshape(model.head.mean(logits), tf.shape(listable))
-    items, best = rules.top(means, listable, request)
+    items, best = _top(tables, means, listable, request)
     if tasks.of(model.settings).predicts_ratings:  # only now, as clipped ratings would tie
         best = tf.where(items > 0, on_scale(best, model.scale), 0.0)
     return items, best
@@ -183,7 +200,7 @@ def similar(model: Danser, tables: Tables, items: tf.Tensor, request: ListReques
     count, *kinds = map(
         tf.constant, (SIMILAR_SHORTLIST, *rules.kinds(model.settings, False, "new"))
     )
-    request = ListRequest(request.allowed, request.k, count, *kinds)._replace(cap=request.cap)
+    request = ListRequest(request.allowed, request.k, count, *kinds, cap=request.cap)
     top = tf.constant(model.scale.levels[-1:], tf.float32)
     nobody, untimed = tf.zeros([0], tf.int32), tf.zeros([0], tf.float64)
 
@@ -192,7 +209,9 @@ def similar(model: Danser, tables: Tables, items: tf.Tensor, request: ListReques
         visitor = Visitor(item, top, untimed, nobody, nobody)
         who = profiles.visiting(model, tables, visitor.as_visits())
         blank = who.around._replace(histories=tf.zeros_like(who.around.histories))
-        who, muted = (scores.prepared(model, one) for one in (who, who._replace(around=blank)))
+        who, muted = (
+            scores.prepared(model, tables, one) for one in (who, who._replace(around=blank))
+        )
 
         def predictions(user: Profiles, listed: messages.ListedPairs) -> tf.Tensor:
             return model.outputs(scores.logits(model, tables, user, listed))["prediction"][None]
@@ -201,7 +220,7 @@ def similar(model: Danser, tables: Tables, items: tf.Tensor, request: ListReques
             listed = messages.pushed(model.settings, tables, who, chosen)
             after, before = predictions(who, listed), predictions(muted, listed.muted())
             scale = 1.0 if tasks.of(model.settings).predicts_ratings else before**0.5 + 1e-9
-            return rules.top((after - before) / scale, chosen.items, request)
+            return _top(tables, (after - before) / scale, chosen.items, request)
 
         others, rises = _from_shortlist(model, tables, who, request, ranked)
         return others * tf.sign(item), tf.where(item > 0, rises, 0.0)
@@ -220,7 +239,8 @@ def _in_groups(
     """Return `lists` for a visitor, or for `step` users or visits at a time."""
 
     def of(who: Profiles, first: tf.Tensor | int) -> Lists:
-        return lists(rules.with_personal(scores.prepared(model, who), request, first))
+        who = rules.with_personal(scores.prepared(model, tables, who), request, first)
+        return lists(model, tables, who, request._replace(offered=(), barred=()))
 
     if isinstance(whom, Visitor):
         return of(profiles.visiting(model, tables, whom.as_visits()), 0)

@@ -31,7 +31,8 @@ def with_envelopes(around: Neighborhood, envelopes: tf.Tensor | None) -> Neighbo
     return around._replace(envelopes=take(envelopes, around.nodes))
 
 
-def prepared(model: Danser, who: Profiles) -> Profiles:
+@tracing.shared
+def prepared(model: Danser, tables: Tables, who: Profiles) -> Profiles:
     """Return the profiles with what the model makes of each user, whatever the candidate."""
     if not takes_shortcuts(model):
         return who

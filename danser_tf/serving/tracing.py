@@ -36,28 +36,41 @@ def _called(graph: Any, tensors: list[tf.Tensor]) -> Any:
     return graph(*tensors)
 
 
-def shared(function: Callable) -> Callable:
-    """While `sharing`, the function is traced once, however many graphs call it.
+def once(method: Callable) -> Callable:
+    """While `sharing`, a method of tensors is traced once, however many graphs call it."""
 
-    That holds as long as no later call leaves an axis open that the first call had fixed.
-    """
+    @functools.wraps(method)
+    def call(owner: Any, *arguments: Any) -> Any:
+        return _shared_call((method, id(owner)), functools.partial(method, owner), arguments)
+
+    return call
+
+
+def shared(function: Callable) -> Callable:
+    """The same as `once` for a function of `Tables`, which its trace then reads for itself."""
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if _SHARED.get() is None:
+        if (state := _SHARED.get()) is None:
             return function(*arguments)
-        read, known = _SHARED.get()  # type: ignore[misc]
         place = next(n for n, argument in enumerate(arguments) if isinstance(argument, Tables))
-        model, own = arguments[:place], arguments[place + 1 :]
-        key = function, layout(own)
-        for specs, graph in known.setdefault(key, []):
-            if all(map(tf.TensorSpec.is_subtype_of, _specs(own), specs)):
-                return graph(*own)
-        graph = traced(lambda *own: function(*model, read(), *own), own)
-        known[key].append((_specs(own), graph))
-        return graph(*own)
+        model, own, read = arguments[:place], arguments[place + 1 :], state[0]
+        return _shared_call(function, lambda *own: function(*model, read(), *own), own)
 
     return call
+
+
+def _shared_call(name: Hashable, function: Callable, arguments: tuple) -> Any:
+    """Call the function's trace. It gets another only if an axis is open that was fixed before."""
+    if (state := _SHARED.get()) is None:
+        return function(*arguments)
+    known, wanted = state[1].setdefault((name, layout(arguments)), []), _specs(arguments)
+    for specs, graph in known:
+        if all(map(tf.TensorSpec.is_subtype_of, wanted, specs)):
+            return graph(*arguments)
+    graph = traced(function, arguments)
+    known.append((wanted, graph))
+    return graph(*arguments)
 
 
 def layout(structure: Any) -> Hashable:
