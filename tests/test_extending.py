@@ -1,11 +1,13 @@
-"""The four examples of docs/extending.md, run as they stand but on a smaller log."""
+"""The five examples of docs/extending.md, run as they stand but on a smaller log."""
 
 import numpy as np
 import pandas as pd
 import pytest
+import tensorflow as tf
 
 from danser_tf import Recommender
 from danser_tf.data.synthetic import planted
+from danser_tf.export import signatures
 from danser_tf.training import plan
 from tests.test_docs import ROOT, examples
 
@@ -17,13 +19,15 @@ PAIRS = pd.DataFrame({"user": ["u0", "u1", "u4"], "item": ["i2", "i3", "i5"]})
 
 @pytest.fixture
 def run_example(tmp_path, monkeypatch):
+    quick = {"epochs": 2, "folds": 2, "network_decay": 0.0}
+
     def small(sources, split, task, preset, settings, progress, planned=plan.plan):
         rows, links, _ = planted(30, 40)
         sources = sources._replace(dataset=None, ratings=rows, social=links)
-        quick = {"epochs": 2, "folds": 2, "network_decay": 0.0}
         return planned(sources, split, task, preset, settings | quick, progress)
 
-    def run(number):
+    def run(number, **settings):
+        quick.update(settings)
         exec(EXAMPLES[number], names := {"__name__": "example"})
         return names
 
@@ -32,8 +36,8 @@ def run_example(tmp_path, monkeypatch):
     return run
 
 
-def test_there_are_four_examples_of_about_thirty_lines_and_of_public_names():
-    assert [len(code.splitlines()) < 35 for code in EXAMPLES] == [True] * 4
+def test_there_are_five_examples_of_about_thirty_lines_and_of_public_names():
+    assert [len(code.splitlines()) < 35 for code in EXAMPLES] == [True] * 5
     assert not any(
         "._" in code.replace("._replace", "").replace(".__init__", "") for code in EXAMPLES
     )
@@ -86,3 +90,22 @@ def test_the_fifth_gat_reads_its_links_and_a_removed_item_leaves_them(run_exampl
     before = model.predict(PAIRS)["prediction"]
     series.set_links([0], [0])
     assert list(model.predict(PAIRS)["prediction"] != before) == [True, True, False]
+
+
+def test_the_gru_encodes_the_history_in_a_loaded_run_and_in_its_export(run_example, monkeypatch):
+    tiny = {"epochs": 1, "views": 1, "encoder_steps": 10, "encoder_dim": 8}
+    trained = run_example(4, **tiny)["model"]
+    trained.save("gru")
+    model = Recommender.load("gru")
+    before = model.predict(PAIRS)["prediction"]
+    np.testing.assert_allclose(before, trained.predict(PAIRS)["prediction"], rtol=1e-4)
+
+    monkeypatch.setattr(signatures, "SIGNATURES", ("predict",))
+    served = tf.saved_model.load(model.export("export")).signatures["predict"]
+    found = served(**{name: tf.constant(PAIRS[name]) for name in PAIRS})
+    np.testing.assert_allclose(found["prediction"], before, rtol=1e-3)
+
+    cell = model.model.part("history_encoder").gru.cell
+    assert cell.bias.numpy().any()  # it starts at zero, so the GRU has been trained
+    cell.kernel.assign(-9 * cell.kernel)
+    assert not np.allclose(model.predict(PAIRS)["prediction"], before, rtol=1e-4, atol=0)
