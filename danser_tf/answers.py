@@ -153,17 +153,17 @@ class Answers:
         request, known = order.request, self.corpus.user_ids
         everyone = (order.offered.users if order.offered else known).to_numpy()
         everyone = everyone if users is None else requests.ids(users, "users", known)
-        own = everyone[self._of_shard(len(everyone), request, shard)]
+        group = self._group(request)
+        own = everyone[_of_shard(len(everyone), group, shard)]
 
         def frame(places: slice) -> pd.DataFrame:
             ids = own[places]
             indices = self.corpus.users(ids)
             items, scores = self.scorer.lists(indices, order.for_users(ids), len(everyone))
-            owner, listed = self._listed(items, scores, indices == UNKNOWN)
-            listed.insert(0, "user", ids[owner])
+            listed = self._listed(items, scores, indices == UNKNOWN, user=ids)
             return self._with_reasons(self._marked(listed, indices, items), order, indices, items)
 
-        return self._frames(frame, len(own), request, progress, "users")
+        return self._frames(frame, len(own), request, group, progress, "users")
 
     def visit_lists(
         self, table: pd.DataFrame, order: Order, shard: tuple[int, int], progress: Progress
@@ -175,7 +175,8 @@ class Answers:
         users = table["user"].groupby(numbers).first().to_numpy(object)
         if order.offered and (users == "").any():
             raise DanserError("Candidates by user need a user for every visit; pass only items.")
-        own = self._of_shard(len(ids), order.request, shard)
+        group = self._group(order.request)
+        own = _of_shard(len(ids), group, shard)
         place = np.full(len(ids), -1, np.int32)
         place[own] = np.arange(len(own))
         fresh = table[rows].assign(owner=place[numbers[rows]]).sort_values("owner", kind="stable")
@@ -190,33 +191,27 @@ class Answers:
             names, some = users[own[places]], some.assign(owner=some["owner"] - places.start)
             visits = as_tensors(self.logs.before_visits(corpus.users(names), some))
             items, scores = self.scorer.lists(visits, order.for_users(names), len(ids))
-            owner, listed = self._listed(items, scores, visits.are_strangers().numpy())
-            listed.insert(0, "visit", ids[own[places]][owner])
+            strangers = visits.are_strangers().numpy()
+            listed = self._listed(items, scores, strangers, visit=ids[own[places]])
             return self._with_reasons(self._marked(listed, visits, items), order, visits, items)
 
-        return self._frames(frame, len(own), order.request, progress, "visits")
+        return self._frames(frame, len(own), order.request, group, progress, "visits")
 
     def _group(self, request: ListRequest) -> int:
         """Return how many users or visits are scored together."""
         return int(queries.group_size(self.scorer.tables(), request, bool(request.shortlist)))
-
-    def _of_shard(self, count: int, request: ListRequest, shard: tuple[int, int]) -> np.ndarray:
-        """Return which of so many lists belong to a shard.
-
-        They stay in the groups in which they are scored, so shards agree to the last digit.
-        """
-        return np.flatnonzero(np.arange(count) // self._group(request) % shard[1] == shard[0])
 
     def _frames(
         self,
         frame: Callable[[slice], pd.DataFrame],
         count: int,
         request: ListRequest,
+        group: int,
         progress: Progress,
         unit: str,
     ) -> Iterator[pd.DataFrame]:
         """Return the `frame` of one stretch after another of so many lists."""
-        pairs, group = count * len(request.allowed), self._group(request)
+        pairs = count * len(request.allowed)
         if not request.shortlist and pairs > SLOW_PAIRS:
             warnings.warn(
                 f"Exact lists score {pairs:,} pairs, which takes a while. --shortlist=500 "
@@ -239,7 +234,7 @@ class Answers:
         """Return the table of `Recommender.recommend_visitor`."""
         request = self._for_nobody(order) if user is None else order.for_users(as_ids([user]))
         items, scores = self.scorer.lists(visitor, request)
-        _, listed = self._listed(items, scores, np.array([visitor.is_stranger()]))
+        listed = self._listed(items, scores, np.array([visitor.is_stranger()]))
         listed = self._marked(listed, visitor, items)
         return self._with_reasons(listed, order, visitor, items)
 
@@ -248,10 +243,8 @@ class Answers:
         ids, indices = self._known(items, "item")
         request = self._for_nobody(order)
         others, scores = self.scorer.call(queries.similar, indices, request, calls=len(ids))
-        owner, listed = self._listed(others, scores, indices == UNKNOWN)
-        listed = listed.rename(columns={"item": "similar"}).drop(columns="fallback")
-        listed.insert(0, "item", ids[owner])
-        return listed
+        listed = self._listed(others, scores, indices == UNKNOWN, asked=ids)
+        return listed.drop(columns="fallback").rename(columns={"item": "similar", "asked": "item"})
 
     def similar_users(self, users: Any, k: int, exclude_friends: bool) -> pd.DataFrame:
         """Return the table of `Recommender.similar_users`."""
@@ -290,17 +283,19 @@ class Answers:
         return order.request
 
     def _listed(
-        self, items: np.ndarray, scores: np.ndarray, fallback: np.ndarray
-    ) -> tuple[np.ndarray, pd.DataFrame]:
-        """Return the number of the list that each row belongs to, and the lists as rows."""
+        self, items: np.ndarray, scores: np.ndarray, fallback: np.ndarray, **whose: np.ndarray
+    ) -> pd.DataFrame:
+        """Return the lists as rows, after a column that says `whose` each list is, if given."""
         owner, place = np.nonzero(items)
-        columns = {
-            "item": self.corpus.item_ids[items[owner, place] - 1],
+        columns = {name: pd.Index(ids[owner], object) for name, ids in whose.items()} | {
+            "item": self.corpus.item_ids.take(items[owner, place] - 1),
             "rank": place + 1,
             "score": scores[owner, place],
             "fallback": fallback[owner],
         }
-        return owner, pd.DataFrame(columns)
+        table = pd.DataFrame(dict(enumerate(columns.values())), copy=False)
+        table.columns = _heading(*columns).view()
+        return table
 
     def _marked(self, listed: pd.DataFrame, whom: Any, items: np.ndarray) -> pd.DataFrame:
         """Return the lists with a column `taken`, if the model lists repeats."""
@@ -341,6 +336,20 @@ class Answers:
             related_item=_ids(self.corpus.item_ids, found.item.nodes),
             reason=sentences.of_reasons(self.scorer.model, self.corpus, items, found, order.verb),
         )
+
+
+@functools.cache
+def _heading(*names: str) -> pd.Index:
+    """Return a table's column names, which take pandas a twentieth of a short list to make."""
+    return pd.Index(names)
+
+
+def _of_shard(count: int, group: int, shard: tuple[int, int]) -> np.ndarray:
+    """Return which of so many lists belong to a shard.
+
+    They stay in the groups in which they are scored, so shards agree to the last digit.
+    """
+    return np.flatnonzero(np.arange(count) // group % shard[1] == shard[0])
 
 
 def _ids(known: pd.Index, nodes: np.ndarray) -> np.ndarray:

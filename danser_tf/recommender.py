@@ -285,7 +285,8 @@ class Recommender:
             "visits": visits,
             "read": read,
         }
-        return pd.concat(self.recommend_batches(users, k, **options), ignore_index=True)
+        first, *rest = self.recommend_batches(users, k, **options)
+        return pd.concat([first, *rest], ignore_index=True) if rest else first
 
     def recommend_batches(
         self,

@@ -41,6 +41,7 @@ VARIANTS: dict[str, dict] = {  # of DANSER
     "danser-noise": {},
     "danser": {},
     "danser-encoder": {"text_encoder": ENCODER},
+    "danser-updated": {},  # which is given the visits' rows by `update`
     "danser-next": {"horizon": "next"},
     "danser-ordered": {"ordered_baskets": True},
     **{name: {"fusion": fusion} for name, fusion in FUSIONS.items()},
@@ -74,6 +75,7 @@ class Case(NamedTuple):
                 "danser-plain": self.items in ("old", "all"),
                 "danser-noise": self.noised,
                 "danser-encoder": self.dataset in ("citeulike", "travel"),
+                "danser-updated": self.dataset == "beauty",  # where a user has one visit
                 "danser-next": self.basket,
                 "danser-ordered": self.last and self.dataset == "retail",
             }.get(model, self.fused)
@@ -189,7 +191,9 @@ def lists(model: str, case: Case, data: Split, seed: int) -> pd.DataFrame:
         asked["item_features"] = catalogues.noise(train["item"].unique())
     friends = links if len(links) and model != "danser-no-friends" else None
     fitted = danser_tf.Recommender.fit(train, friends, split="none", **asked | VARIANTS[model])
-    if visited is not None:
+    if visited is not None and model == "danser-updated":
+        fitted = fitted.update(visited.drop(columns="visit"))
+    elif visited is not None:
         return fitted.recommend(visits=visited, k=20, shortlist=SHORTLIST)
     new = items[~items["item"].isin(train["item"])] if items is not None and only_new else None
     return fitted.recommend(users, 20, candidates=new, shortlist=SHORTLIST)

@@ -35,6 +35,8 @@ class _SwitchOrFile(flags.BooleanFlag):
         try:
             super().parse(argument)
         except flags.IllegalFlagValueError:
+            if argument.lower() in ("yes", "no", "y", "n", "on", "off"):  # meant for the switch
+                raise
             self.file = os.path.expanduser(argument)
 
 

@@ -22,6 +22,8 @@ from danser_tf.graph.placement import in_parallel, on_host
 from danser_tf.graph.sequences import Sequences
 from danser_tf.graph.sides import Graph, PerSide, Side, as_tensors
 
+MANY_ROWS = 2_000_000  # an update of fewer needs little memory, and is quicker for keeping it
+
 
 @on_host
 def build_graph(
@@ -37,7 +39,9 @@ def build_graph(
         coming: for a view, those items without rows that are in its catalogue. By default all are.
         steps: what takes the costly steps; by default they are taken from scratch.
     """
-    machine.release_memory()
+    large = steps is None or len(corpus.rows) >= MANY_ROWS
+    release_memory = machine.release_memory if large else lambda: None
+    release_memory()
     steps = steps or CostlySteps(corpus, settings)
     log, social = _at_once(lambda: Interactions.of(corpus, settings, scale), steps.social_network)
     rated = log.lists()
@@ -49,7 +53,7 @@ def build_graph(
             *each(np.asarray, (rated.user, social)), log.nodes.item, likeness
         ),
     )
-    machine.release_memory()
+    release_memory()
     graph = _paper_graph(log, PerSide(social, related), rated, settings)
 
     # Each further step leaves the graph as it is unless the settings or the data call for it.

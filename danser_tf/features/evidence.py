@@ -9,11 +9,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 import tensorflow as tf
 
 from danser_tf.features.order import HABIT_COLUMNS
 from danser_tf.features.scaling import Columns, log_age, log_count, log_scale
-from danser_tf.graph.adjacency import Adjacency, Array
+from danser_tf.graph.adjacency import Adjacency, Array, each
 from danser_tf.graph.placement import in_parallel
 from danser_tf.graph.rows import HALF_LIVES, Details, decays
 from danser_tf.graph.sides import PerSide, as_tensors
@@ -26,7 +27,7 @@ OFFSET_SWEEPS = 6  # how often the users' and the items' offsets are fitted in t
 # Gains bring statistics that vary little to a scale near one.
 MEAN_GAIN, FAINT_GAIN, RECENT_GAIN = 2, 4, 4
 
-Sum = Callable[[tf.Tensor], tf.Tensor]  # adds up a value of each row, or link, for each node
+Sum = Callable[[tf.Tensor], tf.Tensor]  # adds up a value of each row for each node
 
 
 class Statistics(NamedTuple):
@@ -60,6 +61,20 @@ class Statistics(NamedTuple):
         return self.table[:, -1]
 
 
+class NeighborSums(NamedTuple):
+    """Sums over each node's neighbours, of which each field is [nodes]."""
+
+    degree: Array
+    activity: Array  # of their `log_count`
+    offsets: Array = None  # with ratings: of their `offset`, times that
+
+    @classmethod
+    def of_each(cls, neighbors: Statistics, has_ratings: bool) -> "NeighborSums":
+        """Return what each of these nodes adds to the sums of a node that it is a neighbour of."""
+        offsets = neighbors.log_count * neighbors.offset if has_ratings else None
+        return cls(tf.ones_like(neighbors.log_count), neighbors.log_count, offsets)
+
+
 def describe(
     nodes: int,
     rated: tuple[tf.Tensor, Details, tf.Tensor],
@@ -67,8 +82,14 @@ def describe(
     knots: np.ndarray | None,
     prior: float,
 ) -> tf.Tensor:
-    """Return the evidence of stored nodes or of visitors, as [nodes, columns]. See `named`."""
-    return stacked(named(nodes, rated, linked, knots, prior))
+    """Return the evidence of some visitors, as [nodes, columns]. See `named`.
+
+    `linked` has for each link its node and the evidence of the neighbour.
+    """
+    owners, neighbors = linked
+    terms = NeighborSums.of_each(Statistics(neighbors), knots is not None)
+    sums = each(lambda values: tf.math.unsorted_segment_sum(values, owners, nodes), terms)
+    return stacked(named(nodes, rated, sums, knots, prior))
 
 
 def stacked(columns: Columns) -> tf.Tensor:
@@ -79,7 +100,7 @@ def stacked(columns: Columns) -> tf.Tensor:
 def named(
     nodes: int,
     rated: tuple[tf.Tensor, Details, tf.Tensor],
-    linked: tuple[tf.Tensor, tf.Tensor],
+    neighbors: NeighborSums,
     knots: np.ndarray | None,
     prior: float,
 ) -> Columns:
@@ -90,25 +111,18 @@ def named(
     Args:
         nodes: how many nodes there are.
         rated: for each row, its node, its details, and the evidence of the partner.
-        linked: for each link, its node and the evidence of the neighbour.
         knots: the rating levels, or None if rows have no ratings.
         prior: of the nodes' offsets.
     """
     owners, details, partners = rated
-    link_owners, neighbors = linked
-    partner, neighbor = Statistics(partners), Statistics(neighbors)
+    partner, (degree, neighbor_activity, weighted_offsets) = Statistics(partners), neighbors
     owners = tf.convert_to_tensor(owners)  # once, and not by every sum
 
     def over_rows(values: tf.Tensor) -> tf.Tensor:
         return tf.math.unsorted_segment_sum(values, owners, nodes)
 
-    def over_links(values: tf.Tensor) -> tf.Tensor:
-        return tf.math.unsorted_segment_sum(values, link_owners, nodes)
-
     count = over_rows(tf.ones_like(details.ratings))
-    degree = over_links(tf.ones_like(neighbor.log_count))
     partner_activity = over_rows(partner.log_count)
-    neighbor_activity = over_links(neighbor.log_count)
 
     columns = {"log_count": log_count(count), "log_degree": log_count(degree)}
     if knots is not None:
@@ -116,7 +130,6 @@ def named(
         total = over_rows(residuals)
         offset = total / (count + prior)
         variance = (over_rows(residuals**2) - total * offset + PRIOR) / (count + PRIOR)
-        weighted_offsets = over_links(neighbor.log_count * neighbor.offset)
         by_chance = total * partner_activity / tf.maximum(count, 1)
         covariance = over_rows(residuals * partner.log_count) - by_chance
         columns |= {
@@ -201,7 +214,11 @@ def of_all_nodes(
         network: Adjacency,
         prior: float,
     ) -> Columns:
-        linked = network.owners(), own.take(np.asarray(network.members)[:-1], axis=0)
+        members = np.asarray(network.members)[:-1]
+        lists = np.ones(len(members), np.float32), members, np.asarray(network.starts)
+        links = sp.csr_array(lists, (len(own), len(own)))
+        terms = NeighborSums.of_each(Statistics(own), knots is not None)
+        linked = each(lambda values: links @ np.asarray(values), terms)
         rated = owners, details, other.take(partners, axis=0)
         return named(len(own), *as_tensors((rated, linked)), knots, prior)
 

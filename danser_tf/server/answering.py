@@ -179,6 +179,12 @@ def _rules(asked: Rules) -> dict[str, Any]:
 
 def _records(table: pd.DataFrame, *unwanted: str) -> list[dict[str, Any]]:
     """Return a table's rows as plain values, with None for NaN. `to_dict` takes far longer."""
-    names = [name for name in table.columns if name not in unwanted]
-    columns = [[None if cell != cell else cell for cell in table[name].tolist()] for name in names]
-    return [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
+    names, rows = table.columns.tolist(), table.to_numpy(object).tolist()
+    return [
+        {
+            name: None if cell != cell else cell
+            for name, cell in zip(names, row, strict=True)
+            if name not in unwanted
+        }
+        for row in rows
+    ]

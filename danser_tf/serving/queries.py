@@ -121,7 +121,7 @@ def group_size(tables: Tables, request: ListRequest, short: bool) -> Any:
 
     A request in numpy gets its answer without any TensorFlow op.
     """
-    ops = tf if tf.is_tensor(request.allowed) else np
+    ops = np if isinstance(request.allowed, np.ndarray) else tf
     shortlisted = SHORTLIST_COST * ops.minimum(request.shortlist, GRID_PAIRS)
     cost = shortlisted if short else ops.size(request.allowed)
     return ops.minimum(ops.maximum(GRID_PAIRS // (cost + 1), 1), walks.most_users(tables))

@@ -9,10 +9,11 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
 from danser_tf.graph.adjacency import each
 from danser_tf.graph.placement import in_parallel, on_host
-from danser_tf.graph.sides import Graph, as_tensors
+from danser_tf.graph.sides import Graph
 from danser_tf.model import Danser
 from danser_tf.serving import encodings, queries, rules, scores, tables, tracing
 from danser_tf.serving.rules import ListRequest
@@ -22,6 +23,22 @@ from danser_tf.serving.visits import Visitor, Visits
 BLOCK = 4096  # pairs in one call
 EAGER_CALLS = 30  # tracing costs about as much as this many eager calls
 LENT: weakref.WeakSet[Danser] = weakref.WeakSet()  # models whose weights a user could change
+
+
+def _tensors(value: Any) -> Any:
+    """Return a query's arguments, which may be nested tuples, as tensors."""
+    if isinstance(value, tuple):
+        parts = map(_tensors, value)
+        return value._make(parts) if hasattr(value, "_make") else tuple(parts)
+    if value is None or isinstance(value, tf.Tensor):
+        return value
+    return _scalar(value) if np.isscalar(value) else tf.constant(value)
+
+
+@functools.lru_cache(maxsize=256, typed=True)
+def _scalar(value: Any) -> tf.Tensor:
+    """Return a number or a switch of a request. Making those takes a tenth of a short list."""
+    return tf.constant(value)
 
 
 class Traces:
@@ -106,7 +123,7 @@ class Scorer:
     @on_host
     def call(self, query: Callable, *arguments: Any, whole: bool = True, calls: int = 1) -> Any:
         """Return `query(model, tables, *arguments)` in numpy. It counts as that many `calls`."""
-        inputs = self.tables(whole), *as_tensors(arguments)
+        inputs = self.tables(whole), *_tensors(arguments)
         if whole not in self._keys:
             self._keys[whole] = hash(tracing.widths(inputs[0]))
         key = query, self._keys[whole], tracing.layout(inputs[1:])

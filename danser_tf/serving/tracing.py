@@ -132,7 +132,9 @@ def concatenated(part: Callable, count: tf.Tensor, spec: Any) -> Any:
 
 def tensors_of(structure: Any) -> list[tf.Tensor]:
     """Return the tensors of a nested tuple in order, without the fields that are None."""
-    return [part for part in tf.nest.flatten(structure) if part is not None]
+    if isinstance(structure, tuple | list):  # which takes `tf.nest` several times as long
+        return [tensor for part in structure if part is not None for tensor in tensors_of(part)]
+    return [] if structure is None else [structure]
 
 
 def filled(outline: Any, tensors: list[tf.Tensor]) -> Any:

@@ -99,7 +99,7 @@ def _steps(starts: tf.Tensor, sizes: tf.Tensor, rows: tf.Tensor, items: tf.Tenso
 def most_users(tables: Tables) -> Any:
     """Return how many users can walk together, so that their cells' numbers fit in 30 bits."""
     fitting = 2**30 // adjacency.length(tables.retrieval.boost)
-    return tf.minimum(MOST_USERS, fitting) if tf.is_tensor(fitting) else min(MOST_USERS, fitting)
+    return min(MOST_USERS, fitting) if isinstance(fitting, int) else tf.minimum(MOST_USERS, fitting)
 
 
 def _narrowed(parts: list[tf.Tensor], users: tf.Tensor, size: int) -> tuple[tf.Tensor, list]:

@@ -103,7 +103,9 @@ def prepare(
     read: ReadOptions = DETECT,
     **settings: Any,
 ) -> TrainingData:
-    """Read and split a log as `Recommender.fit` does, whose arguments these are, but do not train.
+    """Read and split a log as `Recommender.fit` does, whose arguments these are, and make batches.
+
+    Nothing is trained but a history encoder, if there is to be one.
 
     >>> data = prepare("ratings.csv", "friends.csv", task="like")
     >>> net = data.network()
@@ -114,7 +116,7 @@ def prepare(
     forks.check()
     if misplaced := [name for name in _OF_A_RUN if name in settings]:
         raise DanserError(
-            f"`prepare` trains and writes nothing, so it takes no `{misplaced[0]}`. Use "
+            f"`prepare` makes no run, so it takes no `{misplaced[0]}`. Use "
             "Recommender.fit for that, or Keras's own arguments and Recommender.save."
         )
     design = Design.of(network, parts)

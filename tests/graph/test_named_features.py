@@ -154,7 +154,8 @@ def test_evidence_has_the_values_that_its_names_say():
     items = tf.constant([[1.0, 0.0, 0.5], [3.0, 0.0, -0.5]])  # log_count, log_degree, offset
     rated = tf.constant([0, 0]), Details(tf.constant([1.0, -1.0])), items
     linked = tf.constant([0]), tf.constant([[2.0, 0.0, 0.25]])
-    columns = evidence.named(1, rated, linked, np.array([-1.0, 0.0, 1.0]), prior=5.0)
+    sums = evidence.NeighborSums.of_each(evidence.Statistics(linked[1]), has_ratings=True)
+    columns = evidence.named(1, rated, sums, np.array([-1.0, 0.0, 1.0]), prior=5.0)
     wanted = {
         "log_count": np.log(3) / 2,
         "log_degree": np.log(2) / 2,
