@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from danser_tf.spark import recommend_on_spark
     from danser_tf.training.data import TrainingData, prepare
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Attended",
     "Batch",

@@ -4,6 +4,7 @@ import contextlib
 import doctest
 import functools
 import inspect
+import itertools
 import re
 import shlex
 import shutil
@@ -17,6 +18,7 @@ from danser_tf import Recommender, cli, prepare
 from danser_tf.data.synthetic import books
 from danser_tf.export import exports
 from danser_tf.training import run, strategies
+from tests.server.servers import Server
 
 pytestmark = pytest.mark.slow
 
@@ -26,28 +28,62 @@ PAGES = [ROOT / "README.md", *sorted(set(ROOT.glob("docs/*.md")) - RUN_WHOLE)]
 QUICK = ["--epochs=1", "--noxla"]
 
 
-def examples(page):
-    """Python blocks as text and shell lines as words, in order."""
+def examples(page, programs=("danser",)):
+    """Python blocks as text, and the shell commands of these programs as words, in order."""
     for language, code in re.findall(r"```(sh|python)\n(.*?)```", page.read_text("utf-8"), re.S):
         if language == "python":
             yield code
         else:
-            lines = code.replace("\\\n", " ").splitlines()
-            yield from (shlex.split(x, comments=True) for x in lines if re.match("danser ", x))
+            lines = re.sub(r"\\?\n +", " ", code).splitlines()
+            yield from (shlex.split(x, comments=True) for x in lines if x.split(" ")[0] in programs)
+
+
+def curl(server, words):
+    """Send what this command line would, but to the test's port."""
+    url = next(word for word in words if word.startswith("localhost:8000"))
+    given = dict(itertools.pairwise(words))
+    headers = dict([given["-H"].split(": ")]) if "-H" in given else {}
+    method, path = given.get("-X", "POST" if "-d" in given else "GET"), url.partition("8000")[2]
+    return path, server.ok(method, path, data=given.get("-d"), headers=headers)
 
 
 @pytest.fixture(scope="module")
 def shop(tmp_path_factory):
-    """The guide's folder and the names that its Python leaves behind."""
-    folder, names = tmp_path_factory.mktemp("shop"), {}
-    with contextlib.chdir(folder):
-        for example in examples(ROOT / "docs/guide.md"):
+    """The guide's folder and the names that its Python leaves behind, with curl's `answers`."""
+    folder, names, server = tmp_path_factory.mktemp("shop"), {"answers": []}, None
+    with contextlib.chdir(folder), contextlib.ExitStack() as stack:
+        for example in examples(ROOT / "docs/guide.md", ("danser", "curl", "ln")):
             match example:
                 case str():
                     exec(example, names)
+                case ["danser", "serve", *words, "&"]:  # in a thread, on a free port
+                    asked = cli.flags_of("serve").parse(words)
+                    server = Server(Path(asked.model), Path(asked.events), None, asked.shortlist)
+                    stack.callback(server.close)
+                case ["curl", *words]:
+                    names["answers"].append(curl(server, words))
+                case ["ln", "-sfn", target, link]:
+                    Path(link).unlink(missing_ok=True)
+                    Path(link).symlink_to(target)
+                    if server:
+                        server.reload()
+                        assert Path(server.get("/health")["run"]["path"]).name == target
+                case ["danser", command, *words]:
+                    status = cli.main([command, *words, *QUICK * (command == "train")])
+                    assert status in ((0, 3, 4) if command == "compare" else (0,)), example
                 case _:
-                    assert cli.main(example[1:] + QUICK * (example[1] == "train")) == 0, example
+                    pytest.fail(f"The guide has a command that is not run: {example}")
     return folder, names
+
+
+def test_the_guides_server_follows_a_purchase_and_a_deletion(shop):
+    answers = dict(shop[1]["answers"])
+    assert answers["/health"]["status"] == "ready" and answers["/events"]["stored"] == 2
+    assert answers["/recommend?user=500&k=3"]["fallback"]
+    after = answers["/recommend?user=500&k=3&only=new"]
+    assert not after["fallback"] and all(int(row["item"][1:]) // 30 == 1 for row in after["items"])
+    assert answers["/recommend?user=13&k=3"]["fallback"]
+    assert not Recommender.load(shop[0] / "runs/fri").recommend(["500"])["fallback"].any()
 
 
 def test_the_guide_leads_from_a_log_to_served_lists(shop):
@@ -56,18 +92,17 @@ def test_the_guide_leads_from_a_log_to_served_lists(shop):
     assert len(lists) == 10 * names["customers"]
     own_circle = lists["item"].str[1:].astype(int) // 30 == lists["user"] % 6
     assert own_circle[lists["rank"] == 1].mean() > 0.5  # a sixth by chance
-    read = {n: pd.read_csv(folder / f"{n}.csv") for n in ("mailing", "offers", "again", "events")}
+    read = {n: pd.read_csv(folder / f"{n}.csv") for n in ("mailing", "offers", "again")}
     assert (read["mailing"]["user"] % 6 == 1).mean() > 0.5  # p181 is coffee, as p30 to p59 are
     offers = read["offers"].merge(names["products"], left_on="item", right_on="sku")
     assert (
-        len(offers) == len(lists)
+        len(offers) == len(lists) + 10  # with the new customer's
         and offers["price"].max() < 20
         and "p31" not in set(offers["item"])
     )
     assert offers.value_counts(["user", "shelf"]).max() == 3
-    returned = (
-        read["events"].query("event == 'return'").set_axis(["user", "item", "e", "t"], axis=1)
-    )
+    returned = names["tables"]["events"].query("event == 'return'")
+    returned = returned.rename(columns={"customer_id": "user", "sku": "item"})
     assert read["again"]["taken"].all() and read["again"].merge(returned).empty
     asked = {"user": tf.constant(["13"]), "k": tf.constant(1)}
     assert names["served"].signatures["recommend"](**asked)["fallback"][0]

@@ -75,7 +75,7 @@ class Flags:
 
     def file_of_switch(self, name: str) -> str | None:
         """The file that was given to a flag of `add_file_to_switch`, if any."""
-        if (file := self.values[name].file) == "":
+        if (file := typing.cast(_SwitchOrFile, self.values[name]).file) == "":
             raise DanserError(f"--{name} is empty.")
         if file and urls.is_url(file):
             raise DanserError(f"--{name} takes a path, not a URL.")

@@ -181,7 +181,9 @@ def weights(given: Any, items: np.ndarray, settings: Settings) -> np.ndarray:
     if not settings.usual_weight:
         raise DanserError("This model was trained without weights; train again to use them.")
     values = _for_each(given, items, "weights")
-    if not all(value is None or (isinstance(value, Real) and 0 < value < 1e30) for value in values):
+    if not all(
+        value is None or (isinstance(value, Real) and 0 < float(value) < 1e30) for value in values
+    ):
         raise DanserError("Each of a visitor's weights must be a number above 0, or None.")
     return np.array([np.nan if value is None else value for value in values], np.float32)
 

@@ -15,6 +15,7 @@ from danser_tf.graph.adjacency import each, length, take
 from danser_tf.graph.batch import Neighborhood
 from danser_tf.graph.sides import Graph
 from danser_tf.model import Danser
+from danser_tf.parts import ENCODER
 from danser_tf.serving import encodings, flat, profiles, queries, scores, tracing
 from danser_tf.serving.profiles import Activity, Profiles
 from danser_tf.serving.tables import Tables
@@ -151,7 +152,7 @@ def _encodings(
     cells = tf.where((nodes == raters[:, None]) & (nodes > 0))
     raters, items = take([raters, pairs.items], cells[:, 0])
     log = omissions.log_without(graph.sequences.log(raters), tf.range(tf.size(raters)), items)
-    shorter = encodings.of_log(model.history_encoder, model.settings, graph, log, tf.size(raters))
+    shorter = encodings.of_log(model.part(ENCODER), model.settings, graph, log, tf.size(raters))
     return each(lambda old, new: tf.tensor_scatter_nd_update(old, cells, new), slots, shorter)
 
 

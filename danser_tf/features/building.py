@@ -47,11 +47,10 @@ def build_graph(
     rated = log.lists()
     listed = _catalogue(log, coming)
     likeness = steps.likeness(log, listed)
+    own_items, friends = each(np.asarray, (rated.user, social))
     related, vectors = _at_once(
         lambda: steps.item_network(log),
-        lambda: steps.node_vectors(
-            *each(np.asarray, (rated.user, social)), log.nodes.item, likeness
-        ),
+        lambda: steps.node_vectors(own_items, friends, log.nodes.item, likeness),
     )
     release_memory()
     graph = _paper_graph(log, PerSide(social, related), rated, settings)

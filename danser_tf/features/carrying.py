@@ -29,7 +29,7 @@ from danser_tf.graph.sides import Drift, Graph, PerSide, as_tensors
 
 FEWEST_ROWS = 50_000  # a smaller log's graph is built in a moment, so nothing is carried over
 MOST_DRIFT = 0.02  # of the rows and links: once more have come, the graph is built anew
-MOST_UNSEEN = 0.2  # of an item's rows, or of a user's followers: once more are new, it is redone
+MOST_UNSEEN = 0.2  # of an item's rows, or of a user's links: once more are new, it is redone
 
 
 class Earlier(NamedTuple):
@@ -77,44 +77,39 @@ class _Changes:
     Attributes:
         places: [earlier nodes] the index that each now has. They ascend.
         changed_users: [users] who is new, or has other rows.
-        grown: [nodes] the users and items that have too many unseen followers or rows.
+        grown: [nodes] the users and items that have too many unseen links or rows.
     """
 
     def __init__(self, earlier: Earlier, corpus: Corpus) -> None:
-        self.before, self.corpus = before, _ = earlier.corpus, corpus
+        before, self.before, self.corpus = earlier.corpus, earlier.corpus, corpus
         self.places = PerSide(
             _places(before.user_ids, corpus.user_ids), _places(before.item_ids, corpus.item_ids)
         )
-        self.nodes = PerSide(len(corpus.user_ids) + 1, len(corpus.item_ids) + 1)
         self.same_links = _stay(self.places.user) and corpus.links.equals(before.links)
-        now, then = _sums_by_user(corpus), _spread(_sums_by_user(before), *self._of("user"))
-        self.changed_users = (now != then).any(axis=1)
-        self.changed_users[np.setdiff1d(np.arange(self.nodes.user), self.places.user)] = True
+
+        def by_user(table: Any) -> np.ndarray:
+            return _spread(table, self.places.user, len(corpus.user_ids) + 1)
+
+        def by_item(table: Any) -> np.ndarray:
+            return _spread(table, self.places.item, len(corpus.item_ids) + 1)
+
+        self.changed_users = (_sums_by_user(corpus) != by_user(_sums_by_user(before))).any(axis=1)
+        self.changed_users |= ~by_user(np.ones(len(self.places.user), bool))
 
         now, then = _counts(corpus), _counts(before)
-        added = PerSide(
-            *(abs(now[n] - _spread(then[n], *self._of(s))) for n, s in enumerate(PerSide._fields))
-        )
-        # A pair that comes again adds no row, but is a change too.
-        changes = max(added.item.sum(), self.changed_users.sum()) + added.user.sum() // 2
-        self.drift = Drift(np.int64(changes), *added)
-        if (earlier_drift := earlier.graph.drift) is not None:
-            self.drift = Drift(
-                self.drift.changes + int(earlier_drift.changes),
-                added.user + _spread(earlier_drift.users, *self._of("user")),
-                added.item + _spread(earlier_drift.items, *self._of("item")),
-            )
-        self.grown = PerSide(
-            self.drift.users > MOST_UNSEEN * now.user, self.drift.items > MOST_UNSEEN * now.item
-        )
+        links, rows = abs(now.user - by_user(then.user)), abs(now.item - by_item(then.item))
+        # A pair that comes again adds no row, but is a change too. A link has two ends.
+        changes = max(rows.sum(), self.changed_users.sum()) + links.sum() // 2
+        if (drift := earlier.graph.drift) is not None:
+            changes += int(drift.changes)
+            links, rows = links + by_user(drift.users), rows + by_item(drift.items)
+        self.drift = Drift(np.int64(changes), links, rows)
+        self.grown = PerSide(links > MOST_UNSEEN * now.user, rows > MOST_UNSEEN * now.item)
 
     def remaining(self) -> Drift:
         """Return the drift that is left once the `grown` nodes have been redone."""
         changes, users, items = self.drift
         return Drift(changes, users * ~self.grown.user, items * ~self.grown.item)
-
-    def _of(self, side: str) -> tuple[np.ndarray, int]:
-        return getattr(self.places, side), getattr(self.nodes, side)
 
 
 def _places(before: pd.Index, now: pd.Index) -> np.ndarray:
@@ -173,9 +168,9 @@ class _Keeping(CostlySteps):
         if side.likeness is None:
             return _moved(links, self.places.item, self.nodes.item)
         by_rows = np.asarray(strengths)[:-1] > 0  # the other links come from attributes alone
-        ends = _ends(links, self.places.item)
-        columns = (column[by_rows] for column in (*ends, np.asarray(values)[:-1]))
-        return Adjacency.of(*columns, self.nodes.item)  # type: ignore[call-arg]
+        owners, members = _ends(links, self.places.item)
+        values = np.asarray(values)[:-1][by_rows]
+        return Adjacency.of(owners[by_rows], members[by_rows], values, self.nodes.item)
 
     def node_vectors(
         self, rated: Adjacency, friends: Adjacency, items: int, likeness: Likeness
@@ -226,13 +221,13 @@ class _Renewing(_Keeping):
         before, corpus, side = self._changes.before, self.corpus, self.earlier.item
         if not (self.settings.item_groups or self.settings.user_groups):
             return Likeness(Described(), [], None)
+        first_rows = self._changes.grown.item & (log.item_counts() == self._changes.drift.items)
+        new_users = len(self.places.user) < self.nodes.user
         unchanged = (
             _have_same_attributes(before, corpus)
-            and not (self.settings.user_groups and len(self.places.user) < self.nodes.user)
+            and not (self.settings.user_groups and new_users)
             and np.array_equal(before.has_rows, corpus.has_rows)
-            and not (
-                self._changes.grown.item & (log.item_counts() == self._changes.drift.items)
-            ).any()
+            and not first_rows.any()
             and (side.likeness is not None or not self.settings.item_groups)
         )
         if not unchanged:
@@ -255,8 +250,8 @@ class _Renewing(_Keeping):
         fresh = CostlySteps.item_network(self, log, choosing)
         old, new = ((*_ends(links), np.asarray(links.values)[:-1]) for links in (kept, fresh))
         stays = ~choosing[old[1] if self.settings.walks else old[0]]
-        joined = (np.concatenate([a[stays], b]) for a, b in zip(old, new, strict=True))
-        return Adjacency.of(*joined, self.nodes.item)  # type: ignore[call-arg]
+        owners, members, values = each(lambda a, b: np.concatenate([a[stays], b]), old, new)
+        return Adjacency.of(owners, members, values, self.nodes.item)
 
     def singular_vectors(self, rated: Adjacency, friends: Adjacency) -> PerSide[np.ndarray]:
         kept, grown = super().singular_vectors(rated, friends), self._changes.grown

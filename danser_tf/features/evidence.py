@@ -220,7 +220,7 @@ def of_all_nodes(
         terms = NeighborSums.of_each(Statistics(own), knots is not None)
         linked = each(lambda values: links @ np.asarray(values), terms)
         rated = owners, details, other.take(partners, axis=0)
-        return named(len(own), *as_tensors((rated, linked)), knots, prior)
+        return named(len(own), as_tensors(rated), as_tensors(linked), knots, prior)
 
     details = as_tensors(details)
     users = first_columns(user_counts, links.user, fitted.user)

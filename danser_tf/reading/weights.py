@@ -1,11 +1,13 @@
 """How much each row of a log weighs: by its kind of event, and by a column of weights."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from danser_tf.errors import DanserError
 from danser_tf.reading import cells
-from danser_tf.reading.columns import plain
+from danser_tf.reading.columns import QUANTITY, plain
 from danser_tf.reading.memory import Remembering
 from danser_tf.reading.options import event_type, parsed_event_weights
 from danser_tf.reading.table import Table
@@ -26,10 +28,15 @@ def of_rows(table: Table) -> np.ndarray | None:
 
 
 def takes_count(table: Table) -> bool:
-    """Return whether the column found as a count is called `weight`, and is read as one."""
+    """Return whether the column found as a count is called `weight`, and is read as one.
+
+    Beside a quantity it is not, as an order's line may well have the weight of its parcel.
+    """
     if not table.has("count") or table.stated("count") or table.stated("weight"):
         return False
     if table.has("weight") or plain(table.labels[table.place("count")]) != "weight":
+        return False
+    if any(re.fullmatch(QUANTITY, plain(label)) for label in table.labels):
         return False
     try:
         _numbers(table, "count")
@@ -43,7 +50,7 @@ def suggestion(counts: pd.Series) -> str:
     counts = counts[counts.index != ""][:SUGGESTED_KINDS]
     weights = (counts.max() / counts).round().clip(upper=MOST_SUGGESTED)
     flag = ",".join(f"{kind}={weight:.0f}" for kind, weight in weights[::-1].items())
-    return f"all kinds of click weigh the same; to change that, pass such as --event_weights={flag}"
+    return f"all kinds of click weigh the same; to change that, try --event_weights={flag}"
 
 
 def _by_kind(table: Table) -> np.ndarray | None:

@@ -16,6 +16,7 @@ from danser_tf.graph.rows import Links, Rows
 from danser_tf.graph.sequences import Log
 from danser_tf.graph.sides import Graph
 from danser_tf.model import Danser
+from danser_tf.parts import ENCODER
 from danser_tf.serving import encodings, flat, tracing, visits
 from danser_tf.serving.tables import Tables
 from danser_tf.serving.visits import Visits
@@ -128,9 +129,8 @@ def of(model: Danser, tables: Tables, activity: Activity) -> Profiles:
     settings, graph = model.settings, tables.graph
     summary = summarized(settings, model.scale, graph, activity)
     if activity.log is not None:
-        own = encodings.of_log(
-            model.history_encoder, settings, graph, activity.log, activity.user_count
-        )
+        encoder = model.part(ENCODER)
+        own = encodings.of_log(encoder, settings, graph, activity.log, activity.user_count)
         summary = summary._replace(encodings=own)
     return _assembled(settings, graph, activity, summary)
 

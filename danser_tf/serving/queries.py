@@ -1,7 +1,7 @@
 """What can be asked of a model, on node indices. Python and the SavedModel both run these."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import tensorflow as tf
@@ -36,7 +36,7 @@ SHORTLIST_COST = 60  # the memory of a shortlisted pair, in scores
 SIMILAR_SHORTLIST = 200
 WIDENING = 4  # of a shortlist that a cap has left too short
 
-Whom = tf.Tensor | Visitor | Visits  # stored users, one visitor, or several
+Whom: TypeAlias = tf.Tensor | Visitor | Visits  # stored users, one visitor, or several
 
 
 def stored_batch(model: Danser, graph: Graph, users: tf.Tensor, items: tf.Tensor) -> Batch:
@@ -200,7 +200,7 @@ def similar(model: Danser, tables: Tables, items: tf.Tensor, request: ListReques
     count, *kinds = map(
         tf.constant, (SIMILAR_SHORTLIST, *rules.kinds(model.settings, False, "new"))
     )
-    request = ListRequest(request.allowed, request.k, count, *kinds, cap=request.cap)
+    request = ListRequest(request.allowed, request.k, count, *kinds)._replace(cap=request.cap)
     top = tf.constant(model.scale.levels[-1:], tf.float32)
     nobody, untimed = tf.zeros([0], tf.int32), tf.zeros([0], tf.float64)
 

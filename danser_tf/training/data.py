@@ -51,7 +51,8 @@ class TrainingData:
     def validation(self) -> tf.data.Dataset:
         """The validation rows as (`Batch`, `Targets`), the same each time that they are read."""
         encoding = self._prepared.encoding
-        graph = encodings.with_everyone(self._graph, encoding and encoding.encoder, self.settings)
+        encoder = encoding.encoder if encoding else None
+        graph = encodings.with_everyone(self._graph, encoder, self.settings)
         return self._prepared.validation_batches(graph)
 
     def network(self, network: type[Danser] | None = None, parts: Parts | None = None) -> Danser:

@@ -66,9 +66,8 @@ def added(
         if encoder is not None:
             own = encodings.of_log(encoder, settings, graph, mine.log, len(users))
             summary = summary._replace(encodings=own)
-        rows, links = (
-            part._replace(owners=part.owners + start) for part in (activity.rows, activity.links)
-        )
+        rows = activity.rows._replace(owners=activity.rows.owners + start)
+        links = activity.links._replace(owners=activity.links.owners + start)
         return activity._replace(rows=rows, links=links), summary
 
     parts = in_parallel(block, *zip(*chunking.blocks(sizes + PREFIX_COST, BLOCK_ROWS), strict=True))

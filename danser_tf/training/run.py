@@ -202,7 +202,7 @@ class _Run:
         known, corpus = later()
         self.progress.say(f"Keeping epoch {metrics['best_epoch']} of {self.state.epochs}.")
         record = self.record | {"state": "finished"}
-        served = graph and graph.result()
+        served = graph.result() if graph else None
         trained = store.Trained(
             model, corpus, record, metrics, lambda whole=True: served, self.report, self.traces
         )

@@ -1,6 +1,7 @@
-"""The whole job and a nightly update on a synthetic log with many rows a user, against ALS."""
+"""The job and a nightly update on a dense synthetic log, beside ALS and the last release."""
 
 import multiprocessing
+import resource
 import sys
 import tempfile
 from collections.abc import Callable
@@ -11,12 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from danser_tf.config import SHORTLIST
 from experiments.benchmarks import harness
 from experiments.competitors.base import Interactions
 from experiments.competitors.outside import Als
 from experiments.scoring import per_user
 
+ROWS = 10_000_000
 ITEMS, GENRES = 10_000, 40
 ROWS_A_USER, FRIENDS = 140, 10
 DAY = 20_000  # rows of an update
@@ -52,48 +53,43 @@ def apart(function: Callable, *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def ndcg(folder: Path, lists: pd.DataFrame) -> float:
-    return float(per_user(pd.read_csv(folder / "test.csv"), lists, 10)["ndcg@10"].mean())
+def ndcg(folder: Path, lists: pd.DataFrame, k: int = 10) -> float:
+    return float(per_user(pd.read_csv(folder / "test.csv"), lists, k)[f"ndcg@{k}"].mean())
 
 
-def als(folder: Path) -> dict[str, float]:
-    """Its fit and all lists, without imports or reading."""
+def als(folder: Path, k: int = 10) -> dict[str, float]:
+    """Its fit and all lists, without imports or reading; and the peak of its whole process."""
     rows, links = (pd.read_csv(folder / name) for name in ("rows.csv", "links.csv"))
     peer = Als(Interactions(rows.assign(rating=1.0), links, "click"), 0)
     fitting, _ = harness.timed(peer.fit)
-    listing, lists = harness.timed(peer.recommend, rows["user"].unique(), 10)
-    return {"seconds": fitting + listing, "ndcg": ndcg(folder, lists)}
+    listing, lists = harness.timed(peer.recommend, rows["user"].unique(), k)
+    peak = harness.peak_gb(resource.getrusage(resource.RUSAGE_SELF))
+    return {"seconds": fitting + listing, "peak_gb": peak, "ndcg": ndcg(folder, lists, k)}
 
 
-def job(folder: Path, *asked: str) -> tuple[dict[str, float], dict[str, float]]:
-    """The cost of training on the files in the folder, and of the lists."""
-    files = f"--ratings={folder / 'rows.csv'}", f"--social={folder / 'links.csv'}"
-    run, out = folder / "run", f"--out={folder / 'lists.csv'}"
-    return (
-        harness.danser("train", *files, "--split=none", "--noexport", f"--out={run}"),
-        harness.danser("recommend", f"--model={run}", f"--shortlist={SHORTLIST}", out, *asked),
-    )
-
-
-def measured(rows: int) -> dict:
-    with tempfile.TemporaryDirectory() as scratch:
-        apart(write_log, folder := Path(scratch), rows)
-        before, (training, listing) = apart(als, folder), job(folder)
-        runs = f"--model={folder / 'run'}", f"--out={folder / 'next'}"
-        update = harness.danser("update", *runs, f"--ratings={folder / 'day.csv'}")
-        peer = (before["seconds"] + apart(als, folder)["seconds"]) / 2  # machines drift
-        return {
-            "als": before | {"seconds": peer},
-            "train": training,
-            "all_lists": listing,
-            "whole_job_ratio": (training["seconds"] + listing["seconds"]) / peer,
-            "update": update | {"ratio": update["seconds"] / peer},
-            "ndcg": ndcg(folder, pd.read_csv(folder / "lists.csv")),
-        }
+def updated(folder: Path, run: Path, release: Path | None = None) -> float:
+    """The seconds of a day's update."""
+    runs = f"--model={run}", f"--out={run}-next"
+    return harness.danser("update", *runs, f"--ratings={folder}/day.csv", code=release)["seconds"]
 
 
 def benchmark(data_dir: str | None) -> dict:
-    return {f"{millions}_million": measured(millions * 10**6) for millions in (1, 10)}
+    with tempfile.TemporaryDirectory() as scratch, harness.released() as release:
+        apart(write_log, folder := Path(scratch), ROWS)
+        then = harness.job(folder, folder / "released", 10, release)
+        peer = apart(als, folder)  # between the two, as machines drift
+        now = harness.job(folder, folder / "run", 10)
+        pairs = [
+            [updated(folder, folder / "run"), updated(folder, folder / "released", release)],
+        ]
+        figures = {
+            "job": harness.compared("seconds", [[now["seconds"], then["seconds"]]]),
+            "memory": harness.compared("peak_gb", [[now["peak_gb"], then["peak_gb"]]]),
+            "update": harness.compared("seconds", pairs),
+        }
+        for name, unit in (("job", "seconds"), ("memory", "peak_gb"), ("update", "seconds")):
+            figures[name]["over_als"] = figures[name][unit] / peer[unit]
+        return figures | {"als": peer, "ndcg": ndcg(folder, pd.read_csv(folder / "lists.csv"))}
 
 
 if __name__ == "__main__":

@@ -1,20 +1,27 @@
 """What the benchmarks share: flags, timing, and the stored result."""
 
+import contextlib
+import io
 import json
 import os
+import statistics
 import subprocess
 import sys
+import tarfile
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from absl import flags
 
+from danser_tf.config import SHORTLIST
 from danser_tf.errors import DanserError
 from experiments import records, runner
 
 Benchmark = Callable[[str | None], dict]  # from --data_dir to figures
+RELEASE = "cd0c192"
 
 
 def main(doc: str | None, name: str, benchmark: Benchmark) -> int:
@@ -41,16 +48,55 @@ def timed(function: Callable, *arguments: Any, **options: Any) -> tuple[float, A
     return time.perf_counter() - started, result
 
 
-def danser(*words: str, **variables: str) -> dict[str, float]:
-    """The seconds and peak memory of a `danser` command in a process of its own."""
+@contextlib.contextmanager
+def released() -> Iterator[Path]:
+    """Give a folder with the package as it was at the RELEASE, to run beside today's."""
+    archive = subprocess.check_output(["git", "archive", RELEASE, "danser_tf"], cwd=records.ROOT)
+    with tempfile.TemporaryDirectory() as scratch, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(scratch, filter="data")
+        yield Path(scratch)
+
+
+def job(
+    data: Path, run: Path, k: int, release: Path | None = None, *flags: str
+) -> dict[str, float]:
+    """The cost of going from rows.csv and any links.csv in `data` to all lists in lists.csv.
+
+    The `release` needs a second command for the lists.
+    """
+    files = [f"--ratings={data}/rows.csv", f"--out={run}"]
+    if (data / "links.csv").exists():
+        files.append(f"--social={data}/links.csv")
+    training = "train", *files, "--split=none", "--noexport", "--overwrite", *flags
+    asked, lists = (f"--k={k}", f"--shortlist={SHORTLIST}"), data / "lists.csv"
+    if release is None:
+        return danser(*training, *asked, f"--lists={lists}")
+    first = danser(*training, code=release)
+    second = danser("recommend", f"--model={run}", *asked, f"--out={lists}", code=release)
+    peak = max(first["peak_gb"], second["peak_gb"])
+    return {"seconds": first["seconds"] + second["seconds"], "peak_gb": peak}
+
+
+def compared(unit: str, rounds: list[list[float]]) -> dict:
+    """The medians of pairs of figures, today's and the release's, and their ratio."""
+    now, then = map(statistics.median, zip(*rounds, strict=True))
+    return {unit: now, f"released_{unit}": then, "over_release": now / then}
+
+
+def danser(*words: str, code: Path | None = None, **variables: str) -> dict[str, float]:
+    """The seconds and peak memory of a `danser` command, from today's package or that in `code`."""
     command = [sys.executable, "-m", "danser_tf", *words]
     started = time.perf_counter()
-    process = subprocess.Popen(command, stdout=sys.stderr, env=os.environ | variables)
+    process = subprocess.Popen(command, stdout=sys.stderr, env=os.environ | variables, cwd=code)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise DanserError(f"danser {' '.join(words)} failed.")
-    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {"seconds": time.perf_counter() - started, "peak_gb": peak / 1e9}
+    return {"seconds": time.perf_counter() - started, "peak_gb": peak_gb(usage)}
+
+
+def peak_gb(usage: Any) -> float:
+    """The most memory that a process has held, from its `rusage`."""
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def train(run: Path, *words: str, **variables: str) -> dict[str, float]:
@@ -59,7 +105,7 @@ def train(run: Path, *words: str, **variables: str) -> dict[str, float]:
     The first epoch includes compiling, and early ones share the cores with building the graphs for
     validation and serving. So an epoch's time is that of the last.
     """
-    cost = danser("train", f"--out={run}", *words, **variables)
+    cost = danser("train", f"--out={run}", *words, code=None, **variables)
     metrics = json.loads((run / "metrics.json").read_text())
     first, *_, epoch = metrics["epoch_seconds"]
     return cost | {

@@ -1,4 +1,4 @@
-"""From Yelp's clicks to everyone's list, against implicit's ALS; and what a shortlist costs."""
+"""What a list costs on Yelp: from a cold start, with a shortlist, and in a larger catalogue."""
 
 import subprocess
 import sys
@@ -12,49 +12,25 @@ from danser_tf.config import SHORTLIST
 from danser_tf.data.synthetic import long_tailed, planted
 from experiments import lists
 from experiments.benchmarks import harness
-from experiments.competitors.base import Interactions
-from experiments.competitors.outside import Als
 from experiments.scoring import per_user
 
 SAMPLE = 2000  # users whose exact lists are compared, and whose lists are timed in Python
 
 
 def commands(train: pd.DataFrame, links: pd.DataFrame, run: Path) -> dict:
-    """Whole commands, each in a process of its own. ALS is timed without reading or imports."""
-    rows, friends = run.with_name("rows.csv"), run.with_name("links.csv")
-    train[["user", "item"]].to_csv(rows, index=False)
-    links.to_csv(friends, index=False)
-    peer, users = (
-        Als(Interactions(train, links, "click"), 0),
-        pd.unique(train["user"].to_numpy(object)),
-    )
-
-    def als() -> float:
-        return harness.timed(peer.fit)[0] + harness.timed(peer.recommend, users, 20)[0]
-
-    before = als()
-    files = f"--ratings={rows}", f"--social={friends}", "--split=none", "--noexport"
-    training = harness.danser("train", *files, f"--out={run}")
-    ask = (
-        "recommend",
-        f"--model={run}",
-        f"--shortlist={SHORTLIST}",
-        f"--out={run.with_name('lists.csv')}",
-    )
-    listing = harness.danser(*ask, "--k=20")
-    seconds = (before + als()) / 2
+    """Train the run, and time a command for one list beside the imports that it needs."""
+    train[["user", "item"]].to_csv(run.with_name("rows.csv"), index=False)
+    links.to_csv(run.with_name("links.csv"), index=False)
+    harness.job(run.parent, run, 20)
+    ask = "recommend", f"--model={run}", f"--shortlist={SHORTLIST}"
     importing = [sys.executable, "-c", "import tensorflow, keras"]
     imports = min(
         harness.timed(subprocess.run, importing, capture_output=True)[0] for _ in range(2)
     )
-    cold = min(harness.danser(*ask, f"--users={users[0]}")["seconds"] for _ in range(2))
-    return {
-        "als_seconds": seconds,
-        "train": training,
-        "all_lists": listing | {"ratio": listing["seconds"] / seconds},
-        "whole_job_ratio": (training["seconds"] + listing["seconds"]) / seconds,
-        "cold_list": {"seconds": cold, "import_seconds": imports, "ratio": cold / imports},
-    }
+    cold = min(
+        harness.danser(*ask, f"--users={train['user'].iloc[0]}")["seconds"] for _ in range(2)
+    )
+    return {"cold_list": {"seconds": cold, "import_seconds": imports, "ratio": cold / imports}}
 
 
 def shortlist(model: "danser_tf.Recommender", test: pd.DataFrame) -> dict:

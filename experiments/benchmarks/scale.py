@@ -4,6 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from danser_tf.config import SHORTLIST
 from danser_tf.data.synthetic import long_tailed
 from experiments.benchmarks import dense, harness
 
@@ -20,6 +21,16 @@ def write_sparse(folder: Path, task: str) -> None:
     links.to_csv(folder / "links.csv", index=False)
 
 
+def job(folder: Path) -> tuple[dict[str, float], dict[str, float]]:
+    """The cost of training on the files in the folder, and of a twentieth of the lists."""
+    files = f"--ratings={folder / 'rows.csv'}", f"--social={folder / 'links.csv'}"
+    run, asked = folder / "run", (f"--shortlist={SHORTLIST}", "--shard=1/20")
+    return (
+        harness.danser("train", *files, "--split=none", "--noexport", f"--out={run}"),
+        harness.danser("recommend", f"--model={run}", *asked, f"--out={folder / 'lists.csv'}"),
+    )
+
+
 def benchmark(data_dir: str | None) -> dict:
     logs: dict[str, tuple] = {
         "dense_30_million": (dense.write_log, DENSE_ROWS),
@@ -30,7 +41,7 @@ def benchmark(data_dir: str | None) -> dict:
     for name, (write, how) in logs.items():
         with tempfile.TemporaryDirectory() as scratch:
             dense.apart(write, Path(scratch), how)
-            training, listing = dense.job(Path(scratch), "--shard=1/20")
+            training, listing = job(Path(scratch))
         figures[name] = {"train_gb": training["peak_gb"], "lists_gb": listing["peak_gb"]}
     return figures
 

@@ -306,3 +306,40 @@ def test_train_prints_the_baselines_and_the_unknown_rows(danser, trained, reques
     assert (
         "--shortlist=500" in lines[-2] and f"a test user has {each:.1f} items to find" in lines[-1]
     )
+
+
+@pytest.mark.parametrize("place", ["new/lists.csv", "run/lists.csv", "-"])
+def test_train_writes_the_lists_that_recommend_would(danser, model, monkeypatch, tmp_path, place):
+    options = {}
+    monkeypatch.setattr(Recommender, "fit", lambda **given: options.update(given) or model)
+    asked = "--k=3", "--shortlist=20"
+    flags = "--ratings=a.csv", "--out=run", "--noexport", "--nolists", f"--lists={place}"
+    printed = danser("train", *flags, *asked).out
+    written = printed if place == "-" else (tmp_path / place).read_text()
+    assert written == danser("recommend", "--model=run", *asked).out
+    assert options["read"].lists is False
+
+
+@pytest.mark.parametrize(("flag", "value"), [("--lists", True), ("--lists=false", False)])
+def test_the_switch_of_that_name_is_still_one_for_reading(danser, fit, tmp_path, flag, value):
+    danser("train", "--ratings=a.csv", "--out=run", flag)
+    assert fit.options["read"].lists is value and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--k=5", "--k is for the lists of --lists=FILE"),
+        ("--lists=a.csv", "is one of this command's inputs"),
+        ("--lists=a.csv/lists.csv", "is no writable folder"),
+        ("--lists=run", "is a folder"),
+        ("--lists=run/run.json", "is a name that the run needs"),
+        ("--lists=b.csv --shortlist=0", "--shortlist must be at least 1"),
+        ("--lists=no", "Non-boolean"),
+        ("--lists=", "--lists is empty"),
+    ],
+)
+def test_lists_that_could_not_be_written_are_refused_before_training(danser, fit, flags, cause):
+    pd.DataFrame({"user": ["a"], "item": "b"}).to_csv("a.csv")
+    assert cause in danser("train", "--ratings=a.csv", "--out=run", *flags.split(), status=2).err
+    assert not fit.options

@@ -1,5 +1,6 @@
 """Repeated pairs in tables, in a corpus and across splits, and the rows of a job."""
 
+import hashlib
 import random
 
 import numpy as np
@@ -12,7 +13,7 @@ from danser_tf.errors import DanserError
 from danser_tf.reading.options import DETECT, ReadOptions
 from danser_tf.reading.repeats import merged
 from danser_tf.runs import migrations
-from danser_tf.training import plan
+from danser_tf.training import fingerprints, plan
 
 NO_LINKS = pd.DataFrame({"user": [], "friend": []}, dtype=object)
 
@@ -147,3 +148,14 @@ def test_coarse_times_validate_on_many_users_and_one_time_is_none():
 def test_a_test_share_that_makes_no_sense(split, share):
     with pytest.raises(DanserError, match="--test_share"):
         job(log(), split, share=share)
+
+
+@pytest.mark.parametrize("longest", ["é" * 5, "x" * 99])
+def test_a_fingerprint_is_the_same_for_text_and_for_categories(monkeypatch, longest):
+    monkeypatch.setattr(fingerprints, "FINGERPRINT_ROWS", 2)
+    ids = {"user": ["a", "bb", longest, "a", "7"], "item": [*"vwxyz"]}
+    rows = pd.DataFrame(ids, dtype=object).assign(rating=np.arange(5))
+    wanted = b"".join(["\0".join(column).encode() for column in ids.values()])
+    wanted = hashlib.sha256(wanted + np.arange(5.0).tobytes()).hexdigest()
+    numbered = rows.astype({"user": "category", "item": "category"})
+    assert fingerprints.fingerprint(rows) == fingerprints.fingerprint(numbered) == wanted

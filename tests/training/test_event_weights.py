@@ -108,6 +108,13 @@ def test_a_column_called_weight_is_used_unless_it_is_turned_off_or_holds_no_numb
     assert "weight" not in read_dataset(rows.assign(weight="2 kg or so")).ratings
 
 
+def test_beside_a_quantity_a_weight_is_taken_for_a_parcels_unless_it_is_named():
+    rows = pd.DataFrame({"user": [*"aab"], "item": [*"xyx"], "quantity": 2, "weight": [1, 9, 1]})
+    assert "weight" not in read_dataset(rows, task="click").ratings
+    named = read_dataset(rows, options=ReadOptions(columns="weight=weight"), task="click")
+    assert named.ratings["weight"].tolist() == [1, 9, 1]
+
+
 def test_inspect_lists_the_kinds_and_suggests_the_flag():
     text = read_dataset(EVENTS).describe()
     assert "view (3)" in text and "--event_weights=" in text and "purchase=3" in text
