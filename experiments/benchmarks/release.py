@@ -25,7 +25,8 @@ K, DRIFT_USERS = 20, 8000
 
 def one_click(code: Path, run: Path, rows: Path) -> float:
     """Return what `one_click.py` measures, with the package in the folder `code`."""
-    command = [sys.executable, "-P", Path(__file__).with_name("one_click.py"), run, rows]
+    script = Path(__file__).with_name("one_click.py")
+    command = [sys.executable, "-P", *map(str, (script, run, rows))]
     return float(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(code)}))
 
 
