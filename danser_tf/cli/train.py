@@ -31,6 +31,7 @@ def define(flags: Flags) -> None:
     flags.add("resume", bool, "Go on with the run in --out.", False)
     flags.add("overwrite", bool, "Replace the run in --out.", False)
     flags.add("export", bool, "Finish by writing RUN/saved_model.", True)
+    flags.add_heading("Lists from the same process")
     flags.add_file_to_switch("lists", "Also write everyone's lists to this CSV file.")
     flags.add("k", int, "Items in each of those lists.", 10)
     flags.add("shortlist", int, "Let a cheap score pick this many items for the model to order.")

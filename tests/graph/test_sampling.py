@@ -14,6 +14,7 @@ from danser_tf.features import item_links, opinions, overlap, svd, taste
 from danser_tf.features.attributes.alike import Likeness
 from danser_tf.graph import adjacency, chunking, networks, noise, sampling
 from danser_tf.graph.adjacency import Adjacency
+from danser_tf.graph.rows import Details
 from danser_tf.training import opinion_cache
 from danser_tf.training.cuts import row_folds
 from danser_tf.training.negatives import Negatives
@@ -234,7 +235,11 @@ def test_tastes_span_the_leading_singular_vectors(exact):
     nobody = Adjacency.of(users[:0], users[:0], np.zeros(0), 61)
     settings = config.Settings(taste_dim=3, exact_taste=exact)
     vectors = taste.singular_vectors(
-        settings, Adjacency.of(users, items, None, 61), nobody, 31, Likeness(None, [], None)
+        settings,
+        Adjacency.of(users, items, Details(0 * users), 61),
+        nobody,
+        31,
+        Likeness(None, [], None),
     )[1][0][:, :-1]
     unit = vectors[1:] / np.linalg.norm(vectors[1:], axis=1, keepdims=True)
     np.testing.assert_allclose(unit @ unit.T, np.kron(np.eye(3), np.ones((10, 10))), atol=0.05)
@@ -259,7 +264,7 @@ def test_tastes_are_the_same_by_either_solver_and_in_any_numbering(monkeypatch, 
     nobody = Adjacency.of(ends[0][:0], ends[0][:0], None, users + 1)
 
     def nearness(user_ids, item_ids):
-        rated = Adjacency.of(user_ids[ends[0]], item_ids[ends[1]], None, users + 1)
+        rated = Adjacency.of(user_ids[ends[0]], item_ids[ends[1]], Details(0 * ends[0]), users + 1)
         vectors = taste.singular_vectors(
             settings, rated, nobody, items + 1, Likeness(None, [], None)
         )[1][0][item_ids, :-1]
