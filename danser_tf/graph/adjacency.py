@@ -8,6 +8,7 @@ import scipy.sparse as sp
 import tensorflow as tf
 
 from danser_tf.errors import DanserError
+from danser_tf.graph import buffers
 
 Array = Any  # a numpy array while a graph is built, then a tensor
 Found = tuple[tf.Tensor, tf.Tensor, tf.Tensor]  # what `intersect` returns
@@ -34,15 +35,8 @@ class Adjacency(NamedTuple):
     @classmethod
     def of(cls, owners: Array, members: Array, values: Array, nodes: int) -> "Adjacency":
         """Return the lists of these distinct (owner, member) pairs, which may come in any order."""
-        order = _ascending(owners, members)
-
-        def padded(column: np.ndarray) -> np.ndarray:
-            whole = np.zeros((len(column) + 1, *column.shape[1:]), column.dtype)
-            np.take(column, order, axis=0, out=whole[:-1], mode="clip")  # "raise" would copy
-            return whole
-
         starts = np.append(0, np.cumsum(np.bincount(owners, minlength=nodes)))
-        return cls.indexed(starts, padded(members), each(padded, values))
+        return cls.indexed(starts, *_in_order(_ascending(owners, members), (members, values)))
 
     @classmethod
     def indexed(cls, starts: Array, members: Array, values: Array) -> "Adjacency":
@@ -55,10 +49,13 @@ class Adjacency(NamedTuple):
             )
         starts, members = starts.astype(np.int32), members.astype(np.int32, copy=False)
         nodes, sizes = np.arange(len(starts)), np.append(np.diff(starts), 1)
-        keys = np.repeat(pair_keys(nodes, 0), sizes)
-        keys += members
+        keys = buffers.empty(members.shape, np.int64)
+        np.add(np.repeat(pair_keys(nodes, 0), sizes), members, out=keys)
         keys[-1] = np.iinfo(np.int64).max
-        sieve = np.zeros(min(1 << (SIEVE_ROOM * len(keys)).bit_length(), MOST_INDICES), bool)
+        sieve = buffers.empty(
+            (min(1 << (SIEVE_ROOM * len(keys)).bit_length(), MOST_INDICES),), bool
+        )
+        sieve[:] = False
         last_cell = len(sieve) - 1  # all ones in binary, so `&` takes a remainder
         cells = np.repeat(((nodes * SIEVE_HASH) & last_cell).astype(np.int32), sizes)
         cells += members
@@ -98,13 +95,26 @@ def transposed(sizes: np.ndarray, members: np.ndarray) -> sp.csc_matrix:
     return sp.csr_matrix(lists, (len(sizes), len(sizes))).tocsc()
 
 
+def _in_order(order: np.ndarray, columns: Any) -> Any:
+    """Return nested tuples of columns in this order, each with an entry of zeros appended."""
+
+    def padded(column: np.ndarray) -> np.ndarray:
+        whole = buffers.empty((len(column) + 1, *column.shape[1:]), column.dtype)
+        np.take(column, order, axis=0, out=whole[:-1], mode="clip")  # "raise" would copy
+        whole[-1] = 0
+        return whole
+
+    return each(padded, columns)
+
+
 def _ascending(owners: np.ndarray, members: np.ndarray) -> np.ndarray:
     """Return the order of distinct pairs by owner, then member.
 
     scipy's counting sort takes a half to three quarters of `argsort`'s time on millions of pairs.
     """
     shape = tuple(int(ends.max(initial=0)) + 1 for ends in (owners, members))
-    return sp.csr_array((np.arange(len(owners)), (owners, members)), shape).data
+    places = np.arange(len(owners), dtype=np.int32 if len(owners) < 2**31 else np.int64)
+    return sp.csr_array((places, (owners, members)), shape).data.astype(np.intp)
 
 
 def each(function: Any, *structures: Any) -> Any:

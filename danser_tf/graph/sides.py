@@ -6,11 +6,10 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 import tensorflow as tf
 
-from danser_tf.graph import adjacency
+from danser_tf.graph import adjacency, buffers
 from danser_tf.graph.adjacency import Adjacency, each, length
 from danser_tf.graph.placement import on_host
 
-LARGE_BYTES, ALIGNMENT = 2**22, 64  # see `_in_numpys_memory`
 _Value = TypeVar("_Value")
 
 
@@ -112,22 +111,7 @@ def as_tensors(structure: Any) -> Any:
     """Return nested tuples of arrays as the same tuples of tensors in host memory."""
 
     def tensor(part: Any) -> tf.Tensor:
-        if not isinstance(part, np.ndarray):
-            return tf.convert_to_tensor(part)
-        # A conversion alone holds on to a second copy of an array until some op has run.
-        return _in_numpys_memory(part) if part.nbytes >= LARGE_BYTES else tf.identity(part)
+        is_array = isinstance(part, np.ndarray)
+        return buffers.as_tensor(part) if is_array else tf.convert_to_tensor(part)
 
     return each(tensor, structure)
-
-
-def _in_numpys_memory(array: np.ndarray) -> tf.Tensor:
-    """Return a copy of the array as a tensor.
-
-    numpy asks Linux for huge pages and TensorFlow does not, so numpy copies a large array up to ten
-    times as fast. TensorFlow can then use that copy, if it is aligned as its own buffers are.
-    """
-    room = np.empty(array.nbytes + ALIGNMENT, np.uint8)
-    start = -room.ctypes.data % ALIGNMENT
-    copy = room[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
-    copy[...] = array
-    return tf.experimental.dlpack.from_dlpack(copy.__dlpack__())

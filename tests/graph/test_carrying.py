@@ -11,7 +11,7 @@ import tensorflow as tf
 from danser_tf import Recommender, cli
 from danser_tf.data.synthetic import planted
 from danser_tf.features import carrying, item_links, svd
-from danser_tf.graph import sides
+from danser_tf.graph import buffers, sides
 from danser_tf.runs import store
 from tests.worlds import World, described
 
@@ -186,8 +186,10 @@ def test_a_traced_query_serves_the_graph_of_an_update(monkeypatch):
 
 @pytest.mark.parametrize("kind", [bool, np.int32, np.int64, np.float32, np.float64])
 def test_a_large_array_becomes_a_tensor_of_its_own(kind, monkeypatch):
-    monkeypatch.setattr(sides, "LARGE_BYTES", 1)
+    monkeypatch.setattr(buffers, "LARGE_BYTES", 1)
     array = np.arange(24).reshape(4, 6).astype(kind)[:, ::2]
     tensor, wanted = sides.as_tensors(array), array.copy()
     array[...] = 0
     np.testing.assert_array_equal(tf.gather(tensor, [0, 1, 2, 3]).numpy(), wanted, strict=True)
+    handed_over = buffers.empty((5,), kind)
+    assert np.shares_memory(sides.as_tensors(handed_over), handed_over)
