@@ -6,6 +6,7 @@ NAMES = {
     "danser-plain": "DANSER without attributes",
     "danser-noise": "DANSER with attributes of pure noise",
     "danser-encoder": "DANSER with the encoder",
+    "danser-updated": "DANSER, after an `update` with all visits' rows",
     "danser-next": "DANSER with `--horizon=next`",
     "danser-ordered": "DANSER with `--ordered_baskets`",
     "danser-no-encoder": "DANSER without the history encoder",
