@@ -124,7 +124,9 @@ def each(function: Any, *structures: Any) -> Any:
 
 def joined(*columns: Array) -> np.ndarray:
     """Return columns of several `Adjacency` end to end, with only the last's appended entry."""
-    return np.concatenate([*(np.asarray(column)[:-1] for column in columns[:-1]), columns[-1]])
+    parts = [*(np.asarray(column)[:-1] for column in columns[:-1]), np.asarray(columns[-1])]
+    whole = buffers.empty((sum(map(len, parts)), *parts[0].shape[1:]), parts[0].dtype)
+    return np.concatenate(parts, out=whole)
 
 
 def length(tensor: Array, axis: int = 0) -> Any:

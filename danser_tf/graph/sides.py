@@ -1,6 +1,5 @@
 """A corpus as the tensors that sampling and serving read."""
 
-from collections.abc import Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -71,8 +70,11 @@ class Graph(NamedTuple):
     drift: Any = None  # a `Drift`, if an update carried parts of an earlier graph over
 
 
-def stacked(graphs: Sequence[Graph]) -> Graph:
-    """Return one graph whose view n is the nth of these graphs, which have the same nodes."""
+def stacked(graphs: list[Graph]) -> Graph:
+    """Return one graph whose view n is the nth of these graphs, which have the same nodes.
+
+    The list is emptied, so that each table's parts can be freed as soon as they are joined.
+    """
 
     def concatenated(*parts: tf.Tensor) -> tf.Tensor:
         return tf.concat(parts, axis=0)
@@ -80,30 +82,43 @@ def stacked(graphs: Sequence[Graph]) -> Graph:
     def unless_shared(*tables: tf.Tensor) -> tf.Tensor:
         return tables[0] if tables[0] is tables[1] else concatenated(*tables)
 
-    def side(*sides: Side) -> Side:
-        parts = Side(*zip(*sides, strict=True))  # type: ignore[arg-type]
+    def side(parts: dict[str, list]) -> Side:
         return Side(
-            links=Adjacency.stacked(parts.links),
-            rated=Adjacency.stacked(parts.rated),
-            recent=concatenated(*parts.recent),
-            evidence=concatenated(*parts.evidence),
-            means=concatenated(*parts.means),
-            overlap=each(adjacency.joined, *parts.overlap),
-            sent=each(unless_shared, *parts.sent),
-            likeness=each(adjacency.joined, *parts.likeness),
-            newcomers=each(concatenated, *parts.newcomers),
+            overlap=each(adjacency.joined, *parts.pop("overlap")),
+            likeness=each(adjacency.joined, *parts.pop("likeness")),
+            sent=each(unless_shared, *parts.pop("sent")),
+            recent=concatenated(*parts.pop("recent")),
+            evidence=concatenated(*parts.pop("evidence")),
+            means=concatenated(*parts.pop("means")),
+            newcomers=each(concatenated, *parts.pop("newcomers")),
+            rated=Adjacency.stacked(parts.pop("rated")),
+            links=Adjacency.stacked(parts.pop("links")),
         )
 
     if len(graphs) == 1:
-        return graphs[0]
-    user = side(*(graph.user for graph in graphs))
-    item = side(*(graph.item for graph in graphs))
+        return graphs.pop()
     by_user = each(concatenated, *((graph.received, graph.originals) for graph in graphs))
     encoded = graphs[0].encoded
     if encoded is not None:  # all views share the encoder's items
         users = each(concatenated, *(graph.encoded.users for graph in graphs))
         encoded = encoded._replace(users=users)
+    sides = [
+        {name: [getattr(graph[number], name) for graph in graphs] for name in Side._fields}
+        for number in range(2)
+    ]
+    graphs.clear()
+    user, item = map(side, sides)
     return as_tensors(Graph(user, item, by_user[0], encoded=encoded, originals=by_user[1]))
+
+
+def without_search(graph: Graph) -> Graph:
+    """Return the graph without what serves only to look rows and links up. `stacked` remakes it."""
+
+    def side(whole: Side) -> Side:
+        links, rated = (part._replace(keys=None, sieve=None) for part in whole[:2])
+        return whole._replace(links=links, rated=rated)
+
+    return graph._replace(user=side(graph.user), item=side(graph.item), strengths=None)
 
 
 @on_host

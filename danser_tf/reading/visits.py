@@ -9,7 +9,16 @@ import numpy as np
 import pandas as pd
 
 from danser_tf.errors import DanserError
-from danser_tf.reading import activity, cells, lists, placeholders, tables, targets, weights
+from danser_tf.reading import (
+    activity,
+    cells,
+    footers,
+    lists,
+    placeholders,
+    tables,
+    targets,
+    weights,
+)
 from danser_tf.reading.columns import RATINGS, VISITS, Layout, plain
 from danser_tf.reading.errors import NoRows
 from danser_tf.reading.memory import Remembering, decisions
@@ -59,6 +68,7 @@ def _open(source: tables.Source, options: ReadOptions) -> Table:
             f"{table.name} has no header. Add one, such as visit,user,item,timestamp, or list the "
             "columns in that way with --columns."
         )
+    _skip_footers(table)
     if table.frame.empty:
         raise NoRows(f"{table.name} has no rows.")
     if not table.spec:
@@ -69,6 +79,17 @@ def _open(source: tables.Source, options: ReadOptions) -> Table:
             detected: dict[str, Any] = {flag: None for flag in _OF_TIMES if flag in recalled}
             table.options = dataclasses.replace(table.options, **detected)
     return table
+
+
+def _skip_footers(table: Table) -> None:
+    """Leave out last lines such as `Total` or a Markdown fence, which would pass for a visit."""
+    if table.text:
+        item = table.place("item")
+
+        def is_data(row: list[str]) -> bool:
+            return bool(row[item]) or not footers.is_label(next(filter(None, row), ""))
+
+        table.skip_last(footers.length(table.frame, is_data))
 
 
 def _layout(trained: dict[str, str | None]) -> Layout:

@@ -1,6 +1,6 @@
 """The training pairs' opinions, found once. Searching for them is most of an epoch's work."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -39,18 +39,21 @@ class OpinionCache(NamedTuple):
         return cls(tf.constant(places, tf.int32), sides)
 
     def alone(self, graph: Graph) -> tuple["OpinionCache", Graph]:
-        """This cache, and the graph with no other rows than those that its opinions are of."""
-        sides, rows = [], []
-        for side, rated in zip(self.sides, (graph.item.rated, graph.user.rated), strict=True):
-            used = np.bincount(side.entries, minlength=len(rated.members)) > 0
-            used[-1] = True  # the appended entry, so that there is always one
-            places = np.cumsum(used, dtype=np.int32) - 1
-            sides.append(side._replace(entries=tf.gather(places, side.entries)))
-            details = take(rated.values, np.flatnonzero(used))
-            rows.append(Adjacency(rated.starts, None, details, None, None))
-        user, item = graph.user._replace(rated=rows[1]), graph.item._replace(rated=rows[0])
-        rest = {"encoded": graph.encoded, "originals": graph.originals}
-        return self._replace(sides=sides), Graph(user, item, graph.received, **rest)
+        """This cache, and a graph with only the links and rows that its opinions come from.
+
+        That graph can describe the recalled opinions, and nothing else.
+        """
+        sides, links, rows = [], [], []
+        for side, own, other in zip(self.sides, graph[:2], graph[1::-1], strict=True):
+            by_link = own.links.members, own.links.values, own.overlap, own.likeness
+            link_places, (members, edges, overlap, likeness) = _only(side.links, by_link)
+            row_places, details = _only(side.entries, other.rated.values)
+            sides.append(side._replace(links=link_places, entries=row_places))
+            used = Adjacency(None, members, edges, None, None)
+            links.append(own._replace(links=used, overlap=overlap, likeness=likeness, sent=()))
+            rows.append(Adjacency(None, None, details, None, None))
+        described = Graph(links[0]._replace(rated=rows[1]), links[1]._replace(rated=rows[0]))
+        return self._replace(sides=sides), described
 
     def recall(self, pairs: tf.Tensor) -> list[Found]:
         """Return for each side what `adjacency.intersect` gives for the pairs of these numbers."""
@@ -59,6 +62,15 @@ class OpinionCache(NamedTuple):
             which, position = adjacency.entries(side, tf.gather(self.places, pairs))
             found.append((which, *take([side.links, side.entries], position)))
         return found
+
+
+def _only(positions: tf.Tensor, columns: tuple) -> tuple[tf.Tensor, Any]:
+    """Return the columns with only the entries at these positions, after where each then lies."""
+    used = np.zeros(len(columns[0]), bool)
+    used[np.asarray(positions)] = True
+    used[-1] = True  # the appended entry, so that there is always one
+    kept = np.flatnonzero(used)
+    return tf.gather(np.cumsum(used, dtype=np.int32) - 1, positions), take(columns, kept)
 
 
 def _search(search: tuple) -> _Side | None:

@@ -38,7 +38,8 @@ class Pipeline:
         self, data: TrainingSet, settings: Settings, scale: Scale, replicas: int = 1
     ) -> None:
         assert settings.batch_size and settings.epochs, "the settings must be resolved"
-        self._graph, self._settings, self._replicas = data.graph, settings, replicas
+        self._settings, self._replicas = settings, replicas
+        self._graph = self._asked = data.graph  # for neighbours, and for opinions
         rows, task = data.rows, tasks.of(settings)
         ratings = rows["rating"].to_numpy()
         if not len(rows):
@@ -69,7 +70,8 @@ class Pipeline:
         self._capacities = self._probe() if settings.opinions else None
         self._cache = self._cached() if settings.opinions else None
         if self._cache:  # nothing is searched for or drawn again
-            self._cache, self._graph = self._cache.alone(self._graph)
+            self._cache, self._asked = self._cache.alone(self._graph)
+            self._graph = batches.needed(self._graph)
             self._drawer = None
 
     def dataset(
@@ -133,7 +135,7 @@ class Pipeline:
         asked = None
         if self._capacities:
             found = self._cache.recall(self._flat(rows)) if self._cache else ()
-            asked = opinions.ask(self._graph, pairs, self._settings, found)
+            asked = opinions.ask(self._asked, pairs, self._settings, found)
             if self._settings.xla:
                 asked = (
                     _padded(asked[0], self._capacities[0]),

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import tensorflow as tf
 
-from danser_tf import tasks
+from danser_tf import machine, tasks
 from danser_tf.config import Settings, most_targets, view_count
 from danser_tf.data.corpus import Corpus
 from danser_tf.data.scale import Scale
@@ -19,7 +19,7 @@ from danser_tf.errors import DanserError
 from danser_tf.features.building import build_graph
 from danser_tf.graph.placement import in_parallel
 from danser_tf.graph.rows import later_rows
-from danser_tf.graph.sides import Graph, as_tensors, stacked
+from danser_tf.graph.sides import Graph, as_tensors, stacked, without_search
 from danser_tf.layers import HistoryEncoder
 from danser_tf.serving import candidates, encodings, profiles, rules, tables, tracing, walks
 from danser_tf.serving.rules import ListRequest
@@ -71,15 +71,14 @@ def training_set(
             own = Prefixes(*(targets[name].to_numpy() for name in ("user", "start", "stop")))
             targets["user"] = len(graph.user.means) + np.arange(len(targets), dtype=np.int32)
             graph = prefixes.added(graph, cut.log, own.padded(most), settings, scale, encoder)
-        if not (tasks.of(settings).draws_negatives and settings.shortlist_negatives):
-            return TrainingSet(graph, targets)
-        users, place = np.unique(targets["user"], return_inverse=True)
-        return TrainingSet(
-            graph, targets.assign(shortlist=place), _shortlists(graph, settings, users)
-        )
+        lists = None
+        if tasks.of(settings).draws_negatives and settings.shortlist_negatives:
+            users, place = np.unique(targets["user"], return_inverse=True)
+            targets, lists = targets.assign(shortlist=place), _shortlists(graph, settings, users)
+        return TrainingSet(without_search(graph) if len(parts) > 1 else graph, targets, lists)
 
-    views = in_parallel(view, range(len(parts)), parts)
-    graphs, rows, lists = zip(*views, strict=True)
+    graphs, rows, lists = map(list, zip(*in_parallel(view, range(len(parts)), parts), strict=True))
+    machine.release_memory()
     targets = pd.concat(rows, ignore_index=True)
     if lists[0] is None:
         return TrainingSet(stacked(graphs), targets)

@@ -121,7 +121,7 @@ def test_remembered_opinions_are_those_found_afresh(tiny, monkeypatch, task):
     world = World(*tiny(task), "tuned", task, folds=2)
     remembering, searching = world.pipeline(), world.pipeline()
     assert remembering._cache
-    searching._cache, searching._graph = None, world.data.graph
+    searching._cache, searching._asked = None, world.data.graph
     (one, _), (two, _) = (next(iter(pipeline.dataset())) for pipeline in (remembering, searching))
     for sides in zip(one, two, strict=True):
         a, b = (np.column_stack(s.opinions)[np.lexsort(s.opinions[:2])] for s in sides)

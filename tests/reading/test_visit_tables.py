@@ -141,3 +141,9 @@ def test_what_training_detected_holds_for_a_few_rows(tmp_path):
 def test_a_refusal_names_its_cause(tmp_path, text, task, cause):
     with pytest.raises(DanserError, match=cause):
         read_visits(saved(tmp_path, text), DETECT, task)
+
+
+@pytest.mark.parametrize("footer", ["```", "Total,,", "(2 rows)"])
+def test_a_footer_is_no_visit_and_a_last_visit_may_have_no_item(tmp_path, footer):
+    path = saved(tmp_path, f"visit,user,item\na,u1,i1\nb,u2,\n{footer}\n")
+    assert read_visits(path, DETECT, "click")["visit"].tolist() == ["a", "b"]
