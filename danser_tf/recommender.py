@@ -126,7 +126,7 @@ class Recommender:
         """
         forks.check()
         design = Design.of(network, parts)
-        own, settings = (design, checked_callbacks(callbacks)), design.implied() | settings
+        watchers, settings = checked_callbacks(callbacks), design.implied() | settings
         source = plan.Sources(
             ratings,
             social,
@@ -141,10 +141,11 @@ class Recommender:
             text_encoder,
         )
         how = split, task, preset, run.as_first_planned(settings, out, resume), progress
-        # The job has no name here, so that the run can let go of its rows.
-        return cls(
-            run.train(plan.plan(source, *how), out, resume, overwrite, strategy, progress, *own)
+        # The run lets go of the job's rows. A name here would hold them, and so would `*arguments`.
+        trained = run.train(
+            plan.plan(source, *how), out, resume, overwrite, strategy, progress, design, watchers
         )
+        return cls(trained)
 
     @classmethod
     def from_network(cls, network: Danser, data: TrainingData) -> "Recommender":

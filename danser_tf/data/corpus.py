@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from danser_tf.data import baskets, splits
 from danser_tf.data.described import NO_FEATURES, Features
@@ -451,15 +452,13 @@ def among_pairs(rows: pd.DataFrame, pairs: pd.DataFrame) -> np.ndarray:
 
     `splits.are_known` takes any ids, but numbers them first, in four times the memory.
     """
-
-    def keys(table: pd.DataFrame) -> np.ndarray:
-        return table["user"].to_numpy(np.int64) << 32 | table["item"].to_numpy(np.int32)
-
-    users, asked = rows["user"].to_numpy(), pairs["user"].to_numpy(np.int64)
-    found = (np.bincount(asked, minlength=users.max(initial=0) + 1) > 0)[users]
-    theirs = rows[["user", "item"]][found]
-    found[found] = pd.Index(keys(theirs), copy=False).isin(keys(pairs))
-    return found
+    if pairs.empty or rows.empty:
+        return np.zeros(len(rows), bool)
+    ends = ("user", "item")
+    shape = tuple(int(max(rows[end].max(), pairs[end].max())) + 1 for end in ends)
+    asked = tuple(pairs[end].to_numpy(np.int32) for end in ends)
+    marked = sp.csr_array((np.ones(len(pairs), bool), asked), shape)
+    return marked[rows["user"].to_numpy(np.int32), rows["item"].to_numpy(np.int32)]
 
 
 def _joined(known: pd.DataFrame, fresh: pd.DataFrame, clicks: bool) -> pd.DataFrame:

@@ -47,7 +47,7 @@ def split_test(
     """
     check(how, share)
     if how == "none":
-        return rows, rows.iloc[:0]
+        return rows, rows.iloc[:0].copy()  # a view would keep all rows in memory
     if how in ("time", "last") and "timestamp" not in rows:
         raise DanserError(f"--split={how} needs a timestamp column, and the ratings have none.")
     pair, share = _pairs(rows, repeats), share or TEST_SHARES.get(how, 0)
@@ -84,7 +84,7 @@ def split_validation(
     if count >= pairs:
         raise DanserError(f"{pairs} training row(s) are too few to hold any out for validation.")
     if by_time and not each_user and pairs == len(rows) and _ends_in_order(rows, count):
-        return rows.iloc[:-count], rows.iloc[-count:]
+        return rows.iloc[:-count], rows.iloc[-count:].copy()
     shuffled = rng.permutation(pairs)
     if not by_time:
         held = np.isin(pair, shuffled[-count:])

@@ -10,7 +10,7 @@ from danser_tf.features.opinions import Pairs
 from danser_tf.graph import adjacency, noise, sampling
 from danser_tf.graph.adjacency import take
 from danser_tf.graph.batch import Batch, Opinions
-from danser_tf.graph.sides import Graph, Side
+from danser_tf.graph.sides import Graph, PerSide, Side
 
 
 class Request(NamedTuple):
@@ -19,6 +19,7 @@ class Request(NamedTuple):
     pairs: Pairs
     opinions: tuple[Opinions, Opinions] | None
     seed: tf.Tensor | None  # None picks the same neighbours every time
+    affinities: PerSide | None = None  # the pairs' `affinities`, if those are known already
 
 
 def sample(graph: Graph, settings: Settings, request: Request) -> Batch:
@@ -31,20 +32,27 @@ def sample(graph: Graph, settings: Settings, request: Request) -> Batch:
     user_slots, item_slots = sampling.slot_counts(settings)
     user = sampling.neighborhood(graph.user, pairs.users, user_slots, pairs.views, phases[0])
     item = sampling.neighborhood(graph.item, pairs.items, item_slots, pairs.views, phases[1])
-    received = take(graph.received, graph.user.place(pairs.views, pairs.users))
-    items, places = pairs.items[:, None], graph.item.place(pairs.views, pairs.items)[:, None]
-    affinities = messages.affinities(settings, received, graph.item.sent, items, places)
-    social, related = adjacency.each(lambda columns: columns[:, 0], affinities)
+    social, related = request.affinities or affinities(graph, settings, pairs)
     expected = None
     if graph.encoded is not None:
         slots = take(graph.encoded.users, graph.user.place(pairs.views[:, None], user.nodes))
-        expected = expectations.of_candidates(slots, graph.encoded.items, items)[:, 0]
+        expected = expectations.of_candidates(slots, graph.encoded.items, pairs.items[:, None])[
+            :, 0
+        ]
     if graph.originals is not None:
         nodes = take(graph.originals, graph.user.place(pairs.views[:, None], user.nodes))
         user = user._replace(nodes=nodes)
     user = user._replace(opinions=asked[0], affinity=social)
     item = item._replace(opinions=asked[1], affinity=related)
     return Batch(*expectations.attached(user, item, expected))
+
+
+def affinities(graph: Graph, settings: Settings, pairs: Pairs) -> PerSide[tf.Tensor | None]:
+    """Return the pairs' messages to GAT II and to GAT IV, each [pairs, columns] or None."""
+    received = take(graph.received, graph.user.place(pairs.views, pairs.users))
+    items, places = pairs.items[:, None], graph.item.place(pairs.views, pairs.items)[:, None]
+    found = messages.affinities(settings, received, graph.item.sent, items, places)
+    return adjacency.each(lambda columns: columns[:, 0], found)
 
 
 def needed(graph: Graph) -> Graph:

@@ -92,8 +92,7 @@ def _paper_graph(
         links: Adjacency, rated: Adjacency, owners: np.ndarray, members: np.ndarray, nodes: int
     ) -> Side:
         recent = networks.histories(owners, members, nodes, settings.history)
-        totals = np.bincount(owners, log.details.ratings, nodes)
-        means = totals / (np.diff(rated.starts) + evidence.PRIOR)
+        means = rated.sums(rated.values.ratings) / (np.diff(rated.starts) + evidence.PRIOR)
         return Side(links, rated, recent, tf.zeros((1, nodes, 0)), means.astype(np.float32))
 
     users, items = log.ends
@@ -123,7 +122,8 @@ def _with_evidence(
         return graph
     task, counts = tasks.of(settings), log.item_counts()
     links = PerSide(graph.user.links, graph.item.links)
-    columns = evidence.of_all_nodes(log.ends, log.details, links, task.knots(scale))
+    rated = PerSide(graph.user.rated, graph.item.rated)
+    columns = evidence.of_all_nodes(rated, links, task.knots(scale))
     if settings.new_items:
         borrowed = alike.borrowed_evidence(likeness, columns.item, log.ends.item, log.details)
         widened = evidence.widened(columns.item, {"is_new": counts == 0} | borrowed)

@@ -14,6 +14,7 @@ import tensorflow as tf
 
 from danser_tf.features.order import HABIT_COLUMNS
 from danser_tf.features.scaling import Columns, log_age, log_count, log_scale
+from danser_tf.graph import chunking
 from danser_tf.graph.adjacency import Adjacency, Array, each
 from danser_tf.graph.placement import in_parallel
 from danser_tf.graph.rows import HALF_LIVES, Details, decays
@@ -184,20 +185,21 @@ def _repeats(habit: tf.Tensor, over_rows: Sum, count: tf.Tensor) -> Columns:
 
 
 def of_all_nodes(
-    ends: PerSide[np.ndarray], details: Details, links: PerSide[Adjacency], knots: np.ndarray | None
+    rated: PerSide[Adjacency], links: PerSide[Adjacency], knots: np.ndarray | None
 ) -> PerSide[Columns]:
     """Return the named evidence of every user and every item.
 
     Args:
-        ends: [rows] each row's user and item.
+        rated: each user's rows and each item's.
         links: the social network and the item network.
         knots: the rating levels, or None if rows have no ratings.
     """
-    user_counts = np.bincount(ends.user, minlength=len(links.user.starts) - 1)
-    item_counts = np.bincount(ends.item, minlength=len(links.item.starts) - 1)
-    fitted = PerSide(np.zeros(len(user_counts)), np.zeros(len(item_counts)))
+    rated, links = each(np.asarray, (rated, links))
+    counts = PerSide(np.diff(rated.user.starts), np.diff(rated.item.starts))
+    fitted = PerSide(np.zeros(len(counts.user)), np.zeros(len(counts.item)))
     if knots is not None:
-        fitted = offsets(ends.user, ends.item, details.ratings, user_counts, item_counts)
+        mine = rated.user
+        fitted = offsets(mine.owners(), mine.members[:-1], mine.values.ratings[:-1], *counts)
 
     def first_columns(counts: np.ndarray, network: Adjacency, offset: np.ndarray) -> np.ndarray:
         """Return those that `named` reads of partners and neighbours."""
@@ -206,30 +208,46 @@ def of_all_nodes(
         degrees = np.diff(network.starts)
         return np.stack([log_count(counts), log_count(degrees), np.float32(offset)], axis=1)
 
-    def of_side(
-        owners: np.ndarray,
-        partners: np.ndarray,
-        own: np.ndarray,
-        other: np.ndarray,
-        network: Adjacency,
-        prior: float,
-    ) -> Columns:
-        members = np.asarray(network.members)[:-1]
-        lists = np.ones(len(members), np.float32), members, np.asarray(network.starts)
-        links = sp.csr_array(lists, (len(own), len(own)))
-        terms = NeighborSums.of_each(Statistics(own), knots is not None)
-        linked = each(lambda values: links @ np.asarray(values), terms)
-        rated = owners, details, other.take(partners, axis=0)
-        return named(len(own), as_tensors(rated), as_tensors(linked), knots, prior)
-
-    details = as_tensors(details)
-    users = first_columns(user_counts, links.user, fitted.user)
-    items = first_columns(item_counts, links.item, fitted.item)
-    calls = PerSide(
-        user=(ends.user, ends.item, users, items, links.user, USER_PRIOR),
-        item=(ends.item, ends.user, items, users, links.item, ITEM_PRIOR),
+    users, items = map(first_columns, counts, links, fitted)
+    return PerSide(
+        user=_of_side(rated.user, items, _linked(links.user, users, knots), knots, USER_PRIOR),
+        item=_of_side(rated.item, users, _linked(links.item, items, knots), knots, ITEM_PRIOR),
     )
-    return PerSide(*in_parallel(lambda arguments: of_side(*arguments), calls))
+
+
+def _linked(network: Adjacency, table: np.ndarray, knots: np.ndarray | None) -> NeighborSums:
+    """Return each node's sums over its neighbours, from the first columns of the evidence."""
+    members = network.members[:-1]
+    lists = np.ones(len(members), np.float32), members, network.starts
+    links = sp.csr_array(lists, (len(table), len(table)))
+    terms = NeighborSums.of_each(Statistics(table), knots is not None)
+    return each(lambda values: links @ np.asarray(values), terms)
+
+
+def _of_side(
+    rated: Adjacency,
+    partners: np.ndarray,
+    neighbors: NeighborSums,
+    knots: np.ndarray | None,
+    prior: float,
+) -> Columns:
+    """Return `named` for all nodes of one side. `partners` has the other side's first columns.
+
+    Nodes are taken a block at a time, so that no step needs a copy of all rows.
+    """
+    sizes = np.diff(rated.starts)
+
+    def of_block(start: int, stop: int) -> Columns:
+        rows = slice(rated.starts[start], rated.starts[stop])
+        owners = np.repeat(np.arange(stop - start, dtype=np.int32), sizes[start:stop])
+        details = each(lambda column: column[rows], rated.values)
+        own = as_tensors((owners, details, partners.take(rated.members[rows], axis=0)))
+        linked = as_tensors(each(lambda sums: sums[start:stop], neighbors))
+        return named(int(stop - start), own, linked, knots, prior)
+
+    blocks = chunking.blocks(sizes, chunking.BLOCK_WORK // 16)
+    parts = in_parallel(of_block, *zip(*blocks, strict=True))
+    return {name: tf.concat([part[name] for part in parts], 0) for name in parts[0]}
 
 
 def offsets(

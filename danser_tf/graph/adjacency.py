@@ -74,6 +74,12 @@ class Adjacency(NamedTuple):
         """Return the node that each entry belongs to, as [entries]."""
         return np.repeat(np.arange(len(self.starts) - 1, dtype=np.int32), np.diff(self.starts))
 
+    def sums(self, column: Array) -> np.ndarray:
+        """Return each node's sum over its entries of a column, [entries + 1], as float64."""
+        starts = np.asarray(self.starts)
+        totals = np.add.reduceat(np.asarray(column), starts, dtype=np.float64)[:-1]
+        return np.where(np.diff(starts) > 0, totals, 0.0)  # `reduceat` has no empty sums
+
 
 def pair_keys(owners: np.ndarray, members: np.ndarray | int) -> np.ndarray:
     """Return one int64 for each pair, which sorts by owner and then by member.
@@ -110,11 +116,13 @@ def _in_order(order: np.ndarray, columns: Any) -> Any:
 def _ascending(owners: np.ndarray, members: np.ndarray) -> np.ndarray:
     """Return the order of distinct pairs by owner, then member.
 
-    scipy's counting sort takes a half to three quarters of `argsort`'s time on millions of pairs.
+    Two of scipy's counting sorts, by member and then by owner, take a fraction of `argsort`'s time.
     """
-    shape = tuple(int(ends.max(initial=0)) + 1 for ends in (owners, members))
+    shape = tuple(int(ends.max(initial=0)) + 1 for ends in (members, owners))
     places = np.arange(len(owners), dtype=np.int32 if len(owners) < 2**31 else np.int64)
-    return sp.csr_array((places, (owners, members)), shape).data.astype(np.intp)
+    pairs = sp.coo_array((places, (members, owners)), shape)
+    pairs.has_canonical_format = True  # or scipy would sort each list, to look for repeats
+    return pairs.tocsr().tocsc().data.astype(np.intp)
 
 
 def each(function: Any, *structures: Any) -> Any:
@@ -139,7 +147,10 @@ def take(structure: Any, places: tf.Tensor) -> Any:
     """Return these rows of every tensor in a nested tuple. int64 tensors come back as int32."""
 
     def rows(column: tf.Tensor) -> tf.Tensor:
-        found = tf.gather(column, places)
+        if len(column.shape) == 1:  # for single numbers, `gather_nd` is a third quicker
+            found = tf.gather_nd(column, tf.expand_dims(places, -1))
+        else:
+            found = tf.gather(column, places)
         return tf.cast(found, tf.int32) if found.dtype == tf.int64 else found
 
     return each(rows, structure)

@@ -58,14 +58,19 @@ class InteractionTowers(Layer):
         if training is None:  # Keras does not pass it through a subclass's `**kwargs`
             training = seed is not None
         products = [user * item for user in preferences for item in attributes]
-        values = tf.stack([tf.reshape(z, (-1, z.shape[-1])) for z in products])
-        for n, (kernel, bias) in enumerate(zip(self.kernels, self.biases, strict=True)):
+        towers = [tf.reshape(z, (-1, z.shape[-1])) for z in products]
+        for n, (kernels, biases) in enumerate(zip(self.kernels, self.biases, strict=True)):
             if training and self.dropout:
-                shape = tf.shape(values)
-                draws = tf.random.uniform(shape) if seed is None else noise.uniform(shape, seed + n)
-                values = tf.where(draws < self.dropout, 0.0, values / (1 - self.dropout))
-            values = tf.tanh(values @ kernel.value + bias.value)
-        return values
+                towers = tf.unstack(self._dropped(tf.stack(towers), seed, n))
+            # Four plain products take half as long as one batched product.
+            layers = zip(towers, tf.unstack(kernels.value), tf.unstack(biases.value), strict=True)
+            towers = [tf.tanh(z @ kernel + bias) for z, kernel, bias in layers]
+        return tf.stack(towers)
+
+    def _dropped(self, values: tf.Tensor, seed: tf.Tensor | None, layer: int) -> tf.Tensor:
+        shape = tf.shape(values)
+        draws = tf.random.uniform(shape) if seed is None else noise.uniform(shape, seed + layer)
+        return tf.where(draws < self.dropout, 0.0, values / (1 - self.dropout))
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"widths": self.widths, "dropout": self.dropout}

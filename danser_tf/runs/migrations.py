@@ -44,10 +44,11 @@ def upgrade_settings(record: dict[str, Any], pairs: pd.DataFrame) -> None:
 def upgraded_corpus(arrays: Arrays) -> Arrays:
     """Return the content of `corpus.npz` with what the first formats did not store."""
     defaults = {
-        "rows_count": np.ones(len(arrays["rows_user"])),
         "timed": np.array(False),
         "id_types": np.frombuffer(b"str str", np.uint8),
     }
+    if "rows_count" not in arrays:
+        defaults["rows_count"] = np.ones(len(arrays["rows_user"]))
     return defaults | arrays
 
 

@@ -133,16 +133,14 @@ def _cheap_scores(settings: Settings, tables: Tables, who: Profiles, found: Walk
         by_row *= (1 + sum(rows.decays(who.rows.details.ages))) / 4
     weights = [
         found.social.spread(share(links.owners) * tf.gather(index.friends, links.friends)),
-        found.related.spread(by_row) * tf.gather(index.strengths, found.related.positions),
+        found.related.spread(by_row) * take(index.strengths, found.related.positions),
     ]
     if own is not None:
         weights[0] *= tf.gather(tables.graph.user.rated.values.weights, found.social.positions)
     if who.rows.details.ago is not None:
         latest = found.related.spread(order.fading(who.rows.details.ago, LATEST))
         weights[1] += (
-            SUCCESSORS[settings.horizon]
-            * latest
-            * tf.gather(index.successors, found.related.positions)
+            SUCCESSORS[settings.horizon] * latest * take(index.successors, found.related.positions)
         )
     cells, width = [found.social.cells, found.related.cells], tf.shape(found.items)[1]
     if who.rows.details.habit is not None:

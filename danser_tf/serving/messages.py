@@ -146,7 +146,7 @@ def _in_form(found: Opinions, pairs: ListedPairs, indexed: bool) -> Opinions | I
 
 def _arriving(steps: Steps, pair_at: tf.Tensor) -> Arrivals:
     """Return the steps that end at a candidate. `pair_at` has each cell's pair from 1, else 0."""
-    pairs = tf.gather(pair_at, steps.cells)
+    pairs = take(pair_at, steps.cells)
     found = take(Arrivals(pairs, steps.sources(), steps.positions), tf.where(pairs)[:, 0])
     return found._replace(pairs=found.pairs - 1)
 

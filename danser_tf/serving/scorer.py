@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from danser_tf.config import Settings
 from danser_tf.graph.adjacency import each
 from danser_tf.graph.placement import in_parallel, on_host
 from danser_tf.graph.sides import Graph
@@ -42,9 +43,12 @@ def _scalar(value: Any) -> tf.Tensor:
 
 
 class Traces:
-    """A model's queries as graphs. Those hold no table, so they serve any graph of that model."""
+    """A model's queries as graphs. Those hold no table, so they serve any graph of that model.
 
-    def __init__(self, model: Danser) -> None:
+    Queries that read no weight may have the model's settings in its place.
+    """
+
+    def __init__(self, model: Danser | Settings) -> None:
         self.model = model
         self.calls: collections.Counter = collections.Counter()
         self._traced: dict[Hashable, Callable] = {}

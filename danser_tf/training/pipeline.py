@@ -17,7 +17,7 @@ from danser_tf.graph.adjacency import take
 from danser_tf.graph.batch import Batch, Opinions, Targets
 from danser_tf.graph.placement import Resident
 from danser_tf.graph.rows import relative_weights
-from danser_tf.graph.sides import Graph
+from danser_tf.graph.sides import Graph, PerSide
 from danser_tf.serving.tables import in_blocks
 from danser_tf.training import opinion_cache, shared
 from danser_tf.training.negatives import Negatives
@@ -25,6 +25,7 @@ from danser_tf.training.opinion_cache import OpinionCache
 from danser_tf.training.views import TrainingSet
 
 PROBES = 6
+BLOCK = 16384  # pairs whose affinities are worked out at once
 
 
 class Pipeline:
@@ -58,6 +59,7 @@ class Pipeline:
             weights = weights * relative_weights(rows["weight"], settings.usual_weight).numpy()
         self._weights = tf.constant(weights / weights.mean(), tf.float32)
         self._drawn: tuple | None = None
+        self._affinities: PerSide | None = None
         self.pairs = len(ratings) * (1 + self._negatives)
         self._share = math.ceil(settings.batch_size / (1 + self._negatives) / replicas)
         steps = math.ceil(len(ratings) / self._share / replicas)
@@ -68,11 +70,9 @@ class Pipeline:
         self.steps_per_execution = max(n for n in range(1, most + 1) if self.steps % n == 0)
 
         self._capacities = self._probe() if settings.opinions else None
-        self._cache = self._cached() if settings.opinions else None
-        if self._cache:  # nothing is searched for or drawn again
-            self._cache, self._asked = self._cache.alone(self._graph)
-            self._graph = batches.needed(self._graph)
-            self._drawer = None
+        self._cache: OpinionCache | None = None
+        if settings.opinions:
+            self._work_ahead()
 
     def dataset(
         self, first_epoch: int = 0, shard: int = 0, shards: int = 1, sampled: bool = True
@@ -141,7 +141,8 @@ class Pipeline:
                     _padded(asked[0], self._capacities[0]),
                     _padded(asked[1], self._capacities[1]),
                 )
-        return Request(pairs, asked, seeds[1]), targets._replace(seed=seeds[2])
+        request = Request(pairs, asked, seeds[1], take(self._affinities, self._flat(rows)))
+        return request, targets._replace(seed=seeds[2])
 
     def _pairs(self, rows: tf.Tensor, seed: tf.Tensor) -> tuple[Pairs, Targets]:
         """Return the rows' pairs, each followed by any negatives. Rows past the end are padding."""
@@ -165,19 +166,19 @@ class Pipeline:
         group = 1 + self._negatives
         return tf.reshape((rows % len(self._rows.users))[:, None] * group + tf.range(group), [-1])
 
-    def _cached(self) -> OpinionCache | None:
-        """Return the opinions of all pairs, if there is room.
+    def _work_ahead(self) -> None:
+        """Find the opinions and affinities of all pairs, if there is room, and drop their sources.
 
-        Negatives are then drawn once for all epochs, so there is no cache where id embeddings
+        Negatives are then drawn once for all epochs, so this is not done where id embeddings
         would learn them by heart.
         """
         seed = tf.constant([self._settings.seed, 1], tf.int64)
         busiest = np.diff(self._graph.item.rated.starts).max()
         if self._drawer and has_embeddings(self._settings, busiest):
-            return None
+            return
         capacity = max(self._capacities or ()) * self.steps * self._replicas
         if capacity > 2 * opinion_cache.MOST_OPINIONS:
-            return None
+            return
         every = tf.range(len(self._rows.users))
         if drawer := self._drawer:
             self._drawn = in_blocks(
@@ -185,7 +186,17 @@ class Pipeline:
                 every,
                 size=2048,
             )
-        return OpinionCache.of(self._graph, self._pairs(every, seed)[0])
+        graph, (pairs, _) = self._graph, self._pairs(every, seed)
+        if (cache := OpinionCache.of(graph, pairs)) is None:
+            return
+        self._cache, self._asked = cache.alone(graph)
+        self._affinities = in_blocks(
+            lambda *some: batches.affinities(graph, self._settings, Pairs(*some)),
+            *pairs,
+            size=BLOCK,
+        )
+        graph = graph._replace(item=graph.item._replace(sent=()), received=())
+        self._graph, self._drawer = batches.needed(graph), None
 
     def _probe(self) -> list[int]:
         rng = np.random.default_rng(self._settings.seed)

@@ -6,7 +6,7 @@ import gc
 import json
 import time
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -126,7 +126,7 @@ class _Run:
     @on_host  # all but the steps, which the strategy places
     def learn(
         self, pool: Executor, watchers: Sequence[keras.callbacks.Callback]
-    ) -> tuple[Danser, Callable[[], Later], Future[Graph] | None]:
+    ) -> tuple[Danser, Later, Future[Graph] | None]:
         """Return the best epoch as a plain model that holds on to nothing of its training.
 
         With it come the later stages, and the served graph if that was built meanwhile.
@@ -189,17 +189,15 @@ class _Run:
         if prepared.encoding:
             prepared.catch_up(model)
             state.best = weights.values(weights.named(model))
-        return model, prepared.later, graph
+        return model, prepared.later(), graph
 
     @on_host
-    def finish(
-        self, model: Danser, later: Callable[[], Later], graph: Future[Graph] | None
-    ) -> store.Trained:
+    def finish(self, model: Danser, later: Later, graph: Future[Graph] | None) -> store.Trained:
         """Test the model on a graph that the validation rows have joined, and close the folder."""
         job, metrics = self.job, self.state.metrics
         if graph is None:  # the log is large
             gc.collect()  # training's graphs lie in reference cycles
-        known, corpus = later()
+        known, corpus = later
         self.progress.say(f"Keeping epoch {metrics['best_epoch']} of {self.state.epochs}.")
         record = self.record | {"state": "finished"}
         served = graph.result() if graph else None

@@ -23,6 +23,7 @@ from danser_tf.graph.sides import Graph, as_tensors, stacked, without_search
 from danser_tf.layers import HistoryEncoder
 from danser_tf.serving import candidates, encodings, profiles, rules, tables, tracing, walks
 from danser_tf.serving.rules import ListRequest
+from danser_tf.serving.scorer import Traces
 from danser_tf.training import cuts, prefixes, shared
 from danser_tf.training.cuts import Cut
 from danser_tf.training.prefixes import Prefixes
@@ -60,6 +61,7 @@ def training_set(
         return TrainingSet(shared.graph(corpus, settings, scale), corpus.rows.assign(view=0))
     parts = cuts.of(corpus, log, settings)
     most = max(len(cut.later) for cut in parts)  # stacked views need equally many prefixes
+    traces = Traces(settings)
 
     def view(number: int, cut: Cut) -> TrainingSet:
         graph = build_graph(cut.known, settings, scale, cut.later["item"].to_numpy())
@@ -74,7 +76,8 @@ def training_set(
         lists = None
         if tasks.of(settings).draws_negatives and settings.shortlist_negatives:
             users, place = np.unique(targets["user"], return_inverse=True)
-            targets, lists = targets.assign(shortlist=place), _shortlists(graph, settings, users)
+            targets = targets.assign(shortlist=place)
+            lists = _shortlists(graph, settings, users, traces)
         return TrainingSet(without_search(graph) if len(parts) > 1 else graph, targets, lists)
 
     graphs, rows, lists = map(list, zip(*in_parallel(view, range(len(parts)), parts), strict=True))
@@ -121,20 +124,20 @@ def _targets(
     return rows
 
 
-def _shortlists(graph: Graph, settings: Settings, users: np.ndarray) -> np.ndarray:
-    known = tables.Tables(graph, retrieval=tables.retrieval(graph))
-    kinds = as_tensors(rules.kinds(settings, False))
-    request = ListRequest(known.retrieval.popular, 1, SHORTLIST, *kinds)
-
-    def pick(some: tf.Tensor) -> tf.Tensor:
-        people = profiles.stored(settings, known, some)
-        items = candidates.shortlist(settings, known, people, request).items
-        return tf.pad(items, [[0, 0], [0, SHORTLIST - tf.shape(items)[1]]])
-
+def _shortlists(graph: Graph, settings: Settings, users: np.ndarray, traces: Traces) -> np.ndarray:
+    """Return the items that these users' hard negatives are drawn from, [users, SHORTLIST]."""
     if not len(users):
         return np.zeros((0, SHORTLIST), np.int32)
+    known = tables.Tables(graph, retrieval=tables.retrieval(graph))
     size = min(BLOCK, walks.most_users(known))
     blocks = [tf.constant(users[at : at + size], tf.int32) for at in range(0, len(users), size)]
-    if len(blocks) > 20:
-        pick = tracing.traced(pick, (blocks[0],))
-    return np.concatenate(in_parallel(pick, blocks))
+    pick = traces.ready(_picked, (known, blocks[0]), tracing.widths(known), len(blocks))
+    return np.concatenate(in_parallel(lambda some: pick(known, some), blocks))
+
+
+def _picked(settings: Settings, known: tables.Tables, users: tf.Tensor) -> tf.Tensor:
+    kinds = as_tensors(rules.kinds(settings, False))
+    request = ListRequest(known.retrieval.popular, 1, SHORTLIST, *kinds)
+    people = profiles.stored(settings, known, users)
+    items = candidates.shortlist(settings, known, people, request).items
+    return tf.pad(items, [[0, 0], [0, SHORTLIST - tf.shape(items)[1]]])

@@ -26,19 +26,19 @@ QUICK = {"horizon": "next", "task": "click", "epochs": 3, "batch_size": 128, "ta
 TINY = QUICK | {"epochs": 2, "batch_size": 512, "encoder_steps": 10, "encoder_dim": 8, "views": 1}
 
 
-def stream(visits, lengths, following):
-    """Visits that start at random, in which `following(items so far, rng)` gives each next item."""
+def stream(visits, lengths, following, items=ITEMS):
+    """Visits in which `following(the items so far, rng)` gives each next one of so many `items`."""
     rng, rows = np.random.default_rng(0), []
     for visit in range(visits):
-        items = []
+        so_far = []
         for step in range(rng.integers(*lengths)):
-            items.append(following(items, rng) % ITEMS)
-            rows.append((f"s{visit}", f"p{items[-1]}", START + 900 * visit + 20 * step))
+            so_far.append(following(so_far, rng) % items)
+            rows.append((f"s{visit}", f"p{so_far[-1]}", START + 900 * visit + 20 * step))
     return pd.DataFrame(rows, columns=["user", "item", "timestamp"])
 
 
 def successor(items, rng):
-    return items[-1] + 1 if items else rng.integers(ITEMS)
+    return items[-1] + 1 if items else rng.integers(4 * ITEMS)
 
 
 def after_the_row_before_last(items, rng):
@@ -110,12 +110,16 @@ def test_friends_latest_rows_reach_the_score_through_their_slots(model):
     assert not np.allclose(model.model(batch), model.model(alone), rtol=1e-4, atol=0)
 
 
-def test_an_item_that_came_by_update_is_listed_where_its_rows_put_it(model):
+def test_an_item_that_came_by_update_is_listed_where_its_rows_put_it():
+    log = stream(800, (4, 9), successor, items=100)
+    model = Recommender.fit(log, split="none", encoder_steps=30, encoder_dim=16, **QUICK)
     visits = np.arange(80) // 2
     day = pd.DataFrame({"user": [f"n{n}" for n in visits], "item": ["new1", "new2"] * 40})
-    later = model.update(day.assign(timestamp=START + 10**6 + 900 * visits + [0, 20] * 40))
-    assert "new2" in set(later.recommend_visitor(3, ratings=["new1"], shortlist=9)["item"])
-    assert later.recommend_visitor(1, ratings=["p2", "p11"])["item"][0] == "p17"
+    with pytest.warns(UserWarning, match="Only 0 of the 40 user ids"):
+        later = model.update(day.assign(timestamp=START + 10**6 + 900 * visits + [0, 20] * 40))
+    assert later.settings.history_encoder
+    for last, following in (("new1", "new2"), ("p2", "p3")):
+        assert later.recommend_visitor(1, ratings=[last], shortlist=9)["item"][0] == following
 
 
 def test_a_saved_run_and_an_export_give_the_same_lists(model, tmp_path, monkeypatch):
