@@ -16,6 +16,7 @@ import tensorflow as tf
 from danser_tf.config import Settings
 from danser_tf.features import svd
 from danser_tf.features.attributes.alike import Likeness
+from danser_tf.graph import buffers
 from danser_tf.graph.adjacency import Adjacency, take
 from danser_tf.graph.rows import Links, Rows
 from danser_tf.graph.sides import PerSide
@@ -58,8 +59,8 @@ def singular_vectors(
     basis *= weights[:, None].astype(np.float32)
     of_users, of_items = np.split(basis, [matrix.shape[0]])
     typical_length = np.sqrt(np.square(of_items).sum(axis=1)[rated.members].mean()) + 1e-12
-    own = PerSide(with_lengths(of_users / typical_length), with_lengths(of_items / typical_length))
-    return tables(own, likeness)
+    basis /= typical_length
+    return tables(PerSide(with_lengths(of_users), with_lengths(of_items)), likeness)
 
 
 def tables(own: PerSide[np.ndarray], likeness: Likeness) -> PerSide:
@@ -165,7 +166,9 @@ def shortlist_vectors(tastes: tf.Tensor, candidates: tuple) -> list[PerSide[tf.T
 
 def with_lengths(vectors: np.ndarray) -> np.ndarray:
     """Return [nodes, dim] vectors as a table [nodes, dim + 1] whose last column is their length."""
-    return np.column_stack([vectors, np.linalg.norm(vectors, axis=1)]).astype(np.float32)
+    table = buffers.empty((len(vectors), vectors.shape[1] + 1), np.float32)
+    table[:, :-1], table[:, -1] = vectors, np.sqrt(np.einsum("nd,nd->n", vectors, vectors))
+    return table
 
 
 def directions(sums: list[tf.Tensor]) -> tf.Tensor:

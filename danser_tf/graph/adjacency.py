@@ -52,10 +52,8 @@ class Adjacency(NamedTuple):
         keys = buffers.empty(members.shape, np.int64)
         np.add(np.repeat(pair_keys(nodes, 0), sizes), members, out=keys)
         keys[-1] = np.iinfo(np.int64).max
-        sieve = buffers.empty(
-            (min(1 << (SIEVE_ROOM * len(keys)).bit_length(), MOST_INDICES),), bool
-        )
-        sieve[:] = False
+        room = min(1 << (SIEVE_ROOM * len(keys)).bit_length(), MOST_INDICES)
+        sieve = buffers.zeros((room,), bool)
         last_cell = len(sieve) - 1  # all ones in binary, so `&` takes a remainder
         cells = np.repeat(((nodes * SIEVE_HASH) & last_cell).astype(np.int32), sizes)
         cells += members

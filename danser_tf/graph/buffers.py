@@ -22,6 +22,13 @@ def empty(shape: tuple[int, ...], dtype: np.dtype | type) -> np.ndarray:
     return np.ndarray(shape, dtype, room, -room.ctypes.data % ALIGNMENT)
 
 
+def zeros(shape: tuple[int, ...], dtype: np.dtype | type) -> np.ndarray:
+    """Return such an array with zeros in it."""
+    array = empty(shape, dtype)
+    array[...] = 0
+    return array
+
+
 def as_tensor(array: np.ndarray) -> tf.Tensor:
     """Return the array's content as a tensor in host memory."""
     if array.nbytes < LARGE_BYTES:

@@ -79,14 +79,20 @@ def stacked(graphs: list[Graph]) -> Graph:
     def concatenated(*parts: tf.Tensor) -> tf.Tensor:
         return tf.concat(parts, axis=0)
 
-    def unless_shared(*tables: tf.Tensor) -> tf.Tensor:
-        return tables[0] if tables[0] is tables[1] else concatenated(*tables)
+    def vectors(by_view: list[tuple]) -> tuple:
+        outline, tables = (
+            each(lambda _: True, by_view[0]),
+            [tf.nest.flatten(own) for own in by_view],
+        )
+        by_view.clear()
+        whole = [_end_to_end([own.pop(0) for own in tables]) for _ in range(len(tables[0]))]
+        return tf.nest.pack_sequence_as(outline, whole)
 
     def side(parts: dict[str, list]) -> Side:
         return Side(
             overlap=each(adjacency.joined, *parts.pop("overlap")),
             likeness=each(adjacency.joined, *parts.pop("likeness")),
-            sent=each(unless_shared, *parts.pop("sent")),
+            sent=vectors(parts.pop("sent")),
             recent=concatenated(*parts.pop("recent")),
             evidence=concatenated(*parts.pop("evidence")),
             means=concatenated(*parts.pop("means")),
@@ -109,6 +115,17 @@ def stacked(graphs: list[Graph]) -> Graph:
     graphs.clear()
     user, item = map(side, sides)
     return as_tensors(Graph(user, item, by_user[0], encoded=encoded, originals=by_user[1]))
+
+
+def _end_to_end(tables: list[tf.Tensor]) -> Any:
+    """Return the views' tables as one, unless they share one. Each is freed once it is copied."""
+    if tables[0] is tables[1]:
+        return tables[0]
+    rows, *rest = tables[0].shape
+    whole = buffers.empty((len(tables) * rows, *rest), tables[0].dtype.as_numpy_dtype)
+    for place in np.split(whole, len(tables)):
+        place[...] = np.asarray(tables.pop(0))
+    return whole
 
 
 def without_search(graph: Graph) -> Graph:

@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 import tensorflow as tf
 
 from danser_tf import registry
 from danser_tf.features.overlap import FOLLOWS, NEAR
-from danser_tf.graph import networks, rows, sampling
+from danser_tf.graph import buffers, networks, rows, sampling
 from danser_tf.graph.adjacency import Adjacency, each, transposed
 from danser_tf.graph.batch import Static
 from danser_tf.graph.sides import Graph, PerSide, Side, as_tensors
@@ -121,14 +122,15 @@ def retrieval(graph: Graph, same_links: Retrieval | None = None) -> Retrieval:
         clicks = np.bincount(rated.owners(), rated.values.weights[:-1], len(clicks)) + 1
         clicks = clicks.astype(np.float32)
     per_row = np.repeat(1 / clicks, np.diff(starts))
-    strengths, successors = np.take(graph.strengths, links) * per_row, None
+    strengths, successors = np.asarray(graph.strengths)[links] * per_row, None
     if rated.values.ago is not None:
         overlap = np.asarray(side.overlap)
         successors = (overlap[:, NEAR] + overlap[:, FOLLOWS])[links] * per_row
     if side.likeness is not None:
-        alike = np.square(side.likeness.numpy()).sum(axis=1)[links]
-        senders = np.repeat(np.arange(len(clicks)), np.diff(starts))
-        alike /= np.bincount(senders, alike).astype(np.float32)[senders] + 1
+        likeness = np.asarray(side.likeness)
+        alike = np.einsum("lg,lg->l", likeness, likeness)[links]
+        totals = sp.csr_array((alike, items, starts), (len(clicks),) * 2).sum(axis=1)
+        alike /= np.repeat(totals + 1, np.diff(starts))
         strengths += ALIKE * alike
         successors = None if successors is None else successors + ALIKE_NEXT * alike
     heat = _heat(side, clicks)
@@ -162,14 +164,13 @@ def _inverted_links(side: Side) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if side.likeness is None:
         return turned.indptr.astype(np.int32), turned.indices.astype(np.int32), turned.data
     new = np.diff(side.rated.starts) == 0
-    own = np.flatnonzero(np.repeat(new, sizes))
-    places = np.repeat(turned.indptr[:-1][new], sizes[new])
-    starts = turned.indptr + np.append(0, np.cumsum(sizes * new))
-    return (
-        starts.astype(np.int32),
-        np.insert(turned.indices, places, members[own]).astype(np.int32),
-        np.insert(turned.data, places, own),
-    )
+    own = np.repeat(new, sizes)
+    lengths = np.column_stack([sizes * new, np.diff(turned.indptr)])  # an item's own links first
+    is_own = np.repeat(np.tile([True, False], len(sizes)), lengths.ravel())
+    items, links = (buffers.empty(is_own.shape, np.int32) for _ in range(2))
+    items[is_own], items[~is_own] = members[own], turned.indices
+    links[is_own], links[~is_own] = np.arange(len(own), dtype=np.int32)[own], turned.data
+    return np.append(0, lengths.sum(axis=1).cumsum()).astype(np.int32), items, links
 
 
 def _heat(side: Side, clicks: np.ndarray) -> np.ndarray:

@@ -36,7 +36,8 @@ def catalogue(size: int) -> dict[str, pd.DataFrame]:
 def benchmark(data_dir: str | None) -> dict:
     with tempfile.TemporaryDirectory() as scratch:
         small, large = (attributes.job(Path(scratch), catalogue(n))["peak_gb"] for n in SIZES)
-    return {"small_gb": small, "large_gb": large, "growth": large / small}
+    each = (large - small) * 1e6 / (SIZES[1] - SIZES[0])
+    return {"small_gb": small, "large_gb": large, "growth": large / small, "kb_an_item": each}
 
 
 if __name__ == "__main__":

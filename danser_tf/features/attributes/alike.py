@@ -12,8 +12,8 @@ from danser_tf import top_k
 from danser_tf.features.attributes.groups import Described
 from danser_tf.features.evidence import MEAN_GAIN, RECENT_GAIN
 from danser_tf.features.scaling import Columns
-from danser_tf.graph import rows
-from danser_tf.graph.adjacency import Adjacency, pair_keys, split_keys
+from danser_tf.graph import buffers, rows
+from danser_tf.graph.adjacency import Adjacency
 from danser_tf.graph.rows import Details
 
 LINKS = 50  # of an item, in all groups together
@@ -27,7 +27,7 @@ class Likeness(NamedTuple):
     """The similarity of items by their attributes, among the items of one graph."""
 
     described: Described
-    links: list[sp.csr_array]  # for each group [receiving item, sending item]
+    links: list[sp.csr_array]  # for each group [receiving item, sending item], with sorted lists
     borrowing: sp.csr_array | None  # the same for all groups, with rows that add up to one
 
 
@@ -44,7 +44,7 @@ def of(described: Described, has_rows: np.ndarray, listed: np.ndarray) -> Likene
         kept &= kept.cumsum(axis=1, dtype=np.int16) <= max(
             LINKS // len(described.alike), FEWEST_LINKS
         )
-        starts = np.append(0, kept.sum(axis=1).cumsum())
+        starts = np.append(0, kept.sum(axis=1).cumsum()).astype(np.int32)  # or all become int64
         links.append(_bounded(sp.csr_array((likeness[kept], senders[kept], starts), (size, size))))
     return of_links(described, links)
 
@@ -63,18 +63,23 @@ def joined(related: Adjacency, likeness: Likeness) -> tuple[Adjacency, np.ndarra
 
     The likeness is [links + 1, groups]. A link that only attributes make has values of zero.
     """
-    by_rows = np.asarray(related.keys)[:-1]
-    by_group = [pair_keys(group.tocoo(copy=False).row, group.indices) for group in likeness.links]
-    keys = np.sort(np.concatenate([by_rows, *by_group]), kind="stable")  # which merges sorted runs
-    keys = keys[np.diff(keys, prepend=-1) > 0]
-    values = np.zeros((len(keys) + 1, related.values.shape[1]), np.float32)
-    values[np.searchsorted(keys, by_rows)] = related.values[:-1]
-    alike = np.zeros((len(keys) + 1, len(likeness.links)), np.float32)
+    size, members = len(related.starts) - 1, np.asarray(related.members)[:-1]
+    lists = [(members, np.asarray(related.starts))]
+    lists += [(group.indices, group.indptr) for group in likeness.links]
+    # Each source adds a bit of its own, so the sum says which of them have each link.
+    union = sp.csr_array((size, size), dtype=np.uint8)
+    for bit, (senders, starts) in enumerate(lists):
+        union += sp.csr_array(
+            (np.full(len(senders), 1 << bit, np.uint8), senders, starts), union.shape
+        )
+    sources = np.append(union.data, np.uint8(0))
+
+    values = buffers.zeros((len(sources), related.values.shape[1]), np.float32)
+    values[sources & 1 > 0] = related.values[:-1]
+    alike = buffers.zeros((len(sources), len(likeness.links)), np.float32)
     for column, group in enumerate(likeness.links):
-        alike[np.searchsorted(keys, by_group[column]), column] = group.data
-    starts = np.searchsorted(keys, pair_keys(np.arange(len(related.starts)), 0))
-    _, members = split_keys(keys)
-    return Adjacency.indexed(starts, np.pad(members, (0, 1)), values), alike
+        alike[:, column][sources & (2 << column) > 0] = group.data
+    return Adjacency.indexed(union.indptr, np.pad(union.indices, (0, 1)), values), alike
 
 
 def borrowed_evidence(
