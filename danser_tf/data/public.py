@@ -4,6 +4,7 @@ import hashlib
 import http.client
 import os
 import urllib.request
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -21,6 +22,12 @@ from danser_tf.reading.tables import Source, read_ratings
 HOST = "https://raw.githubusercontent.com"
 MAX_DOWNLOAD_BYTES = 64 << 20
 DATASETS = (*PUBLIC, "demo")
+# The options on links, and those that may be meant for a table of attributes.
+_MAY_APPLY = {
+    *("undirected", "negative_links"),
+    *("item_columns", "item_header", "user_columns", "user_header"),
+    *("delimiter", "encoding", "decimal", "date_order"),
+}
 
 
 def load_dataset(
@@ -35,6 +42,11 @@ def load_dataset(
     """
     if name not in DATASETS:
         raise DanserError(f"--dataset must be one of {', '.join(DATASETS)}; got {name!r}.")
+    if unread := [f"--{flag}" for flag in options._given() if flag not in _MAY_APPLY]:
+        warnings.warn(
+            f"The layout of {name} is known, so it is read without {', '.join(unread)}.",
+            stacklevel=2,
+        )
     options = ReadOptions(undirected=options.undirected, negative_links=options.negative_links)
     if name == "demo":
         ratings, links, _ = planted()

@@ -1,5 +1,6 @@
 """What anyone would try first. A model's figures mean little without these beside them."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,7 @@ class Popularity:
             ranks = (times.searchsorted(times) + times.searchsorted(times, "right") + 1) / 2
             weights = weights * 0.5 ** ((1 - ranks / len(times)) / HALF_LIFE)
         self._scores = np.bincount(rows["item"], weights, len(corpus.item_ids) + 1)
-        self._seen = seen_keys(corpus, settings)
+        self._seen_by = functools.partial(seen_keys, corpus, settings)
 
     def predict(self, users: np.ndarray, items: np.ndarray) -> dict[str, np.ndarray]:
         """Return each pair's item's popularity, in the form of a model's predictions."""
@@ -67,14 +68,12 @@ class Popularity:
         """Return the `k` most popular items that each user has not seen, [users, k]."""
         order = 1 + np.argsort(-self._scores[1:], kind="stable")
         order = np.append(order if among is None else order[among[order]], 0)
-        owners = users.astype(np.int64) * KEY_BASE
-        sizes = (
-            k + np.searchsorted(self._seen, owners + KEY_BASE) - np.searchsorted(self._seen, owners)
-        )
+        owners, seen = users.astype(np.int64) * KEY_BASE, self._seen_by(users)
+        sizes = k + np.searchsorted(seen, owners + KEY_BASE) - np.searchsorted(seen, owners)
         ranks = np.arange(sizes.sum()) - np.repeat(sizes.cumsum() - sizes, sizes)
         items = order[np.minimum(ranks, len(order) - 1)]
         keys = np.repeat(owners, sizes) + items
-        fresh = ~among_sorted(keys, self._seen)
+        fresh = ~among_sorted(keys, seen)
         firsts = (fresh.cumsum() - fresh)[sizes.cumsum() - sizes]
         return items[fresh][firsts[:, None] + np.arange(k)]
 
@@ -191,9 +190,11 @@ def _without_attributes(corpus: Corpus, settings: Settings) -> dict[str, Offsets
     return {name: Popularity(corpus, settings, recent) for name, recent in kinds.items()}
 
 
-def seen_keys(corpus: Corpus, settings: Settings) -> np.ndarray:
-    """Return the pairs that lists leave out, as sorted keys `user * KEY_BASE + item`."""
-    rows = corpus.rows[corpus.rows["rating"] > 0] if settings.impressions else corpus.rows
+def seen_keys(corpus: Corpus, settings: Settings, users: np.ndarray) -> np.ndarray:
+    """Return the pairs that these users' lists leave out, as sorted `user * KEY_BASE + item`."""
+    asked = np.bincount(users, minlength=len(corpus.user_ids) + 1) > 0
+    rows = corpus.rows[asked[corpus.rows["user"].to_numpy()]]
+    rows = rows[rows["rating"] > 0] if settings.impressions else rows
     keys = rows["user"].to_numpy() * np.int64(KEY_BASE)
     keys += rows["item"].to_numpy()
     keys.sort()

@@ -213,7 +213,7 @@ def _with_negatives(
     places = np.random.default_rng(0).integers(len(pool), size=(len(users), NEGATIVE_DRAWS))
     draws = pool[places].astype(np.int32)
     by_user, by_owner = (ids.astype(np.int64)[:, None] * KEY_BASE for ids in (users, owners))
-    free = ~baselines.among_sorted(by_user + draws, baselines.seen_keys(corpus, settings))
+    free = ~baselines.among_sorted(by_user + draws, baselines.seen_keys(corpus, settings, users))
     free &= ~baselines.among_sorted(by_owner + draws, np.sort(by_owner[:, 0] + items))
     if served:
         free &= ~_never_listed(corpus, users.repeat(NEGATIVE_DRAWS), draws.ravel()).reshape(

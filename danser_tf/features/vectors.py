@@ -157,12 +157,16 @@ def _completed(
     lacking = _is_zero(vectors)
     vectors[lacking] = _unit(neighbors[lacking] @ vectors)
     if attributes and read:
-        described = _joined_groups(read, attributes, len(vectors))
-        shares = np.array([1 - ATTRIBUTE_SHARE, ATTRIBUTE_SHARE], np.float32)
-        vectors = _side_by_side([_regressed(vectors, described), described], shares)
+        vectors = _with_attributes(vectors, _joined_groups(read, attributes, len(vectors)))
     elif attributes and _is_zero(vectors[1:]).any():
         vectors = _regressed(vectors, _of_all_attributes(attributes, ids))
     return np.column_stack([vectors, _is_zero(vectors)])[1:].astype(np.float32, copy=False)
+
+
+def _with_attributes(vectors: np.ndarray, described: np.ndarray) -> np.ndarray:
+    """Return the vectors, of which none is zero if it can be predicted, beside the attributes'."""
+    shares = np.array([1 - ATTRIBUTE_SHARE, ATTRIBUTE_SHARE], np.float32)
+    return _side_by_side([_regressed(vectors, described), described], shares)
 
 
 def _joined_groups(tables: tuple, attributes: Attributes, nodes: int) -> np.ndarray:
@@ -196,14 +200,16 @@ def _regressed(vectors: np.ndarray, described: np.ndarray) -> np.ndarray:
 
 def _side_by_side(parts: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
     """Return parts of length one as one vector, whose cosine is about their weighted mean."""
-    scaled = [part * np.sqrt(weight) for part, weight in zip(parts, weights, strict=True)]
-    return _unit(np.hstack(scaled))
+    whole = np.hstack(parts)
+    whole *= np.repeat(np.sqrt(weights), [part.shape[1] for part in parts])
+    return _unit(whole, out=whole)
 
 
-def _unit(vectors: np.ndarray) -> np.ndarray:
+def _unit(vectors: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
     """Return the vectors at length one, and those of a negligible length as zeros."""
-    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
-    return vectors / np.where(lengths > NEGLIGIBLE * lengths.max(initial=0), lengths, np.inf)
+    lengths = np.sqrt(np.einsum("nd,nd->n", vectors, vectors))[:, None]
+    divisors = np.where(lengths > NEGLIGIBLE * lengths.max(initial=0), lengths, np.inf)
+    return np.divide(vectors, divisors, out=out)
 
 
 def _is_zero(vectors: np.ndarray) -> np.ndarray:

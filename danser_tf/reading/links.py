@@ -68,16 +68,20 @@ class LinkLog:
 
     def last_words(self) -> "LinkLog":
         """Each link's latest statement. One without a time overrules all that came before it."""
+        return self[self._is_last]
+
+    @functools.cached_property
+    def _is_last(self) -> np.ndarray:
         link, distinct = pd.factorize(self._keys()[0])
         if len(distinct) == len(self):
-            return self
+            return np.ones(len(self), bool)
         place = np.arange(len(self))
         undated = np.isnan(self.times) | clock.strays(self.times)
         if not undated.all():
             times = pd.Series(np.where(undated, -np.inf, self.times))
             times = times.mask(undated, times.groupby(link).cummax()).to_numpy()
             place = np.where(times == greatest(link, times), place, -1)
-        return self[np.arange(len(self)) == greatest(link, place)]
+        return np.arange(len(self)) == greatest(link, place)
 
     def standing(self) -> pd.DataFrame:
         """user, friend and features. A link that is stated, even as distrust, is not implied."""

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from danser_tf import ReadOptions
 from danser_tf.data import public, registry, synthetic
 from danser_tf.errors import DanserError
 from danser_tf.reading.options import DETECT
@@ -81,6 +82,8 @@ def test_a_data_dir_is_used_without_the_network(server, tmp_path):
 
 def test_names(server):
     assert "synthetic" in public.load_dataset("demo").describe()
+    with pytest.warns(UserWarning, match="is read without --event_weights[.]"):
+        public.load_dataset("demo", options=ReadOptions(undirected=True, event_weights="buy=2"))
     with pytest.raises(DanserError, match=r"epinions, ciao, filmtrust, lastfm, .*demo"):
         public.load_dataset("netflix")
     with pytest.raises(DanserError, match="--task=click"):
