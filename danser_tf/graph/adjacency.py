@@ -145,7 +145,8 @@ def take(structure: Any, places: tf.Tensor) -> Any:
     """Return these rows of every tensor in a nested tuple. int64 tensors come back as int32."""
 
     def rows(column: tf.Tensor) -> tf.Tensor:
-        if len(column.shape) == 1:  # for single numbers, `gather_nd` is a third quicker
+        # For single numbers, `gather_nd` is a third quicker, but it has no GPU kernel for int64.
+        if len(column.shape) == 1 and column.dtype != tf.int64:
             found = tf.gather_nd(column, tf.expand_dims(places, -1))
         else:
             found = tf.gather(column, places)

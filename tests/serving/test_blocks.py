@@ -58,5 +58,6 @@ def test_the_shortlists_of_a_view_do_not_depend_on_its_number_of_users(tiny, mon
     monkeypatch.setattr(views, "BLOCK", BLOCK)
     monkeypatch.setattr(tables, "MOST_COLUMNS", columns)
     for count in [*COUNTS, 21 * BLOCK]:  # so many blocks are traced
-        found = views._shortlists(world.data.graph, world.settings, users[:count])
+        traces = scorer.Traces(world.settings)
+        found = views._shortlists(world.data.graph, world.settings, users[:count], traces)
         np.testing.assert_array_equal(np.sort(found), np.sort(expected[:count]))
