@@ -134,9 +134,9 @@ def test_a_job_that_will_not_fit_says_so_before_it_starts(monkeypatch):
 
 
 def test_a_catalogue_that_will_not_fit_is_named_as_the_cause(monkeypatch):
-    monkeypatch.setattr(machine, "free_memory", lambda: 8e9)
+    monkeypatch.setattr(machine, "free_memory", lambda: 5e9)
     size = 100_000, 0, 502_000
-    assert footprint.needed(*size) < 8e9
+    assert footprint.needed(*size) < 5e9
     with pytest.warns(UserWarning, match="or with fewer items in --item_features"):
         footprint.check(*size, described=500_000)
 

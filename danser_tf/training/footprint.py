@@ -6,7 +6,7 @@ from danser_tf import machine
 
 # Bytes on top of what the process holds once the files are read, fitted to the benchmarks' peaks.
 FIXED, ROW, LINK, NODE = 0.75e9, 130, 400, 3500
-DESCRIBED = 20_000  # more for an item with attributes, which has links in every graph
+DESCRIBED = 9000  # more for an item with attributes, which has links in every graph
 
 
 def needed(rows: int, links: int, nodes: int, described: int = 0) -> float:
